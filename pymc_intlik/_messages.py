@@ -1,0 +1,19 @@
+"""The package's warning class, raised at the user's own line."""
+
+import sys
+import warnings
+from pathlib import Path
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class IntLikWarning(UserWarning):
+    """A result was returned, but it needs attention; the message says what to do."""
+
+
+def warn(message: str) -> None:
+    """Raise an `IntLikWarning` at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, IntLikWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The ABC samplers and what they share."""

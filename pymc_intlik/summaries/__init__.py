@@ -1,0 +1,1 @@
+"""Learned summaries, regression adjustment and the misfit check."""
