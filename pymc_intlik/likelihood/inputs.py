@@ -1,0 +1,112 @@
+"""Checks on the arrays that a user hands to the estimator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+Bounds = tuple[float, float]
+LogDensity = Callable[[Array], Array]
+
+# A few undefined prior draws (0/0 after underflow) have no place on the axis and change nothing.
+_MOST_UNDEFINED = 0.01
+
+
+def as_numbers(values: ArrayLike, what: str) -> Array:
+    """Convert to a float array, or say what could not be."""
+    try:
+        if not np.iscomplexobj(values):
+            return np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"{what} must be a rectangular array of real numbers; got {type(values).__name__}.")
+
+
+def read_draws(draws: ArrayLike, which: str, name: str) -> Array:
+    """Return the posterior or prior draws of one quantity with shape (chain, draw)."""
+    what = f"The {which} draws of {name!r}"
+    values = as_numbers(draws, what)
+    if values.ndim not in (1, 2) or values.size == 0:
+        raise ValueError(
+            f"{what} have shape {values.shape}; pass one number per draw, as (draw,) or (chain, draw)."
+        )
+    undefined = int(np.isnan(values).sum())
+    if undefined > (_MOST_UNDEFINED * values.size if which == "prior" else 0):
+        raise ValueError(
+            f"{what} include {undefined} NaN out of {values.size}. Define {name!r} for every draw, or "
+            "remove those draws from both samples."
+        )
+    return values.reshape(1, -1) if values.ndim == 1 or values.shape[1] == 1 else values
+
+
+def read_weights(weights: ArrayLike | None, shape: tuple[int, ...], argument: str) -> Array | None:
+    """Return flat weights whose largest is 1."""
+    if weights is None:
+        return None
+    values = as_numbers(weights, f"`{argument}`")
+    if [n for n in values.shape if n != 1] != [n for n in shape if n != 1]:
+        raise ValueError(f"`{argument}` has shape {values.shape}; give one weight per draw, shape {shape}.")
+    if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+        raise ValueError(
+            f"`{argument}` must be finite, non-negative and not all zero. For log weights, pass "
+            "np.exp(log_weights - log_weights.max())."
+        )
+    return values.ravel() / values.max()
+
+
+def read_bounds(bounds: Any, name: str) -> Bounds:
+    """Return (low, high) with infinities for open ends."""
+    if bounds is None:
+        return -np.inf, np.inf
+    try:
+        low, high = bounds
+        low, high = float(-np.inf if low is None else low), float(np.inf if high is None else high)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not low < high:
+        raise ValueError(
+            f"The bounds of {name!r} must be (low, high) with low < high and None for an open end; "
+            f"got {bounds!r}."
+        )
+    return low, high
+
+
+def require_inside(draws: Array, bounds: Bounds, which: str, name: str) -> None:
+    """Refuse draws that contradict the stated bounds."""
+    low, high = np.nanmin(draws), np.nanmax(draws)
+    if low < bounds[0] or high > bounds[1]:
+        raise ValueError(
+            f"The {which} draws of {name!r} run from {low:.6g} to {high:.6g}, outside its bounds {bounds}. "
+            "Correct `bounds` or leave it out."
+        )
+
+
+def read_density(prior: Any, name: str) -> LogDensity | None:
+    """Return a checked log density if `prior` is a function or a SciPy distribution, else None."""
+    function = getattr(prior, "logpdf", None) or getattr(prior, "logpmf", None) or prior
+    if not callable(function):
+        return None
+
+    def log_density(points: Array) -> Array:
+        with np.errstate(all="ignore"):  # It is probed outside its support.
+            values = np.asarray(function(points), dtype=float)
+        if values.size != len(points):
+            raise ValueError(
+                f"The prior log density of {name!r} returned shape {values.shape} for {len(points)} points; "
+                "it must be vectorised and return one value per point."
+            )
+        return np.where(np.isnan(values), -np.inf, values).ravel()
+
+    return log_density
+
+
+def require_support(log_density: LogDensity, points: Array, name: str) -> None:
+    """Refuse posterior draws that the prior rules out."""
+    outside = np.isneginf(log_density(points))
+    if outside.any():
+        raise ValueError(
+            f"The prior log density of {name!r} is -inf or NaN at the posterior draw {points[outside][0]}. "
+            "Pass the log density of the prior that the posterior was sampled under."
+        )

@@ -1,0 +1,52 @@
+"""The ratio of two Gaussian kernel density estimates, as Grazian and Liseo (2015) published it."""
+
+import numpy as np
+
+from .continuous import Fit
+from .inputs import Array, Bounds
+from .measures import Density, Sample
+from .scales import Scale
+
+_NODES = 120
+
+
+def fit_plain(posterior: Sample, prior: Sample | Density, ends: Bounds, sizes: tuple[float, float]) -> Fit:
+    """Fit with Scott's bandwidths for samples of the given sizes, as `scipy.stats.gaussian_kde` does."""
+    spread = posterior.quantile(np.linspace(0, 1, _NODES // 2 + 1)[1:-1])
+    nodes = np.union1d(np.linspace(*ends, _NODES // 2), np.clip(spread, *ends))
+    values, posterior_noise, edges, deviation = _log_kde(posterior, nodes, sizes[0])
+    if isinstance(prior, Sample):
+        log_prior, prior_noise, _, _ = _log_kde(prior, nodes, sizes[1])
+    else:
+        log_prior, prior_noise = prior.log_density(nodes), np.zeros((len(nodes), 1))
+        known = np.isfinite(log_prior)
+        log_prior = np.interp(nodes, nodes[known], log_prior[known])
+    return Fit(
+        Scale(0.0, 1.0), ends, nodes, values - log_prior, posterior_noise, prior_noise, edges, deviation
+    )
+
+
+def scott_bandwidth(values: Array, weights: Array, size: float) -> float:
+    """Return Scott's bandwidth for the finite values."""
+    finite = np.isfinite(values)
+    unit = np.abs(values[finite]).max()  # Squares of the values themselves may overflow.
+    return float(unit * np.sqrt(np.cov(values[finite] / unit, aweights=weights[finite])) * size**-0.2)
+
+
+def _log_kde(sample: Sample, nodes: Array, size: float) -> tuple[Array, Array, Array, Array]:
+    """Return the log density, its response to each bin's noise, the bins and that noise."""
+    width = scott_bandwidth(sample.values, sample.weights, size)
+    # Bins an eighth of a bandwidth wide widen the kernel by less than 0.1%.
+    steps = np.round((nodes - nodes[0]) / width * 8)[:, None] + np.arange(-48, 49)
+    edges = nodes[0] + np.unique(steps) * width / 8
+    mass, variance, centre = sample.totals(edges)
+    kernel = np.exp(-0.5 * ((nodes[:, None] - centre) / width) ** 2)
+    total = kernel @ mass
+    # Out of reach of every draw, the estimate is given an error too large to be trusted.
+    noise = np.where(total[:, None] > 0, kernel * np.sqrt(variance) / np.maximum(total, 1e-300)[:, None], 1)
+    return (
+        np.log(np.maximum(total, 1e-300)) - np.log(width * np.sqrt(2 * np.pi)),
+        noise,
+        edges,
+        np.sqrt(variance),
+    )

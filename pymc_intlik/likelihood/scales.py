@@ -1,0 +1,102 @@
+"""The monotone scale on which the log likelihood is closest to a parabola, and bins along it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .inputs import Array, Bounds
+from .local import Counts, fit_locally, powers, triweight
+from .measures import Density, Sample
+
+# The deviance by which a scale must beat the quantity's own. One that sends a bound to infinity must
+# do so twice over, because the curve cannot then be carried to that bound.
+_MARGIN = 3.0
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A rising map: log distance from `low`, from `high` or both; else asinh, if `width` is finite."""
+
+    centre: float
+    spread: float
+    low: float = -np.inf
+    high: float = np.inf
+    width: float = np.inf
+
+    def __call__(self, x: Array) -> Array:
+        """Map values of the quantity to the scale."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            if np.isfinite(self.low) or np.isfinite(self.high):
+                above = np.log(x - self.low) if np.isfinite(self.low) else 0
+                below = np.log(self.high - x) if np.isfinite(self.high) else 0
+                return np.asarray(above - below)
+            z = (x - self.centre) / self.spread
+            return np.arcsinh(z / self.width) if np.isfinite(self.width) else z
+
+    def inverse(self, t: Array) -> Array:
+        """Map the scale back to values of the quantity."""
+        if np.isfinite(self.low) and np.isfinite(self.high):
+            return self.low + (self.high - self.low) * special.expit(t)
+        if np.isfinite(self.low):
+            return self.low + np.exp(t)
+        if np.isfinite(self.high):
+            return self.high - np.exp(-t)
+        return self.centre + self.spread * (np.sinh(t) * self.width if np.isfinite(self.width) else t)
+
+
+def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tuple[Scale, float]]:
+    """List scales that are finite between `ends`, each with its handicap; the quantity's own is first."""
+    levels = posterior.quantile([0.02, 0.25, 0.5, 0.75, 0.98])
+    centre, spread = levels[2], (levels[3] - levels[1]) / 1.35
+    found = [(Scale(centre, spread), 0.0)]
+    found += [(Scale(centre, spread, width=width), _MARGIN) for width in (0.3, 1, 2.5)]
+    for shift in (levels[0] - ends[0], levels[2] - ends[0], levels[4] - ends[0]):
+        found.append((Scale(centre, spread, low=ends[0] - shift), _MARGIN))
+    for shift in (ends[1] - levels[4], ends[1] - levels[2], ends[1] - levels[0]):
+        found.append((Scale(centre, spread, high=ends[1] + shift), _MARGIN))
+    for low, high in dict.fromkeys([(poles[0], np.inf), (-np.inf, poles[1]), poles]):
+        if np.isfinite(low) or np.isfinite(high):
+            found.append((Scale(centre, spread, low, high), 2 * _MARGIN))
+    return [(scale, cost) for scale, cost in found if np.all(np.abs(scale(np.array(ends))) < 1e30)]
+
+
+def choose_scale(posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds) -> Scale:
+    """Pick the scale on which a stiff local parabola fits the counts best."""
+    scales, costs = zip(*candidate_scales(posterior, ends, poles), strict=True)
+    reach = -special.ndtri(min(3 / len(posterior.values), 0.1))
+    inner = posterior.quantile(special.ndtr(np.linspace(-reach, reach, 23)))
+    edges = np.unique(np.clip(np.concatenate([ends, inner]), *ends))
+    above, below = posterior.binned(edges), prior.binned(edges)
+    counts, size = Counts.of(above, below), len(edges) - 1
+    position = np.array([scale(above.centre) + scale(below.centre) for scale in scales])
+    index = np.arange(size)
+    kernel = np.tile(triweight(((index[:, None] - index) / (0.7 * size)) ** 2), (len(scales), 1))
+    offsets = (position[:, None, :] - position[:, :, None]).reshape(-1, size)
+    coefficients, _ = fit_locally(counts, powers(offsets, kernel, 2), kernel)
+    deviance = counts.deviance(coefficients[:, 0].reshape(-1, size)).sum(axis=1)
+    # Where no scale fits, as with two modes, small differences between them mean nothing.
+    return scales[np.argmin(deviance + np.array(costs) * max(1, deviance.min() / size))]
+
+
+def lay_bins(posterior: Sample, scale: Scale, ends: Bounds, size: int) -> Array:
+    """Return bin edges that are close where draws are dense and widen gradually into tails and gaps.
+
+    Bandwidths are counted in bins, so this is also what adapts them to the local amount of data.
+    """
+    low, high = scale(np.array(ends))
+    probability = np.linspace(0, 1, 4 * size)
+    quantiles = np.clip(scale(np.clip(posterior.quantile(probability), *ends)), low, high)
+    quantiles[[0, -1]] = low, high
+    progress = (probability + (quantiles - low) / (high - low)) / 2
+    edges = np.interp(np.linspace(0, 1, size + 1), progress, quantiles)
+    finest = 1e-5 * min(high - low, 1e3 * np.ptp(quantiles[[size // 8, -1 - size // 8]]))
+    edges = edges[np.unique(np.round((edges - low) / finest), return_index=True)[1]]
+    while len(edges) < 3 * size:
+        widths = np.diff(edges)
+        padded = np.concatenate([[np.inf], widths, [np.inf]])
+        abrupt = widths > 3 * np.minimum(padded[:-2], padded[2:])
+        if not abrupt.any():
+            break
+        edges = np.union1d(edges, (edges[:-1] + widths / 2)[abrupt])
+    return np.unique(np.clip(np.concatenate([ends, scale.inverse(edges[1:-1])]), *ends))

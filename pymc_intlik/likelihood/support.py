@@ -1,0 +1,73 @@
+"""Where the prior ends, read from its draws or its density when nobody has said."""
+
+import numpy as np
+
+from .inputs import Array, Bounds, LogDensity
+from .measures import Sample
+
+_TOUCHING = 10
+
+
+def bounds_from_draws(prior: Sample, posterior: Sample, stated: Bounds) -> tuple[Bounds, Bounds]:
+    """Return the bounds, with any that the draws reveal, and points just beyond all draws for log scales."""
+    found = []
+    for sign, bound in zip((1, -1), stated, strict=True):
+        if np.isfinite(bound):
+            found.append((bound, bound))
+            continue
+        edge, pole = _lower_edge(_facing(prior, sign), _facing(posterior, sign))
+        found.append((sign * edge + 0.0, sign * pole + 0.0))
+    return (found[0][0], found[1][0]), (found[0][1], found[1][1])
+
+
+def _facing(sample: Sample, sign: int) -> Sample:
+    """Return the extreme draws at one end, mirrored if need be so that it is the lower end."""
+    part = slice(None, 4000) if sign > 0 else slice(None, -4001, -1)
+    return Sample(sign * sample.values[part], sample.weights[part], sample.squares[part])
+
+
+def _lower_edge(prior: Sample, posterior: Sample) -> tuple[float, float]:
+    values = prior.values
+    lowest = min(values[0], posterior.values[0])
+    if len(values) < 100 or not np.isfinite(lowest):
+        return -np.inf, -np.inf
+    if prior.weights[0] ** 2 >= _TOUCHING * prior.squares[0] and lowest == values[0]:
+        return lowest, lowest  # Many independent draws share the lowest value.
+    pole = lowest - (values[_TOUCHING] - values[0])
+    # A bound is far more often 0, or another whole number, than just short of one.
+    whole = 0.0 if pole <= 0 <= lowest else np.floor(lowest)
+    edge = whole if whole >= pole else lowest
+    # Within distance d of a bound lies a share d**a of the draws, which makes this ratio 4**(1 / a).
+    # In a tail that only thins out it is about 1.
+    step = len(values) // 40
+    near, middle, far = values[[step, 4 * step, 16 * step]]
+    abrupt = far - middle > (1.4 + 4 / np.sqrt(step)) * (middle - near)
+    # Posterior draws well past the edge show that it is only where the prior's draws ran out.
+    overrun = values[0] - lowest > values[2 * _TOUCHING] - values[0]
+    return (edge if abrupt and not overrun else -np.inf), (whole if whole >= pole else pole)
+
+
+def bounds_from_density(log_density: LogDensity, draws: Array, stated: Bounds, integer: bool) -> Bounds:
+    """Search outwards from the posterior draws for the points where the density becomes zero."""
+    found = list(stated)
+    for side, (sign, inside) in enumerate([(-1, draws[0]), (1, draws[-1])]):
+        points = inside + sign * (draws[-1] - draws[0]) * np.append(0, np.geomspace(1e-6, 1e3, 60))
+        if np.isfinite(stated[side]):
+            points = np.append(points[sign * points < sign * stated[side]], stated[side])
+        for attempt in range(12):
+            points = np.round(points) if integer else points
+            values = log_density(points)
+            possible = np.flatnonzero(values > -np.inf)
+            if not len(possible) or possible[-1] == len(points) - 1:
+                break
+            inside, outside = points[possible[-1]], points[possible[-1] + 1]
+            if attempt == 0:
+                slack = 1e-12 * abs(outside - inside)
+            if attempt == 11:
+                # The log of a density that merely underflows ends near -745, with no bound there.
+                if not -760 < values[possible[-1]] < -700:
+                    tidy = np.round(inside, 10)
+                    found[side] = float(tidy if abs(tidy - inside) <= slack + 1e-15 * abs(inside) else inside)
+                break
+            points = np.linspace(inside, outside, 33)
+    return min(found[0] + 0.0, draws[0]), max(found[1] + 0.0, draws[-1])
