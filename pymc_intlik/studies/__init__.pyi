@@ -1,0 +1,14 @@
+from .g_and_k import g_and_k_model as g_and_k_model
+from .g_and_k_distribution import g_and_k_quantile as g_and_k_quantile
+from .g_and_k_exact import g_and_k_likelihoods as g_and_k_likelihoods
+from .pairs import matched_pairs_model as matched_pairs_model
+from .pairs_exact import matched_pairs_likelihood as matched_pairs_likelihood
+from .poisson import poisson_ratio_model as poisson_ratio_model
+from .poisson_exact import poisson_ratio_likelihood as poisson_ratio_likelihood
+from .regression import regression_model as regression_model
+from .regression_exact import regression_likelihood as regression_likelihood
+from .reml import REMLFit as REMLFit
+from .reml import regression_reml as regression_reml
+from .survey import Survey as Survey
+from .survey import read_reef_survey as read_reef_survey
+from .survey import simulate_reef_survey as simulate_reef_survey

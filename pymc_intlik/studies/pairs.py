@@ -1,0 +1,98 @@
+"""Matched pairs of binary outcomes, with one nuisance parameter per pair."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.simulator import batched
+from ._checks import Array, finite_vector, one_of, positive
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+def pair_outcomes(control: ArrayLike, treated: ArrayLike) -> Array:
+    """Code each pair as 2 * control + treated, so that 0, 1, 2, 3 are the cells 00, 01, 10, 11."""
+    arms = {"control": finite_vector("control", control), "treated": finite_vector("treated", treated)}
+    for name, arm in arms.items():
+        wrong = arm[(arm != 0) & (arm != 1)]
+        if wrong.size:
+            raise ValueError(f"{name} must hold one outcome per pair, coded 0 or 1; found {wrong[0]:g}.")
+    if arms["control"].size != arms["treated"].size:
+        raise ValueError(
+            f"control has {arms['control'].size} outcomes and treated has {arms['treated'].size}. "
+            "Give one of each per pair, in the same order."
+        )
+    return 2 * arms["control"] + arms["treated"]
+
+
+@batched
+def _outcomes(rng: np.random.Generator, psi: Array, baseline: Array, size: Any = None) -> Array:
+    size = np.broadcast_shapes(np.shape(psi), np.shape(baseline)) if size is None else size
+    # P(treated) = raised / (raised + 1 - baseline), without a logarithm for every pair.
+    raised = baseline * np.exp(np.clip(psi, -700, 700))
+    treated = rng.random(size) * (raised + (1 - baseline)) < raised
+    return 2.0 * (rng.random(size) < baseline) + treated
+
+
+@batched
+def _table(outcomes: Array) -> Array:
+    codes = np.asarray(outcomes, dtype=float)
+    return np.stack([np.mean(codes == cell, axis=-1) for cell in range(4)], axis=-1)
+
+
+@batched
+def _means(outcomes: Array) -> Array:
+    codes = np.asarray(outcomes, dtype=float)
+    control, treated = codes >= 2, (codes == 1) | (codes == 3)
+    return np.stack([control.mean(axis=-1), treated.mean(axis=-1)], axis=-1)
+
+
+def matched_pairs_model(
+    control: ArrayLike, treated: ArrayLike, *, summaries: str = "table", psi_sd: float = 10.0
+) -> "pm.Model":
+    """Build the logistic model of matched pairs with a common log odds ratio.
+
+    In pair i the control succeeds with probability ``baseline[i]``, which has a Beta(1/2, 1/2) prior.
+    Treatment adds ``psi`` to its log odds.
+
+    Parameters
+    ----------
+    control, treated : array_like
+        The outcomes, 0 or 1, one of each per pair.
+    summaries : {"table", "means"}
+        The four cells of the 2×2 table, which are sufficient, or the two sample means, which are not.
+        Both are shares of the pairs.
+    psi_sd : float
+        Standard deviation of the normal prior on ``psi``. The curve does not depend on it.
+
+    Returns
+    -------
+    pymc.Model
+        With ``psi`` and ``baseline``. The observed ``outcome`` of a pair is ``2 * control + treated``.
+        Sample it with ``tolerance=0``.
+
+    See Also
+    --------
+    matched_pairs_likelihood : The exact curve and the classical ones.
+    """
+    import pymc as pm
+
+    outcomes = pair_outcomes(control, treated)
+    statistics = {"table": _table, "means": _means}
+    one_of("summaries", summaries, statistics)
+
+    with pm.Model(coords={"pair": np.arange(outcomes.size)}) as model:
+        psi = pm.Normal("psi", 0, positive("psi_sd", psi_sd))
+        baseline = pm.Beta("baseline", 0.5, 0.5, dims="pair")
+        pm.Simulator(
+            "outcome",
+            _outcomes,
+            psi,
+            baseline,
+            sum_stat=statistics[summaries],
+            observed=outcomes,
+            dims="pair",
+        )
+    return model

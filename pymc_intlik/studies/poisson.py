@@ -1,0 +1,86 @@
+"""The ratio of two Poisson rates."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..model.simulator import batched
+from ._checks import Array, finite_vector, positive
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+def checked_counts(name: str, values: ArrayLike) -> Array:
+    """Return `values` as a vector of counts."""
+    counts = finite_vector(name, values)
+    wrong = (counts < 0) | (counts != np.round(counts))
+    if wrong.any():
+        raise ValueError(
+            f"{name} must hold counts (0, 1, 2, ...), not rates or means; found {counts[wrong][0]:g}."
+        )
+    return counts
+
+
+@batched
+def _counts(rng: np.random.Generator, rate: Array, size: Any = None) -> NDArray[np.int64]:
+    # NumPy refuses rates near 2**63. Such a draw is rejected by its distance either way.
+    return rng.poisson(np.minimum(rate, 1e18), size)
+
+
+def poisson_ratio_model(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    shape: float = 0.1,
+    rate: float = 0.1,
+    ratio_prior: Callable[[str], Any] | None = None,
+) -> "pm.Model":
+    """Build the model of two Poisson samples, summarised by their means.
+
+    Parameters
+    ----------
+    x, y : array_like
+        The two samples of counts. Their lengths may differ.
+    shape, rate : float
+        The Gamma prior on each of the two rates.
+    ratio_prior : callable, optional
+        Takes a name and makes a positive variable, as ``lambda name: pm.LogNormal(name, 0, 2)`` does.
+        It replaces the prior that the two Gammas imply for the ratio. The prior of `rate_y` given the
+        ratio stays as it was, and so does the integrated likelihood.
+
+    Returns
+    -------
+    pymc.Model
+        With ``rate_x``, ``rate_y`` and ``ratio`` (the first over the second). Distances are in counts per
+        observation. ``tolerance=0`` matches both totals, and then loses nothing.
+
+    See Also
+    --------
+    poisson_ratio_likelihood : The exact curve.
+    """
+    import pymc as pm
+
+    samples = {"x": checked_counts("x", x), "y": checked_counts("y", y)}
+    shape, rate = positive("shape", shape), positive("rate", rate)
+    if not (ratio_prior is None or callable(ratio_prior)):
+        raise TypeError(
+            "ratio_prior must be a function of a name, such as lambda name: pm.LogNormal(name, 0, 2)."
+        )
+
+    with pm.Model() as model:
+        if ratio_prior is None:
+            rate_x = pm.Gamma("rate_x", shape, rate)
+            rate_y = pm.Gamma("rate_y", shape, rate)
+            pm.Deterministic("ratio", rate_x / rate_y)
+        else:
+            ratio = ratio_prior("ratio")
+            # Under two independent Gammas, the sum of the rates is independent of their ratio.
+            total = pm.Gamma("total_rate", 2 * shape, rate)
+            rate_y = pm.Deterministic("rate_y", total / (1 + ratio))
+            rate_x = pm.Deterministic("rate_x", total / (1 + 1 / ratio))
+        pm.Simulator("x", _counts, rate_x, sum_stat="mean", observed=samples["x"])
+        pm.Simulator("y", _counts, rate_y, sum_stat="mean", observed=samples["y"])
+    return model
