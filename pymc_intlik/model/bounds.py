@@ -1,0 +1,90 @@
+"""Limits of a quantity, by interval arithmetic on its graph. They always hold but need not be tight."""
+
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy import special
+
+from .tracing import evaluate
+
+Range = tuple[float, float]
+_ANY = (-np.inf, np.inf)
+_MOVES = ("DimShuffle", "ViewOp", "Subtensor", "AdvancedSubtensor", "Reshape", "Identity", "Cast")
+_RISING: dict[str, Callable[..., np.ndarray]] = {
+    "Exp": np.exp,
+    "Log": lambda x: np.log(np.maximum(x, 0)),
+    "Sqrt": lambda x: np.sqrt(np.maximum(x, 0)),
+    "Sigmoid": special.expit,
+    "Softplus": lambda x: np.logaddexp(0, x),
+    "Tanh": np.tanh,
+}
+
+
+def bounds_of(model: pm.Model, var: Variable, index: tuple[int, ...] | None = None) -> Range:
+    """Return limits for all elements of `var`, or for the one at `index` of a free variable."""
+    if var in model.free_RVs:
+        return _support(model, var, index)
+    if not any(v in model.basic_RVs for v in ancestors([var])):
+        value = evaluate(var)
+        return float(value.min()), float(value.max())
+    op = var.owner.op
+    name = type(getattr(op, "scalar_op", op) if type(op).__name__ == "Elemwise" else op).__name__
+    if name in _MOVES:
+        return bounds_of(model, var.owner.inputs[0], index if name in ("ViewOp", "Identity") else None)
+    if name not in (*_RISING, "Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Abs", "Sqr", "Pow"):
+        return _ANY
+    with np.errstate(all="ignore"):
+        low, high = _combine(name, [np.array(bounds_of(model, x)) for x in var.owner.inputs])
+    return (float(low) + 0.0, float(high) + 0.0) if low <= high else _ANY
+
+
+def _combine(name: str, ranges: list[np.ndarray]) -> np.ndarray:
+    first, last = ranges[0], ranges[-1]
+    if name in _RISING:
+        return _RISING[name](first)
+    if name in ("Add", "Sub", "Neg"):
+        return np.sum(ranges, axis=0) if name == "Add" else (first if name == "Sub" else 0) - last[::-1]
+    if name in ("Abs", "Sqr", "Pow"):
+        power = {"Abs": np.ones(2), "Sqr": np.full(2, 2.0)}.get(name, last)
+        if power[0] != power[1] or (first[0] < 0 and name == "Pow" and power[0] % 2):
+            return np.array([0 if first[0] >= 0 else -np.inf, np.inf])
+        return np.sort(np.array([max(first[0], -first[1], 0), np.abs(first).max()]) ** power[0])
+    if name != "Mul":
+        if last[0] < 0:
+            return np.array(_ANY)
+        ranges = [*ranges[:-1], 1 / last[::-1]]
+
+    def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        corners = np.nan_to_num(np.outer(a, b), nan=0, posinf=np.inf, neginf=-np.inf)
+        return np.array([corners.min(), corners.max()])
+
+    return reduce(times, ranges)
+
+
+def _support(model: pm.Model, rv: Variable, index: tuple[int, ...] | None) -> Range:
+    transform = model.rvs_to_transforms.get(rv)
+    transform = getattr(transform, "transform_list", [transform])[0]
+    kind = type(transform).__name__
+    if kind == "LogTransform" or getattr(transform, "positive", False):
+        return 0.0, np.inf
+    if kind in ("LogOddsTransform", "SimplexTransform"):
+        return 0.0, 1.0
+    if kind == "CircularTransform":
+        return -np.pi, np.pi
+    if not hasattr(transform, "args_fn"):
+        return _ANY
+    ends = list(_ANY)
+    for side, limit in enumerate(transform.args_fn(*rv.owner.inputs)):
+        if isinstance(limit, Variable):
+            fixed = not any(v in model.basic_RVs for v in ancestors([limit]))
+            limit = evaluate(limit) if fixed else bounds_of(model, limit)[side]
+        if limit is not None:
+            limit = np.asarray(limit, dtype=float)
+            if index is not None and limit.ndim == len(index):
+                limit = limit[tuple(i % n for i, n in zip(index, limit.shape, strict=True))]
+            ends[side] = float(limit.max() if side else limit.min())
+    return ends[0], ends[1]

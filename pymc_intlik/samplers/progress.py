@@ -1,0 +1,48 @@
+"""The progress bar, with its forecast."""
+
+import time
+from datetime import timedelta
+
+import numpy as np
+from rich import progress
+
+
+class Progress:
+    """A context that shows one line: where the run is, what it has cost, and what is still to come."""
+
+    def __init__(self, title: str, shown: bool) -> None:
+        self.bar = None
+        self._due = 0.0
+        if shown:
+            self.bar = progress.Progress(
+                progress.TextColumn(title),
+                progress.BarColumn(bar_width=12),
+                progress.TextColumn("{task.description}", table_column=progress.Column(overflow="fold")),
+                progress.TimeElapsedColumn(),
+                refresh_per_second=4,
+            )
+            self.task = self.bar.add_task("starting", total=None)
+
+    def __enter__(self) -> "Progress":
+        if self.bar is not None:
+            self.bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self.bar is not None:
+            self.bar.stop()
+
+    def update(self, status: str, done: int, left: float, seconds: float) -> None:
+        """Show the simulations done and the forecast of those `left`."""
+        if self.bar is None or time.monotonic() < self._due:
+            return
+        self._due = time.monotonic() + 0.1
+        text = f"{status}; {done:,} simulations, forecast {left:.1e} more"
+        if np.isfinite(seconds):
+            text += f" ({timedelta(seconds=round(min(seconds, 1e11)))})"
+        self.bar.update(self.task, description=text, completed=done, total=done + max(left, 1))
+
+    def finish(self, text: str, complete: bool) -> None:
+        """Leave the closing line."""
+        if self.bar is not None:
+            self.bar.update(self.task, description=text, **({"completed": 1, "total": 1} if complete else {}))

@@ -1,0 +1,249 @@
+"""Sequential Monte Carlo ABC as adaptive importance sampling.
+
+Short stages walk the tolerance down (and any smooth terms up to full power), each fitting the proposal of
+the next. The result is the last stage alone, a plain importance sample from the target, so an earlier
+stage can cost efficiency but adds no error of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..summaries.adjustment import explained_share
+from .measure import Metric, distances, rescale, scalable
+from .particles import Particles, effective_size, join
+from .proposal import Proposal, importance_batch
+from .proposal_fit import fit_proposal
+
+if TYPE_CHECKING:
+    from .run import Run
+
+_SURVIVAL = 1 / 3  # of the effective size, from one stage's target to the next
+_MAX_STAGES = 400
+
+
+@dataclass
+class Population:
+    """A weighted sample from the ABC posterior at `tolerance`, with smooth terms raised to `power`."""
+
+    particles: Particles
+    tolerance: float
+    power: float
+    metric: Metric
+    proposals: int  # that it took
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Normalised weights."""
+        return self.particles.weights(self.power)
+
+    @property
+    def size(self) -> float:
+        """The effective number of draws."""
+        return effective_size(self.weights)
+
+    def likely_residuals(self) -> np.ndarray:
+        """Return the residuals of the draws whose weight is not negligible."""
+        weights = self.weights
+        return self.particles.residuals[weights >= 0.01 * weights @ weights]
+
+
+@dataclass
+class SMC:
+    """The state of a run. `target` is the tolerance: inf for the model's kernel, None while it is open."""
+
+    draws: int
+    stage_draws: int
+    target: float | None
+    metric: Metric
+    allowance: float = np.inf  # simulations that an open tolerance may spend
+    onward: int = 0  # effective draws that the caller will go on to need, for the forecast
+    proposal: Proposal | None = None
+    chose_target: bool = False
+    tolerance: float = np.inf
+    power: float = 0.0
+    history: list[float] = field(default_factory=list)  # tolerances of the finished stages
+    previous: Population | None = None
+    # This stage's draws and their cost, by the proposal that made them.
+    groups: list[list[Particles]] = field(default_factory=lambda: [[]])
+    costs: list[int] = field(default_factory=lambda: [0])
+    fitted_on: int = 0
+    forecast: float = 0.0
+    status: str = ""
+
+    def job(self, start: int, size: int) -> Callable[..., Any]:
+        """Return the work of one batch."""
+        return partial(importance_batch, size, self.proposal, self.metric, self.tolerance, self.power)
+
+    def absorb(self, particles: Particles, size: int) -> bool:
+        """Take a batch's result."""
+        if len(particles) or not self.groups[-1]:
+            self.groups[-1].append(particles)
+        self.costs[-1] += size
+        return False
+
+    def population(self) -> Population | None:
+        """Return this stage's sample, less the draws of early proposals if their weights only hurt."""
+        best, parts, cost = None, list[Particles](), 0
+        for group, spent in zip(self.groups[::-1], self.costs[::-1], strict=True):
+            parts, cost = group + parts, cost + spent
+            if parts:
+                candidate = Population(join(parts), self.tolerance, self.power, self.metric, cost)
+                best = candidate if best is None or candidate.size >= best.size else best
+        return best
+
+    def result(self) -> Population | None:
+        """Return the last valid sample, also of a run that stopped early."""
+        current = self.population()
+        needed = min(100, self.draws, self.previous.size) if self.previous else 1
+        return current if current and current.size >= needed else self.previous
+
+    def plan(self, run: "Run") -> int | None:
+        """Return the size of the next round, after moving on to a new stage if this one is full."""
+        if not (run.problem.exact_terms or not self.metric.hard):
+            self.power = 1.0
+        if self.groups[-1]:
+            latest = join(self.groups[-1])
+            if len(latest) > 8 * max(self.draws, self.stage_draws):
+                latest = latest.thinned(run.rng(), self.power, 0.1)
+            self.groups[-1] = [latest]
+        current = self.population()
+        while current and current.size >= self._goal() * (1 if self._final() else 0.9):
+            if self._final() or not self._advance(run, current):
+                return None
+            current = self.population()
+        if (
+            current
+            and len(current.particles) >= 3 * max(self.fitted_on, 50)
+            and current.size < 0.7 * self._goal()
+        ):
+            self._refit(run, current)
+
+        size, spent = current.size if current else 0.0, sum(self.costs)
+        if current:
+            rate = max(size, 1) / current.proposals
+            wanted = min(1.03 * (self._goal() - size) / rate, 4 * spent)
+        else:
+            rate = self.previous.size / self.previous.proposals if self.previous else 1.0
+            wanted = min(self._goal(), 2 * self.stage_draws) / rate
+        self._forecast(current, rate)
+        return int(max(wanted, spent / 50, 32))
+
+    def _final(self) -> bool:
+        return self.target is not None and self.tolerance <= self.target and self.power == 1
+
+    def _goal(self) -> int:
+        return self.draws if self._final() else self.stage_draws
+
+    def _forecast(self, current: Population | None, rate: float) -> None:
+        size = current.size if current else 0.0
+        if current and size < 3:
+            rate = 3 / current.proposals  # the most that so few hits allow
+        self.forecast = (max(self.draws, self.onward) - size * self._final()) / rate
+        if rate < 2e-3 and self.previous and self.target is not None and not self._final():
+            # The simulator's noise now sets the rate, so only draws within the target will count.
+            before = self.previous.particles
+            survivors = effective_size(before[before.distance <= self.target].weights())
+            self.forecast /= min(1, (survivors + 3) / self.previous.size / _SURVIVAL)
+        level = f"tolerance {self.tolerance:.3g}" if self.metric.hard else f"kernel power {self.power:.3g}"
+        self.status = f"stage {len(self.history) + 1}, {level}, {size:.0f}/{self._goal()} draws"
+
+    def _refit(self, run: "Run", current: Population) -> None:
+        proposal = fit_proposal(run.problem.prior, current.particles.x, current.weights, run.rng())
+        self.fitted_on = len(current.particles)
+        # Without the prior's normalising constant, the weights of two proposals cannot be pooled.
+        if all(p is None or p.prior_share > 0 for p in (proposal, self.proposal)):
+            self.proposal = proposal
+            self.groups.append([])
+            self.costs.append(0)
+
+    def _advance(self, run: "Run", current: Population) -> bool:
+        """Set the next stage's target and proposal; False if there is no way on."""
+        recent = self.history[-8:] if self.target is not None and self.power == 1 else []
+        stuck = len(recent) == 8 and abs(recent[0] - self.tolerance) < 1e-3 * (
+            self.tolerance - (self.target or 0)
+        )
+        if stuck or len(self.history) >= _MAX_STAGES:
+            run.stop("stalled", "the tolerance no longer falls")
+            return False
+        particles, survival, last = current.particles, _SURVIVAL, False
+        if self.target is None and self.power == 1:
+            survival, last = self._spendable(run, current)
+            self.chose_target = last
+            if survival >= 1:
+                self.target = self.tolerance = min(self.tolerance, float(particles.distance.max()))
+                return True
+        if self.target is None and self.metric.learned is None and scalable(run.problem).any():
+            scale = rescale(run.problem, particles.residuals, self.metric.scale)
+            self.metric = replace(self.metric, scale=scale)
+            particles = replace(particles, distance=distances(run.problem, particles.residuals, scale))
+
+        if self.power < 1:
+            shared = self.target is None or self.tolerance > self.target
+            self.power = _next_power(particles, self.power, np.sqrt(survival) if shared else survival)
+            survival = min(0.9, survival * current.size / effective_size(particles.weights(self.power)))
+        self.history.append(self.tolerance)
+        if self.target is None or self.tolerance > self.target:
+            floor = -np.inf if self.target is None else self.target
+            self.tolerance = _next_tolerance(particles, self.power, survival, floor, self.target is None)
+        if last:
+            self.target = self.tolerance
+
+        survivors = particles[particles.distance <= self.tolerance]
+        if len(survivors) >= 20:
+            self.proposal = fit_proposal(
+                run.problem.prior, survivors.x, survivors.weights(self.power), run.rng()
+            )
+        self.previous, self.groups, self.costs, self.fitted_on = current, [[]], [0], len(survivors)
+        return True
+
+    def _spendable(self, run: "Run", current: Population) -> tuple[float, bool]:
+        """For an open tolerance: the share of draws to keep, and whether the next stage is the last."""
+        rate = current.size / current.proposals
+        if current.particles.distance.max() == current.particles.distance.min() <= 0:
+            return 1.0, True
+        if len(self.history) >= 20 + 4 * min(run.problem.prior.size, 10):
+            return 1.0, True  # a simulator without noise could go on for ever
+        if rate < 0.1 and explained_share(run.problem.prior, current.particles, current.weights) < 0.02:
+            return 1.0, True  # a smaller tolerance would change the posterior by little
+        left = 0.8 * (self.allowance - run.tally.simulations)
+        draws = max(self.draws, self.onward)
+        if (draws + self.stage_draws) / (rate * _SURVIVAL) < left:
+            return _SURVIVAL, False
+        survival = draws / (rate * max(left, 1))
+        return (max(_SURVIVAL, survival) if survival < 0.8 else 1.0), True
+
+
+def _next_power(particles: Particles, power: float, survival: float) -> float:
+    """Raise the power as far as keeps that share of the effective size."""
+    wanted = survival * effective_size(particles.weights(power))
+    if effective_size(particles.weights()) >= 0.7 * wanted:
+        return 1.0
+    low, high = np.log(max(power, 1e-300)), 0.0
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if effective_size(particles.weights(np.exp(middle))) >= wanted else (low, middle)
+        )
+    return float(np.exp(high))
+
+
+def _next_tolerance(
+    particles: Particles, power: float, survival: float, floor: float, is_open: bool
+) -> float:
+    """Lower the tolerance as far as keeps that share of the effective size, and at least one notch."""
+    order = np.argsort(particles.distance, kind="stable")
+    distance, weights = particles.distance[order], particles.weights(power)[order]
+    sizes = np.cumsum(weights) ** 2 / np.maximum(np.cumsum(weights**2), 1e-300)
+    within = np.searchsorted(distance, floor, "right")
+    if within and sizes[within - 1] >= 0.5 * survival * sizes[-1]:
+        return floor
+    tolerance = distance[np.argmax(sizes >= survival * sizes[-1])]
+    top = distance[-1] - 1e-9 * abs(distance[-1])
+    if tolerance >= top:  # discrete data: most draws share the largest distance
+        below = distance[distance < top]
+        tolerance = below[-1] if below.size else (top if top > 0 or not is_open else distance[-1])
+    return float(max(tolerance, floor))

@@ -1,0 +1,95 @@
+"""The default regression of parameters on summaries: robust features, then ridge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..samplers.particles import robust_scale
+
+_MAX_COLUMNS = 1024
+_MAX_ROTATED = 256
+
+
+@dataclass
+class Features:
+    """Standardised summaries with their tails pulled in, and logs of sums of squares.
+
+    The sums of squares, over bands of principal components, give a linear model access to variances.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    rotation: np.ndarray | None
+    bands: np.ndarray  # where each sum of squares starts
+    chosen: np.ndarray | None  # of a very long vector, the columns kept beside its block means
+
+    def __call__(self, summaries: np.ndarray) -> np.ndarray:
+        """Return one row of features per row of summaries; the sums of squares come last."""
+        with np.errstate(over="ignore"):
+            standard = ((summaries - self.centre) / self.scale).clip(-1e140, 1e140)
+        parts = standard if self.rotation is None else standard @ self.rotation
+        energy = np.log(
+            np.add.reduceat(parts * parts, self.bands, axis=1) + 1e-12 * (self.rotation is None) + 1e-300
+        )
+        linear = 3 * np.arcsinh(standard / 3)
+        if self.chosen is not None:
+            starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
+            linear = np.concatenate([linear[:, self.chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
+        return np.concatenate([linear, energy], axis=1)
+
+
+def fit_features(summaries: np.ndarray, targets: np.ndarray) -> Features:
+    """Choose the features from training simulations."""
+    sample, width = summaries[:2000], summaries.shape[1]
+    scale = robust_scale(sample)
+    features = Features(
+        np.median(sample, axis=0), np.where(scale > 0, scale, 1), None, np.zeros(1, dtype=int), None
+    )
+    if width > _MAX_COLUMNS:
+        linear = features(summaries)[:, :width]
+        strength = np.abs((linear - linear.mean(axis=0)).T @ targets).max(axis=1) / (
+            linear.std(axis=0) + 1e-300
+        )
+        features.chosen = np.sort(np.argsort(-strength)[: _MAX_COLUMNS // 2])
+    elif 8 <= width <= _MAX_ROTATED:
+        standard = ((summaries - features.centre) / features.scale).clip(-1e140, 1e140)
+        # Directions only, so that a few enormous data sets do not decide the components.
+        standard /= np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
+        values, vectors = np.linalg.eigh(standard.T @ standard)
+        features.rotation = vectors[:, values > 1e-12 * values[-1]][:, ::-1] if values[-1] > 0 else vectors
+        rank = features.rotation.shape[1]
+        features.bands = np.array([0, *[2**k for k in range(1, 8) if 2**k <= rank / 2]])
+    return features
+
+
+@dataclass
+class Ridge:
+    """A linear prediction of several targets."""
+
+    slope: np.ndarray
+    intercept: np.ndarray
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """Return one column per target."""
+        return features @ self.slope + self.intercept
+
+
+def fit_ridge(features: np.ndarray, targets: np.ndarray) -> tuple[Ridge, np.ndarray]:
+    """Fit each target with the penalty that leave-one-out prefers; return the fit and those errors."""
+    n, mean, spread = len(features), features.mean(axis=0), features.std(axis=0)
+    spread[spread <= 1e-12 * np.abs(mean)] = np.inf
+    design, response = (features - mean) / spread, targets - targets.mean(axis=0)
+    values, vectors = np.linalg.eigh(design.T @ design)
+    rotated = design @ vectors
+    moments = rotated.T @ response
+    penalties = n * np.logspace(-7, 2, 19)
+    shrink = 1 / (np.maximum(values, 0)[:, None] + penalties)
+    leverages = rotated**2 @ shrink + 1 / n
+    slope, errors = np.zeros_like(moments), response.copy()
+    for factors, leverage in zip(shrink.T, leverages.T, strict=True):
+        fit = factors[:, None] * moments
+        held_out = (response - rotated @ fit) / np.maximum(1 - leverage, 1e-9)[:, None]
+        better = (held_out**2).sum(axis=0) < (errors**2).sum(axis=0)
+        slope[:, better], errors[:, better] = fit[:, better], held_out[:, better]
+    slope = vectors @ slope / spread[:, None]
+    return Ridge(slope, targets.mean(axis=0) - mean @ slope), errors
