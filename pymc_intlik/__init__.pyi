@@ -1,7 +1,10 @@
 from . import studies as studies
 from ._messages import IntLikWarning as IntLikWarning
+from .coverage.check import check_coverage as check_coverage
 from .likelihood.adapter import integrated_likelihood as integrated_likelihood
 from .likelihood.curve import IntegratedLikelihood as IntegratedLikelihood
+from .likelihood.fit import fit_likelihood as fit_likelihood
+from .likelihood.ladder import compare_tolerances as compare_tolerances
 from .model.simulator import batched as batched
 from .plots import plot_curves as plot_curves
 from .samplers.api import sample_mcmc_abc as sample_mcmc_abc

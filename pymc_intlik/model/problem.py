@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Problem:
     def summary_columns(self) -> list[slice]:
         """Where each Simulator's summaries lie in `observed`."""
         ends = np.cumsum([0] + [simulator.observed.size for simulator in self.simulators]).tolist()
-        return [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
     @property
     def batched(self) -> bool:

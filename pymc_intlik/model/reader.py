@@ -34,6 +34,7 @@ class ModelReader:
         except TypeError:
             raise TypeError("No model found. Call this inside `with model:` or pass model=.") from None
         self.data = {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        self.simulated = [rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, SimulatorRV)]
 
     def reads(self, graphs: Iterable[Variable]) -> list[Variable]:
         """List the free variables that the graphs use directly."""
@@ -75,8 +76,7 @@ class ModelReader:
 
     def problem(self) -> Problem:
         """Read all that an ABC sampler needs."""
-        model = self.model
-        simulated = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, SimulatorRV)]
+        model, simulated = self.model, self.simulated
         if not simulated:
             raise ValueError(
                 "The model has no observed pm.Simulator, so there is nothing for ABC to simulate. Add one "

@@ -201,7 +201,8 @@ def _gather(node: Apply, args: list[Any]) -> list[Call] | None:
     if not _fixed(args[1:]):
         return None
     sources = perform(node, [_positions(args[0].shape).astype("float64"), *args[1:]])
-    return [lambda x, *_, at=np.asarray(s, dtype="int64"): x.reshape(len(x), -1)[:, at] for s in sources]
+    sources = [np.asarray(source, dtype="int64") for source in sources]
+    return [lambda x, *_, at=s: x.reshape(len(x), -1)[:, at] for s in sources]
 
 
 def _indices(node: Apply, args: list[Any]) -> list[Any]:

@@ -99,6 +99,12 @@ class Simulator:
         squares = np.einsum("ij,ij->i", gaps, gaps)
         return np.sqrt(squares), -0.5 * squares
 
+    def summarise(self, data: np.ndarray) -> np.ndarray:
+        """Return the flat summaries of one data set; NaN if that fails."""
+        return self._summarise(data[None].copy(), np.zeros(1, dtype=int), [], Policy(reject_errors=True))[0][
+            0
+        ]
+
     def simulate(self, rng: np.random.Generator, n: int, params: Sequence[np.ndarray]) -> np.ndarray:
         """Return `n` whole data sets from a batched function."""
         # Constants stay read-only views; drawn values are copied, as the function may write to them.

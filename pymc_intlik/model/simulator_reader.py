@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 from pymc.distributions import simulator as pymc_simulator
 from pytensor.graph.basic import Variable
 
-from .program import Program
 from .random_rules import padding
 from .simulator import Simulator, is_batched
 from .tracing import evaluate, program
@@ -95,27 +94,21 @@ def _summary(sum_stat: Any, data: np.ndarray) -> tuple[Callable[[np.ndarray], An
         return (lambda x: fn(x.reshape(len(x), -1), axis=1)), True
     if fn is not None:
         return fn, is_batched(fn)
-    return _SymbolicSummary(sum_stat, data), True
+    return _symbolic_summary(sum_stat, data), True
 
 
-class _SymbolicSummary:
-    """A summary written in PyTensor. A batch cannot mix its rows, as the graph describes one data set."""
-
-    def __init__(self, sum_stat: Any, data: np.ndarray) -> None:
-        self.programs: dict[int, Program] = {}
-        for ndim in (data.ndim, data.ndim + 1, data.ndim - 1):
-            # The neighbours serve output of another rank, so that the shapes of the summaries decide.
-            try:
-                one = pt.tensor(dtype=data.dtype.name, shape=(None,) * ndim)
-                self.programs[ndim] = program([one], [pt.as_tensor(sum_stat(one))])
-            except Exception:
-                if ndim == data.ndim:
-                    raise
-
-    def __call__(self, data: np.ndarray) -> np.ndarray:
-        if data.ndim - 1 not in self.programs:
-            return data
-        return self.programs[data.ndim - 1](len(data), data)[0]
+def _symbolic_summary(sum_stat: Any, data: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Batch a summary written in PyTensor. It cannot mix rows, as its graph describes one data set."""
+    programs = {}
+    for ndim in (data.ndim, data.ndim + 1, data.ndim - 1):
+        # The neighbours serve output of another rank, so that the shapes of the summaries decide.
+        try:
+            one = pt.tensor(dtype=data.dtype.name, shape=(None,) * ndim)
+            programs[ndim] = program([one], [pt.as_tensor(sum_stat(one))])
+        except Exception:
+            if ndim == data.ndim:
+                raise
+    return lambda x: programs[x.ndim - 1](len(x), x)[0] if x.ndim - 1 in programs else x
 
 
 def _flat_epsilon(name: str, epsilon: np.ndarray, observed: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from .metropolis import check_walkable, make_kernel
 from .options import Options, Path, Seed, Tolerance, check_count
 from .rejection import Rejection, pilot_draws
 from .session import open_session
+from .smc import stage_size
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -64,11 +65,6 @@ def _with_shared_docs(fn: F) -> F:
 
 def _options(arguments: dict[str, Any]) -> Options:
     return Options(**{name: arguments[name] for name in Options.__dataclass_fields__})
-
-
-def stage_size(draws: int) -> int:
-    """Return the effective draws per stage on the way to `draws`: enough to fit a proposal, and to see modes."""
-    return int(np.clip(draws // 4, 500, 2000))
 
 
 @_with_shared_docs
@@ -166,6 +162,7 @@ def sample_rejection_abc(
         )
         kept, reached = sampler.result() or session.fail()
         session.check_fit(kept.residuals, metric)
+        session.check_auto(kept, np.ones(len(kept)))
         x = session.adjusted(kept.x, kept.residuals, np.ones(len(kept)))
         attrs = {
             "acceptance_rate": max(sampler.accepted() * (quantile is None), len(kept)) / sampler.proposals

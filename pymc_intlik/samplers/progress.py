@@ -42,6 +42,11 @@ class Progress:
             text += f" ({timedelta(seconds=round(min(seconds, 1e11)))})"
         self.bar.update(self.task, description=text, completed=done, total=done + max(left, 1))
 
+    def count(self, done: int, total: int, unit: str) -> None:
+        """Show a plain count."""
+        if self.bar is not None:
+            self.bar.update(self.task, description=f"{done}/{total} {unit}", completed=done, total=total)
+
     def finish(self, text: str, complete: bool) -> None:
         """Leave the closing line."""
         if self.bar is not None:

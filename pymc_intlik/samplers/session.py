@@ -14,7 +14,7 @@ from ..likelihood.target import read_targets
 from ..model.checks import check_batches, check_streams
 from ..model.problem import Labels
 from ..model.reader import ModelReader
-from ..summaries.adjustment import adjust
+from ..summaries.adjustment import adjust, explained_share
 from ..summaries.learner import as_request, start_learner
 from ..summaries.misfit import check_fit
 from .checkpoint import Checkpoint
@@ -51,13 +51,14 @@ class Session:
             None if self.tolerance == "auto" else np.inf if self.tolerance is None else float(self.tolerance)
         )
 
-    def smc(self, draws: int, stage_draws: int, onward: int = 0) -> Population:
+    def smc(self, draws: int, stage_draws: int, onward: int = 0, budget_share: float = 1) -> Population:
         """Walk from the prior to the target, or carry on from the checkpoint; return the last valid sample."""
         run, target = self.run, self.target
         if run.stopped and self.training is not None and len(self.training):
             return Population(self.training, np.inf, float(not run.problem.exact_terms), self.metric, 0)
         spent = run.state.phases["learn"].spent if "learn" in run.state.phases else 0
-        allowance = min(spent + _AUTO_COST * max(draws, onward), run.options.max_simulations or np.inf)
+        left = (run.options.max_simulations or np.inf) - spent
+        allowance = spent + min(_AUTO_COST * max(draws, onward), budget_share * left)
         sampler = SMC(draws, stage_draws, target, self.metric, allowance, onward, self.proposal)
         if (saved := run.state.phases.get("smc")) is not None:
             self._retarget(saved, sampler)
@@ -104,6 +105,7 @@ class Session:
         draws = min(draws, int(size + 1e-6) // chains)
         rows = resample(self.run.side_rng(0), weights, chains * draws).reshape(chains, draws)
         self.check_fit(population.likely_residuals(), population.metric)
+        self.check_auto(particles, weights)
         x = self.adjusted(particles.x, particles.residuals, weights)
         tolerance = population.tolerance if population.tolerance < np.inf else particles.distance.max()
         attrs |= {
@@ -112,6 +114,18 @@ class Session:
         }
         stats = {"distance": particles.distance[rows]}
         return self.trace(x[rows], stats, population.metric, tolerance, attrs, population.power)
+
+    def check_auto(self, particles: Particles, weights: np.ndarray) -> None:
+        """Warn if the tolerance that was affordable still widens the posterior by much."""
+        if self.tolerance != "auto" or self.run.stopped or self.run.options.adjust:
+            return
+        share = explained_share(self.run.problem.prior, particles, weights)
+        if share is not None and share > 0.3:
+            warn(
+                f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
+                "parameter's posterior variance. Pass adjust=True or a smaller numeric tolerance, and check "
+                "with compare_tolerances."
+            )
 
     def adjusted(self, x: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Apply the regression adjustment if it was asked for."""

@@ -25,6 +25,11 @@ _SURVIVAL = 1 / 3  # of the effective size, from one stage's target to the next
 _MAX_STAGES = 400
 
 
+def stage_size(draws: int) -> int:
+    """Return the effective draws per stage on the way to `draws`: enough to fit a proposal, and to see modes."""
+    return int(np.clip(draws // 4, 500, 2000))
+
+
 @dataclass
 class Population:
     """A weighted sample from the ABC posterior at `tolerance`, with smooth terms raised to `power`."""
@@ -207,7 +212,8 @@ class SMC:
             return 1.0, True
         if len(self.history) >= 20 + 4 * min(run.problem.prior.size, 10):
             return 1.0, True  # a simulator without noise could go on for ever
-        if rate < 0.1 and explained_share(run.problem.prior, current.particles, current.weights) < 0.02:
+        share = explained_share(run.problem.prior, current.particles, current.weights)
+        if rate < 0.1 and share is not None and share < 0.02:
             return 1.0, True  # a smaller tolerance would change the posterior by little
         left = 0.8 * (self.allowance - run.tally.simulations)
         draws = max(self.draws, self.onward)

@@ -2,6 +2,7 @@
 
 import concurrent.futures as futures
 import functools
+import itertools
 import os
 import signal
 import threading
@@ -11,6 +12,7 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any
 
 import cloudpickle
+import loky
 import numpy as np
 import threadpoolctl
 
@@ -58,6 +60,8 @@ def _work(
 
 def _prepare_process(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    # loky takes a growth of 300 MB for a leak and replaces the worker, but a simulator's imports can be that.
+    loky.process_executor._MAX_MEMORY_LEAK_SIZE = np.inf
 
     def leave_with_parent() -> None:
         while os.getppid() == parent:
@@ -99,8 +103,6 @@ class Workers:
             self.pool.shutdown(kill_workers=True)
 
     def _start(self) -> None:
-        import loky
-
         threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
         self.pool = loky.ProcessPoolExecutor(
             self.cores, initializer=_prepare_process, initargs=(os.getpid(),), env=dict.fromkeys(threads, "1")
@@ -133,7 +135,7 @@ class Workers:
         count = self._count()
         n_tasks = int(min(len(jobs), count * max(1, np.round(seconds / count / _TASK_SECONDS))))
         edges = np.linspace(0, len(jobs), n_tasks + 1).round().astype(int)
-        tasks = [cloudpickle.dumps(jobs[a:b]) for a, b in zip(edges, edges[1:], strict=False)]
+        tasks = [cloudpickle.dumps(jobs[a:b]) for a, b in itertools.pairwise(edges)]
         running: dict[futures.Future, int] = {}
         finished: dict[int, futures.Future] = {}
         position, waiting, busy = 0, list(range(n_tasks)), 0.0

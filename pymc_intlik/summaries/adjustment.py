@@ -22,12 +22,12 @@ def _trend(u: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[n
     return slope / scale[:, None], 1 - left / max(1 - rank / effective_size(weights), 1e-9)
 
 
-def explained_share(prior: Prior, particles: Particles, weights: np.ndarray) -> float:
+def explained_share(prior: Prior, particles: Particles, weights: np.ndarray) -> float | None:
     """Return the largest share of a parameter's variance that is owed to the tolerance, to first order."""
     u = prior.to_free(prior.unflatten(particles.x))
     usable = np.isfinite(u).all(axis=1) & (np.abs(particles.residuals) < 1e100).all(axis=1)
     if 10 * particles.residuals.shape[1] > effective_size(weights[usable]):
-        return 1.0  # too many summaries to tell
+        return None  # too many summaries to tell
     return float(_trend(u[usable], particles.residuals[usable], weights[usable])[1].max())
 
 

@@ -1,0 +1,1 @@
+"""How often the intervals cover, on data simulated from the model."""
