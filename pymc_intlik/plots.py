@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from .likelihood.curve import IntegratedLikelihood
 from .likelihood.cuts import depth_of
+
+if TYPE_CHECKING:
+    from .likelihood.surface import LikelihoodSurface
 
 _BAND = 1.96
 
@@ -88,7 +93,8 @@ def _draw_curve(
     solid, margin = np.where(known, y, np.nan), _BAND * np.where(known, error, np.nan)
     if table.discrete:
         style = {"marker": "o", "markersize": 5 if len(x) < 60 else 2, "linestyle": "none"} | style
-        ax.xaxis.get_major_locator().set_params(integer=True) if np.all(x % 1 == 0) else None
+        if np.all(x % 1 == 0):
+            ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     color = ax.plot(x, solid, **style)[0].get_color()
     if band and np.any(margin > 0):
         if table.discrete:
@@ -102,3 +108,26 @@ def _draw_curve(
         else:
             beside = np.convolve(~known, np.ones(3), "same") > 0
             ax.plot(x, np.where(beside, y, np.nan), ":", color=color)
+
+
+def draw_surface(surface: LikelihoodSurface, ax: Axes | None, levels: tuple[float, ...]) -> Axes:
+    """Shade a surface where it is trusted, outline its regions and mark its peak."""
+    depths = [depth_of(level, None, dimensions=2) for level in levels]
+    deepest = np.ceil(max(depths, default=3.0) + 1.5)
+    ax = _axes(ax)
+    x, y = np.moveaxis(surface._points, 2, 0)
+    values = np.minimum(surface._values, 0)
+    shading = ax.contourf(x, y, values, np.arange(-deepest, 0.1, 0.5), cmap="Blues", alpha=0.8)
+    ax.figure.colorbar(shading, ax=ax, label="log likelihood, relative to the peak")
+    for (level, depth), line in zip(sorted(zip(levels, depths, strict=True))[::-1], cycle(["-", "--", ":"])):
+        for piece, outline in enumerate(surface._outlines(depth)):
+            ax.plot(
+                *outline.T, line, color="black", linewidth=1, label=None if piece else f"{100 * level:g}%"
+            )
+    ax.plot(*surface.mle, "+", color="white", markersize=9)
+    shown = values >= -deepest
+    ax.set(xlim=(x[shown].min(), x[shown].max()), ylim=(y[shown].min(), y[shown].max()))
+    ax.set(xlabel=surface.name[0], ylabel=surface.name[1])
+    if levels:
+        ax.legend(frameon=False)
+    return ax

@@ -1,4 +1,4 @@
-"""The default estimator for one continuous quantity: local cubic fits over a ladder of bandwidths."""
+"""The default estimator for one continuous quantity: an average of local fits over scales and bandwidths."""
 
 from dataclasses import dataclass
 
@@ -6,14 +6,16 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator, make_interp_spline
 
 from .inputs import Array, Bounds
-from .local import Counts, blend, fit_locally, powers, triweight
-from .measures import Density, Sample
-from .scales import Scale, choose_scale, lay_bins
+from .local import Counts, blend, doubt_loadings, fit_locally, powers, triweight
+from .measures import Binned, Density, Sample
+from .scales import Scale, lay_bins, rank_scales
 
-DEGREE = 3
-WIDEST = 1.0
-PENALTY = 2.0
-LOCAL = 0.25
+_SCALES = 4
+# Half-widths of the windows, as shares of all bins, and the fewest bins that a half-width may be.
+_WIDTHS = 1.1 / 1.55 ** np.arange(8)
+_NARROWEST = 5
+# Fits are compared over this share of the bins, so that a sharp feature does not roughen the whole curve.
+_NEIGHBOURHOOD = 0.15
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class Fit:
     values: Array
     posterior_noise: Array  # (node, bin)
     prior_noise: Array
+    doubt: Array  # Loadings for the error that the choice of smoothing adds.
     edges: Array
     spread: Array  # The standard deviation of the posterior weight in each bin.
 
@@ -35,44 +38,57 @@ def fit_curve(
 ) -> Fit:
     """Fit the log ratio between `ends`; a log scale may measure from either of `poles`."""
     inside = posterior.between(*ends)
-    scale = choose_scale(inside, prior, ends, poles)
-    size = int(np.clip(10 * inside.effective() ** 0.2, 24, 120))
-    edges = lay_bins(inside, scale, ends, size)
+    scales = rank_scales(inside, prior, ends, poles)[:_SCALES]
+    scale = scales[0][0]
+    edges = lay_bins(inside, scale, ends, int(np.clip(10 * inside.effective() ** 0.2, 24, 120)))
     if integer:
         edges = np.unique(np.floor(edges) + 0.5)
     above, below = posterior.binned(edges), prior.binned(edges)
     counts = Counts.of(above, below)
+    nodes = _nodes(scale, edges, above, below)
+    places = np.concatenate([edges[:1], scale.inverse(nodes[1:-1]), edges[-1:]])
+    values, response, doubt = _blend_fits(counts, [(other(places), cost) for other, cost in scales])
+    from_posterior, from_prior, spread = counts.score_noise(values[1:-1])
+    noises = response * from_posterior, response * from_prior
+    return Fit(scale, ends, nodes, values, *noises, doubt, edges, spread * np.exp(above.log_unit))
+
+
+def _nodes(scale: Scale, edges: Array, posterior: Binned, prior: Binned) -> Array:
+    """Return, on the scale, the two ends and between them the point that stands for each bin."""
     # Halfway between the two samples' means, a bin's ratio is right to second order in the slope.
-    position = (scale(np.where(above.count > 0, above.centre, below.centre)) + scale(below.centre)) / 2
+    middle = (scale(np.where(posterior.count > 0, posterior.centre, prior.centre)) + scale(prior.centre)) / 2
     limits = scale(edges)
-    position = np.clip(position, limits[:-1] + np.diff(limits) / 1e3, limits[1:] - np.diff(limits) / 1e3)
-    nodes = np.concatenate([limits[:1], position, limits[-1:]])
-    values, response = _blend_bandwidths(counts, nodes)
-    from_posterior, from_prior = counts.score_noise(values[1:-1])
-    expected = np.maximum(np.hypot(from_posterior, from_prior) ** 4, 1e-300) / (from_posterior**2 + 1e-300)
-    spread = np.sqrt(expected) * np.exp(above.log_unit)
-    return Fit(scale, ends, nodes, values, response * from_posterior, response * from_prior, edges, spread)
+    margin = np.diff(limits) / 1000
+    middle = np.clip(middle, limits[:-1] + margin, limits[1:] - margin)
+    return np.concatenate([limits[:1], middle, limits[-1:]])
 
 
-def _blend_bandwidths(counts: Counts, nodes: Array) -> tuple[Array, Array]:
-    """Fit with each bandwidth, and average the fits by how well each predicts the bins nearby."""
-    size = len(nodes) - 2
+def _blend_fits(counts: Counts, scales: list[tuple[Array, float]]) -> tuple[Array, Array, Array]:
+    """Average local fits by how well each predicts the bins nearby, given each scale's nodes and handicap.
+
+    Returns the average, its response to each bin's score, and loadings for the doubt about the choice.
+    """
+    size = len(scales[0][0]) - 2
     index = np.concatenate([[-0.5], np.arange(size), [size - 0.5]])
     distance = (index[:, None] - index[1:-1]) ** 2
-    offsets = nodes[1:-1] - nodes[:, None]
+    widest, *narrower = _WIDTHS * max(size, _NARROWEST)
+    candidates = [(*scale, widest, degree) for scale in scales for degree in (3, 4)]
+    # In a narrow window every scale is nearly linear, so only the best one needs them.
+    candidates += [(*scales[0], width, 3) for width in narrower if width >= _NARROWEST]
     fits, responses, scores = [], [], []
-    width = WIDEST * size
-    while width >= 5 or not fits:
-        kernel = triweight(distance / max(width, 5) ** 2)
-        coefficients, response = fit_locally(counts, powers(offsets, kernel, DEGREE), kernel)
-        values = coefficients[:, 0]
-        leverage = np.diag(response[1:-1, 0]) * counts.information(values[1:-1])
-        fits.append(values)
+    for nodes, cost, width, degree in candidates:
+        kernel = triweight(distance / width**2)
+        design = powers(nodes[1:-1] - nodes[:, None], kernel, degree)
+        coefficients, response = fit_locally(counts, design, kernel)
+        values = coefficients[1:-1, 0]
+        fits.append(coefficients[:, 0])
         responses.append(response[:, 0])
-        scores.append(counts.deviance(values[1:-1]) + PENALTY * leverage)
-        width /= 1.45
-    weights = blend(np.array(scores) @ np.exp(-distance.T / (2 * (LOCAL * size) ** 2)))
-    return np.sum(weights * fits, axis=0), np.einsum("hn,hnb->nb", weights, responses)
+        leverage = np.diag(response[1:-1, 0]) * counts.information(values)
+        scores.append([counts.deviance(values) + 3 * cost / size, leverage])
+    nearby = np.exp(-distance.T / (2 * (_NEIGHBOURHOOD * size) ** 2))
+    strict, lenient = blend(*np.moveaxis(np.array(scores) @ nearby, 1, 0))
+    response = np.einsum("hn,hnb->nb", strict, responses)
+    return np.sum(strict * fits, axis=0), response, doubt_loadings(np.array(fits), strict, lenient)
 
 
 def interpolate(nodes: Array, values: Array, at: Array) -> Array:

@@ -15,14 +15,14 @@ from .._messages import warn
 from . import cuts, storage
 from .estimate import Estimate, estimate
 from .functions import tabulate_function
-from .inputs import as_numbers, read_bounds
-from .result import Result, forecast, number
+from .inputs import as_numbers, is_pair, read_bounds, read_pair_labels
+from .result import SIZES, Result, forecast, number, warn_if_rough
+from .surface import LikelihoodSurface
+from .surface_fit import fit_surface
 from .table import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_SIZES = ("effective_draws", "posterior_draws", "prior_draws")
 
 
 class IntegratedLikelihood(Result):
@@ -103,11 +103,22 @@ class IntegratedLikelihood(Result):
             raise ValueError(f"`method` must be 'local' or 'plain'; got {method!r}.")
         if prior_weights is not None and (callable(prior) or hasattr(prior, "cdf")):
             raise ValueError("`prior_weights` go with prior draws. Leave them out when `prior` is a density.")
+        if is_pair(posterior):
+            if method != "local" or discrete:
+                raise ValueError(
+                    "A surface is for continuous quantities and method='local'. Leave those out."
+                )
+            names, limits = read_pair_labels(name, bounds)
+            lattice = fit_surface(posterior, prior, weights, prior_weights, limits, names)
+            surface = LikelihoodSurface(lattice, names, {"method": method})
+            surface._check()
+            return surface
         found = estimate(
             posterior, prior, weights, prior_weights, read_bounds(bounds, name), method, name, discrete
         )
         curve = cls(found, name, {"method": method})
         curve._cut(0.95, None)
+        warn_if_rough(*curve._noise_split(), name, curve.effective_draws)
         return curve
 
     @classmethod
@@ -160,11 +171,13 @@ class IntegratedLikelihood(Result):
         """
         dataset = storage.read(path)
         fields = dataset.attrs
+        if fields["kind"] == "surface":
+            return LikelihoodSurface._from_dataset(dataset)
         arrays = (dataset[key].values for key in ("psi", "log_likelihood", "posterior_noise", "prior_noise"))
         table = Table(
             *arrays, dataset["resolved"].values == 1, bool(fields["discrete"]), bool(fields["flat"])
         )
-        found = Estimate(table, tuple(fields["bounds"]), *(float(fields[key]) for key in _SIZES))
+        found = Estimate(table, tuple(fields["bounds"]), *(float(fields[key]) for key in SIZES))
         return cls(found, fields["name"], storage.provenance(dataset))
 
     def log_likelihood(self, x: ArrayLike) -> Any:
@@ -257,7 +270,7 @@ class IntegratedLikelihood(Result):
                 np.ptp(np.where(np.isnan(estimates[1:]), self.trusted_range, estimates[1:])) or 1
             )
         columns = forecast(
-            errors, self._prior_share(level), precision, found.posterior_draws, found.prior_draws
+            errors, self._noise_split()[1], precision, found.posterior_draws, found.prior_draws
         )
         return pd.DataFrame(
             {"estimate": estimates, **columns}, pd.Index(["mle", "lower", "upper"], name=self.name)
@@ -321,8 +334,8 @@ class IntegratedLikelihood(Result):
         }
         fields = {"kind": "curve", "name": self.name, "bounds": list(self.bounds)}
         flags = {"discrete": int(table.discrete), "flat": int(table.flat)}
-        sizes = {key: float(getattr(self._found, key)) for key in _SIZES}
-        return storage.pack(variables, fields | flags | sizes, self.attrs).copy(deep=True)
+        sizes = {key: float(getattr(self._found, key)) for key in SIZES}
+        return storage.pack(variables, fields | flags | sizes, self.attrs)
 
     def __mul__(self, other: IntegratedLikelihood) -> IntegratedLikelihood:
         if not isinstance(other, IntegratedLikelihood):
@@ -345,11 +358,12 @@ class IntegratedLikelihood(Result):
         low, high = np.where(cuts.open_ends(table, self.bounds), depths, np.inf)
         return float(low), float(high)
 
-    def _prior_share(self, level: float) -> Any:
-        """Return the share of the curve's variance, over its interval, that is due to the prior draws."""
+    def _noise_split(self) -> tuple[float, float]:
+        """Return the root mean square error over the 95% interval, and the prior's share of its square."""
         table = self._table
-        noise = table.noise[table.resolved & (table.values >= -cuts.depth_of(level, None) - 1)]
-        return np.sum(noise[:, table.posterior_noise.shape[1] :] ** 2) / max(np.sum(noise**2), 1e-300)
+        variance = np.mean(table.noise[table.resolved & (table.values >= -2)] ** 2, axis=0)
+        prior = variance[table.posterior_noise.shape[1] :].sum()
+        return np.sqrt(variance.sum()), prior / max(variance.sum(), 1e-300)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         table, depth = self._table, cuts.depth_of(0.95, None)

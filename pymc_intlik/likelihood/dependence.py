@@ -9,8 +9,8 @@ from .._messages import warn
 from .inputs import Array
 from .table import principal_directions
 
-FEWEST_DRAWS = 20
-_FEW_EFFECTIVE = 100
+_FEWEST_DRAWS = 20
+FEW_EFFECTIVE = 100
 _PROBES = 6
 
 
@@ -68,10 +68,10 @@ def read_chains(draws: Array, weights: Array | None, tied: Array | None, name: s
     leader = np.where(tied[kept], kept, kept[first][group])
     merged = np.bincount(leader, weights[kept], len(points))
     kept = np.flatnonzero(merged)
-    if len(kept) < FEWEST_DRAWS:
+    if len(kept) < _FEWEST_DRAWS:
         raise ValueError(
             f"The posterior holds only {len(kept)} distinct draws of {name!r} with positive weight; a curve "
-            f"needs at least {FEWEST_DRAWS}, and a good one a few thousand. Sample for longer. If {name!r} "
+            f"needs at least {_FEWEST_DRAWS}, and a good one a few thousand. Sample for longer. If {name!r} "
             "takes only a few values, pass discrete=True."
         )
     points, weights, chain = points[kept], merged[kept] / merged.sum(), kept // length
@@ -86,7 +86,7 @@ def read_chains(draws: Array, weights: Array | None, tied: Array | None, name: s
     effective = float(1 / np.sum(weights**2) / max(slowest, 1))
     if stuck:
         warn(stuck)
-    elif effective < _FEW_EFFECTIVE:
+    elif effective < FEW_EFFECTIVE:
         warn(
             f"The {n_chains * length} posterior draws of {name!r} are worth about {effective:.0f} "
             "independent ones, given their repeats, weights and order, so the curve and its error band are "
@@ -94,6 +94,19 @@ def read_chains(draws: Array, weights: Array | None, tied: Array | None, name: s
         )
     local_time = max(float(np.median(times)), 1.0)
     return Chains(points, weights, chain, n_chains * length, int(lags.max()), disagree, local_time, effective)
+
+
+def prior_time(draws: Array, low: float, high: float, lattice: bool) -> float:
+    """Measure the autocorrelation time of the prior draws that fall where the posterior is."""
+    inside = draws[(draws >= low) & (draws <= high)]
+    if not lattice:
+        inside = inside[np.diff(inside, prepend=np.nan) != 0]
+    blocks = min(len(inside) // 1000, 8)
+    if blocks == 0 or np.all(np.diff(inside[:8000]) >= 0) or np.all(np.diff(inside[:8000]) <= 0):
+        return 1.0  # Sorted draws say nothing about their dependence.
+    # Block by block, so that draws joined from several proposals do not pass for one slow chain.
+    series = np.unique(inside[: 1000 * blocks], return_inverse=True)[1].reshape(blocks, -1).T
+    return max(float(np.median(autocorrelation_times(series - series.mean(axis=0))[0])), 1.0)
 
 
 def autocorrelation_times(series: Array) -> tuple[Array, Array]:

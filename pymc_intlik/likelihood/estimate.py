@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import warn
 from . import inputs
 from .continuous import fit_curve
-from .dependence import autocorrelation_times, read_chains
+from .dependence import prior_time, read_chains
 from .discrete import fit_discrete, possible_values
 from .inputs import Array, Bounds
 from .measures import Density, Sample
 from .plain import fit_plain
+from .result import MORE_PRIOR
+from .scarce import smooth_prior
 from .support import bounds_from_density, bounds_from_draws
 from .table import Table
 from .trust import tabulate
@@ -89,18 +92,27 @@ def estimate(
         bounds = poles = bounds_from_density(base.log_density, distinct, bounds, whole)
     else:
         bounds, poles = bounds_from_draws(base, sample, bounds)
-        _require_overlap(base, sample, name)
 
     if discrete:
+        _require_overlap(base, sample, name)
         atoms = possible_values(sample, base, bounds, integer)
         table = fit_discrete(sample, base, chains, atoms, bounds, smooth=integer and method == "local")
     else:
         ends = _fitted_range(sample, flat[tied])
+        smooth = None
+        if isinstance(base, Sample) and method == "local" and not tied.any():
+            smooth = smooth_prior(base, ends, bounds, poles, wanted=10 * chains.effective)
+        if smooth is not None:
+            _warn_if_unchecked(base, sample, name)
+            base = Density(smooth.log_density, _knots(distinct))
         if method == "plain":
             sizes = _kish(weights, draws.size), _kish(prior_weights, np.size(prior))
             fit = fit_plain(sample, base, ends, sizes)
         else:
+            _require_overlap(base, sample, name)
             fit = fit_curve(sample, base, ends, poles)
+        if smooth is not None:
+            fit = replace(fit, prior_noise=smooth.noise(np.clip(fit.scale.inverse(fit.nodes), *ends)))
         table = tabulate(fit, sample, base, chains, bounds)
     prior_size = np.nan if log_density is not None else np.size(prior)
     return Estimate(table, bounds, chains.effective, chains.size, prior_size)
@@ -128,26 +140,26 @@ def read_prior(draws: Array, weights: Array | None, posterior: Array, lattice: b
     return sample, posterior if lattice and len(shared) else shared
 
 
-def prior_time(draws: Array, low: float, high: float, lattice: bool) -> float:
-    """Measure the autocorrelation time of the prior draws that fall where the posterior is."""
-    inside = draws[(draws >= low) & (draws <= high)]
-    if not lattice:
-        inside = inside[np.diff(inside, prepend=np.nan) != 0]
-    blocks = min(len(inside) // 1000, 8)
-    if blocks == 0 or np.all(np.diff(inside[:8000]) >= 0) or np.all(np.diff(inside[:8000]) <= 0):
-        return 1.0  # Sorted draws say nothing about their dependence.
-    # Block by block, so that draws joined from several proposals do not pass for one slow chain.
-    series = np.unique(inside[: 1000 * blocks], return_inverse=True)[1].reshape(blocks, -1).T
-    return max(float(np.median(autocorrelation_times(series - series.mean(axis=0))[0])), 1.0)
-
-
-def _require_overlap(prior: Sample, posterior: Sample, name: str) -> None:
+def _overlap(prior: Sample | Density, posterior: Sample, name: str) -> tuple[float, str]:
+    """Count the prior draws in the posterior's range, and say so."""
     low, high = posterior.values[[0, -1]]
-    if (count := prior.between(low, high).effective()) < 10:
-        raise ValueError(
-            f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, from {low:.6g} to "
-            f"{high:.6g}. Pass many more prior draws, or the prior's log density."
-        )
+    count = prior.between(low, high).effective() if isinstance(prior, Sample) else np.inf
+    return (
+        count,
+        f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, {low:.6g} to {high:.6g}",
+    )
+
+
+def _require_overlap(prior: Sample | Density, posterior: Sample, name: str) -> None:
+    count, finding = _overlap(prior, posterior, name)
+    if count < 10:
+        raise ValueError(f"{finding}. {MORE_PRIOR}")
+
+
+def _warn_if_unchecked(prior: Sample | Density, posterior: Sample, name: str) -> None:
+    count, finding = _overlap(prior, posterior, name)
+    if count < 100:
+        warn(f"{finding}, so the curve is right only if the prior has no spike or step there. {MORE_PRIOR}")
 
 
 def _knots(values: Array) -> Array:

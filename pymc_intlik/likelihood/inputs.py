@@ -110,3 +110,39 @@ def require_support(log_density: LogDensity, points: Array, name: str) -> None:
             f"The prior log density of {name!r} is -inf or NaN at the posterior draw {points[outside][0]}. "
             "Pass the log density of the prior that the posterior was sampled under."
         )
+
+
+def is_pair(draws: Any) -> bool:
+    """Tell whether `draws` holds two quantities."""
+    if isinstance(draws, tuple | list) and len(draws) == 2 and np.ndim(draws[0]) > 0:
+        return True
+    shape = as_numbers(draws, "The draws").shape
+    return len(shape) in (2, 3) and shape[-1] == 2
+
+
+def read_pair(draws: Any, which: str, names: tuple[str, str], bounds: list[Bounds]) -> Array:
+    """Return the posterior or prior draws of two quantities with shape (chain, draw, 2)."""
+    if not is_pair(draws):
+        raise ValueError(
+            f"The posterior holds two quantities, so the {which} must too: a pair of arrays, or a last axis "
+            "of 2. If the posterior is two chains of one quantity, pass it as one array (chain, draw)."
+        )
+    paired = isinstance(draws, tuple | list) and len(draws) == 2
+    columns = draws if paired else np.moveaxis(as_numbers(draws, "The draws"), -1, 0)
+    first, second = (read_draws(column, which, name) for column, name in zip(columns, names, strict=True))
+    if first.shape != second.shape:
+        raise ValueError(
+            f"The {which} draws of {names} have shapes {first.shape} and {second.shape}; pair them."
+        )
+    for column, limits, name in zip((first, second), bounds, names, strict=True):
+        require_inside(column, limits, which, name)
+    return np.stack([first, second], axis=-1)
+
+
+def read_pair_labels(name: Any, bounds: Any) -> tuple[tuple[str, str], list[Bounds]]:
+    """Return the names and bounds of two quantities."""
+    names = (f"{name}[0]", f"{name}[1]") if isinstance(name, str) else tuple(map(str, name))
+    bounds = (None, None) if bounds is None else bounds
+    if len(names) != 2 or not np.iterable(bounds) or len(bounds := list(bounds)) != 2:
+        raise ValueError(f"For two quantities, `name` and `bounds` are pairs; got {name!r} and {bounds!r}.")
+    return (names[0], names[1]), [read_bounds(*pair) for pair in zip(bounds, names, strict=True)]

@@ -56,10 +56,14 @@ class Counts:
         chance = special.expit(log_ratio + self.offset)
         return self.total * chance * (1 - chance)
 
-    def score_noise(self, log_ratio: Array) -> tuple[Array, Array]:
-        """Return the standard deviations that the posterior and the prior give each bin's score."""
+    def score_noise(self, log_ratio: Array) -> tuple[Array, Array, Array]:
+        """Return the sd that the posterior and the prior give each bin's score, and that of its hits."""
         chance, information = special.expit(log_ratio + self.offset), self.information(log_ratio)
-        return np.sqrt(information * (1 - chance)), np.sqrt(information * chance)
+        return (
+            np.sqrt(information * (1 - chance)),
+            np.sqrt(information * chance),
+            np.sqrt(self.total * chance),
+        )
 
 
 def fit_locally(counts: Counts, design: Array, kernel: Array) -> tuple[Array, Array]:
@@ -118,6 +122,18 @@ def powers(offsets: Array, kernel: Array, degree: int) -> Array:
     return design
 
 
-def blend(scores: Array) -> Array:
-    """Turn information criteria (candidate, ...) into weights, so that the fit is continuous in the data."""
-    return special.softmax(-scores / 2, axis=0)
+def blend(deviance: Array, freedom: Array) -> tuple[Array, Array]:
+    """Weigh fits (along the first axis) by their deviance and degrees of freedom: strictly, and leniently.
+
+    Averaging makes the estimate continuous in the data. The strict weights give the estimate; the
+    lenient ones favour rougher fits, whose distance from it shows the bias of smoothing.
+    """
+    strict, lenient = (special.softmax(-(deviance + cost * freedom) / 3, axis=0) for cost in (4.5, 2.5))
+    return strict, lenient
+
+
+def doubt_loadings(fits: Array, strict: Array, lenient: Array) -> Array:
+    """Return loadings (point, column) for the error of choosing among `fits` (fit, point)."""
+    values = np.sum(strict * fits, axis=0)
+    # Part of the fits' disagreement is noise that is already counted, hence a factor below 1.
+    return np.vstack([0.7 * np.sqrt(strict) * (fits - values), np.sum(lenient * fits, axis=0) - values]).T

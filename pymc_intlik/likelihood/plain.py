@@ -21,9 +21,8 @@ def fit_plain(posterior: Sample, prior: Sample | Density, ends: Bounds, sizes: t
         log_prior, prior_noise = prior.log_density(nodes), np.zeros((len(nodes), 1))
         known = np.isfinite(log_prior)
         log_prior = np.interp(nodes, nodes[known], log_prior[known])
-    return Fit(
-        Scale(0.0, 1.0), ends, nodes, values - log_prior, posterior_noise, prior_noise, edges, deviation
-    )
+    noises = posterior_noise, prior_noise, np.zeros((len(nodes), 1))
+    return Fit(Scale(0.0, 1.0), ends, nodes, values - log_prior, *noises, edges, deviation)
 
 
 def scott_bandwidth(values: Array, weights: Array, size: float) -> float:

@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._messages import warn
 from . import storage
+from .dependence import FEW_EFFECTIVE
 from .inputs import Array
 
+SIZES = ("effective_draws", "posterior_draws", "prior_draws")
+MORE_PRIOR = "Pass more prior draws, the prior's log density, or the model so that it can be drawn from."
 # The variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9).
 _RATE = 8 / 9
 
@@ -63,8 +67,17 @@ def number(value: float, spread: float) -> str:
     return f"{value:.{min(4 + int(extra), 16)}g}"
 
 
+def warn_if_rough(error: float, prior_share: float, name: str, effective_draws: float) -> None:
+    """Warn if the typical error over the 95% interval is large, and say which sample is short."""
+    finding = f"The log likelihood of {name!r} has a typical Monte Carlo error of {error:.2g}"
+    if error > 0.1 and prior_share > 0.6:
+        warn(f"{finding}, mostly because few prior draws lie where the posterior does. {MORE_PRIOR}")
+    elif error > 0.4 and effective_draws >= FEW_EFFECTIVE:  # With fewer, it has been said already.
+        warn(f"{finding}. Sample for longer, and check that the chains agree.")
+
+
 def forecast(
-    errors: Array, prior_shares: Array, precision: float | Array, draws: float, prior_draws: float
+    errors: Array, prior_share: float, precision: float | Array, draws: float, prior_draws: float
 ) -> dict[str, Array]:
     """Return the summary's columns: each error, and the draws at which it would equal `precision`."""
     if np.any(np.asarray(precision) <= 0):
@@ -73,8 +86,8 @@ def forecast(
         )
     excess = (errors / precision) ** 2
     # The prior may use up to half of the allowed variance before it is asked for more draws.
-    prior_part = np.minimum(excess * prior_shares, 0.5)
-    growth = excess * (1 - prior_shares) / (1 - prior_part), np.maximum(excess * prior_shares / 0.5, 1)
+    prior_part = np.minimum(excess * prior_share, 0.5)
+    growth = excess * (1 - prior_share) / (1 - prior_part), np.maximum(excess * prior_share / 0.5, 1)
     return {
         "mc_error": errors,
         "draws_needed": np.ceil(draws * growth[0] ** (1 / _RATE)),

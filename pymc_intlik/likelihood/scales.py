@@ -16,33 +16,52 @@ _MARGIN = 3.0
 
 @dataclass(frozen=True)
 class Scale:
-    """A rising map: log distance from `low`, from `high` or both; else asinh, if `width` is finite."""
+    """A rising map of the quantity.
+
+    It is the log, or a `power`, of the distance from `low`, from `high` or from both. With neither, it
+    is the standardised quantity, or its asinh if `width` is finite.
+    """
 
     centre: float
     spread: float
     low: float = -np.inf
     high: float = np.inf
+    power: float = 0.0
     width: float = np.inf
 
     def __call__(self, x: Array) -> Array:
         """Map values of the quantity to the scale."""
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            if np.isfinite(self.low) or np.isfinite(self.high):
-                above = np.log(x - self.low) if np.isfinite(self.low) else 0
-                below = np.log(self.high - x) if np.isfinite(self.high) else 0
-                return np.asarray(above - below)
-            z = (x - self.centre) / self.spread
-            return np.arcsinh(z / self.width) if np.isfinite(self.width) else z
+            if np.isinf(self.low) and np.isinf(self.high):
+                z = (x - self.centre) / self.spread
+                return np.arcsinh(z / self.width) if np.isfinite(self.width) else z
+            above = self._stretch(x - self.low) if np.isfinite(self.low) else 0
+            below = self._stretch(self.high - x) if np.isfinite(self.high) else 0
+            return np.asarray(above - below)
 
     def inverse(self, t: Array) -> Array:
         """Map the scale back to values of the quantity."""
+        if np.isinf(self.low) and np.isinf(self.high):
+            return self.centre + self.spread * (np.sinh(t) * self.width if np.isfinite(self.width) else t)
         if np.isfinite(self.low) and np.isfinite(self.high):
             return self.low + (self.high - self.low) * special.expit(t)
-        if np.isfinite(self.low):
-            return self.low + np.exp(t)
-        if np.isfinite(self.high):
-            return self.high - np.exp(-t)
-        return self.centre + self.spread * (np.sinh(t) * self.width if np.isfinite(self.width) else t)
+        end, sign = (self.low, 1) if np.isfinite(self.low) else (self.high, -1)
+        distance = np.maximum(sign * t, 0) ** (1 / self.power) if self.power else np.exp(sign * t)
+        return end + sign * self.spread * distance
+
+    def log_slope(self, x: Array) -> Array:
+        """Return the log of the derivative of a scale that has no `power`."""
+        if np.isfinite(self.low) or np.isfinite(self.high):
+            with np.errstate(divide="ignore"):
+                return np.log(1 / (x - self.low) + 1 / (self.high - x))
+        if np.isfinite(self.width):
+            return -np.log(np.hypot(self.width * self.spread, x - self.centre))
+        return np.full_like(x, -np.log(self.spread))
+
+    def _stretch(self, distance: Array) -> Array:
+        return (
+            (distance / self.spread) ** self.power if self.power else np.log(distance) - np.log(self.spread)
+        )
 
 
 def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tuple[Scale, float]]:
@@ -50,7 +69,7 @@ def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tup
     levels = posterior.quantile([0.02, 0.25, 0.5, 0.75, 0.98])
     centre, spread = levels[2], (levels[3] - levels[1]) / 1.35
     found = [(Scale(centre, spread), 0.0)]
-    found += [(Scale(centre, spread, width=width), _MARGIN) for width in (0.3, 1, 2.5)]
+    found += [(Scale(centre, spread, width=width), _MARGIN) for width in (0.5, 1, 2.5)]
     for shift in (levels[0] - ends[0], levels[2] - ends[0], levels[4] - ends[0]):
         found.append((Scale(centre, spread, low=ends[0] - shift), _MARGIN))
     for shift in (ends[1] - levels[4], ends[1] - levels[2], ends[1] - levels[0]):
@@ -58,11 +77,16 @@ def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tup
     for low, high in dict.fromkeys([(poles[0], np.inf), (-np.inf, poles[1]), poles]):
         if np.isfinite(low) or np.isfinite(high):
             found.append((Scale(centre, spread, low, high), 2 * _MARGIN))
+        if np.isfinite(low) != np.isfinite(high):
+            # Likelihoods of counts and of variances are nearly parabolic in these.
+            found += [(Scale(centre, spread, low, high, power), 1.5 * _MARGIN) for power in (0.15, 1 / 3)]
     return [(scale, cost) for scale, cost in found if np.all(np.abs(scale(np.array(ends))) < 1e30)]
 
 
-def choose_scale(posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds) -> Scale:
-    """Pick the scale on which a stiff local parabola fits the counts best."""
+def rank_scales(
+    posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds
+) -> list[tuple[Scale, float]]:
+    """Order the scales by how well a stiff local polynomial fits the counts on each."""
     scales, costs = zip(*candidate_scales(posterior, ends, poles), strict=True)
     reach = -special.ndtri(min(3 / len(posterior.values), 0.1))
     inner = posterior.quantile(special.ndtr(np.linspace(-reach, reach, 23)))
@@ -76,7 +100,9 @@ def choose_scale(posterior: Sample, prior: Sample | Density, ends: Bounds, poles
     coefficients, _ = fit_locally(counts, powers(offsets, kernel, 2), kernel)
     deviance = counts.deviance(coefficients[:, 0].reshape(-1, size)).sum(axis=1)
     # Where no scale fits, as with two modes, small differences between them mean nothing.
-    return scales[np.argmin(deviance + np.array(costs) * max(1, deviance.min() / size))]
+    return [
+        (scales[i], costs[i]) for i in np.argsort(deviance + np.array(costs) * max(1, deviance.min() / size))
+    ]
 
 
 def lay_bins(posterior: Sample, scale: Scale, ends: Bounds, size: int) -> Array:

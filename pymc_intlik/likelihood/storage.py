@@ -19,7 +19,7 @@ def pack(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[str, 
         if not isinstance(value, str | Real):
             raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
     notes = {f"{_PREFIX}{key}": int(v) if isinstance(v, bool) else v for key, v in attrs.items()}
-    return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT_VERSION, **fields, **notes})
+    return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT_VERSION, **fields, **notes}).copy(deep=True)
 
 
 def provenance(dataset: xr.Dataset) -> dict[str, Any]:

@@ -52,8 +52,8 @@ class Table:
 
     def replicates(self) -> Array:
         """Return curves (replicate, grid point) that other draws might as well have given."""
-        normal = np.random.default_rng(0).standard_normal((_REPLICATES, self.noise.shape[1]))
-        return np.where(self.resolved, self.values + normal @ self.noise.T, -np.inf)
+        errors = standard_normals(self.noise.shape[1]) @ self.noise.T
+        return np.where(self.resolved, self.values + errors, -np.inf)
 
     @cached_property
     def peak_doubt(self) -> float:
@@ -137,6 +137,11 @@ class Table:
         return Table(grid, a.values + b.values, *noises, a.resolved & b.resolved, *flags).normalised()
 
 
+def standard_normals(columns: int) -> Array:
+    """Return the same normal draws every time, so that errors computed from them are reproducible."""
+    return np.random.default_rng(0).standard_normal((columns, _REPLICATES)).T
+
+
 def hermite(grid: Array, values: Array, slopes: Array, index: Array, place: Array) -> Array:
     """Evaluate the cubic through a segment's two values and slopes; this also takes symbolic tensors."""
     width, rise = grid[index + 1] - grid[index], values[index + 1] - values[index]
@@ -163,8 +168,14 @@ def principal_directions(noise: Array) -> Array:
     """Return orthonormal rows, most important first, that span nearly all of each row of `noise`."""
     # Scaling the rows keeps the precise middle of a curve from being rounded away by its noisy tails.
     size = np.maximum(np.linalg.norm(noise, axis=1, keepdims=True), 1e-300)
-    _, singular, right = np.linalg.svd(noise / size, full_matrices=False)
-    return right[: max(int(np.sum(singular > 5e-3 * singular[0])), 1)]
+    scaled = noise / size
+    if len(scaled) < scaled.shape[1]:
+        _, singular, right = np.linalg.svd(scaled, full_matrices=False)
+        power = singular**2
+    else:
+        power, axes = np.linalg.eigh(scaled.T @ scaled)
+        power, right = power[::-1], axes.T[::-1]
+    return right[: max(int(np.sum(power > 2.5e-5 * power[0])), 1)]
 
 
 def compress(noise: Array) -> Array:

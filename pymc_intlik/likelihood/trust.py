@@ -1,7 +1,5 @@
 """Deciding which parts of a fit the draws support, and what is known beyond them."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -32,9 +30,9 @@ def tabulate(fit: Fit, posterior: Sample, prior: Sample | Density, chains: Chain
 
     index = np.clip(np.searchsorted(fit.nodes, t) - 1, 0, len(fit.nodes) - 2)
     place = ((t - fit.nodes[index]) / np.diff(fit.nodes)[index])[:, None]
-    values, posterior_noise, prior_noise = (
+    values, posterior_noise, prior_noise, doubt = (
         rows[index] * (1 - place) + rows[index + 1] * place
-        for rows in (fit.values[:, None], fit.posterior_noise, fit.prior_noise)
+        for rows in (fit.values[:, None], fit.posterior_noise, fit.prior_noise, fit.doubt)
     )
     within = (place[:, 0] >= 0) & (place[:, 0] <= 1)
     values = np.where(within, interpolate(fit.nodes, fit.values, t), values[:, 0])
@@ -45,6 +43,7 @@ def tabulate(fit: Fit, posterior: Sample, prior: Sample | Density, chains: Chain
     cell = np.searchsorted(fit.edges, chains.points[:, 0], "right") - 1
     cell[cell == len(fit.spread)] = -1
     posterior_noise = chains.correct(posterior_noise * resolved[:, None], cell, fit.spread)
+    posterior_noise = np.hstack([posterior_noise, compress(doubt * resolved[:, None])])
     table = Table(grid, values, posterior_noise, compress(prior_noise * resolved[:, None]), resolved)
 
     kept = np.flatnonzero(resolved)
@@ -67,22 +66,33 @@ def centred(posterior_noise: Array, prior_noise: Array) -> tuple[Array, Array]:
 
 def conclude(table: Table) -> Table:
     """Mark a table as flat if noise explains its shape, and otherwise measure it from its peak."""
-    noise = np.hstack([table.posterior_noise, table.prior_noise])
-    level = flat_level(table.values[table.resolved], noise[table.resolved])
-    if level is None:
+    layers = flattened(table.values, table.posterior_noise, table.prior_noise, table.resolved)
+    if layers is None:
         return table.normalised()
-    return replace(table, values=table.values - level, flat=True)
+    return Table(table.grid, *layers, table.resolved, table.discrete, flat=True)
 
 
-def flat_level(values: Array, noise: Array) -> float | None:
-    """Return the constant that fits values with these centred noise loadings, or None if none does."""
+def flattened(
+    values: Array, posterior_noise: Array, prior_noise: Array, resolved: Array
+) -> tuple[Array, Array, Array] | None:
+    """Return values and loadings less their average if a constant fits the resolved values, else None."""
+    noise = np.hstack([posterior_noise, prior_noise])[resolved]
+    variance = np.sum(noise**2, axis=1) + 1e-12
+    share = 1 / (variance + np.median(variance))
+    share /= share.sum()
+    noise -= share @ noise
     error = np.sqrt(np.sum(noise**2, axis=1) + 1e-12)
-    level = float(np.average(values, weights=error**-2.0))
-    scores = (values - level) / error
+    scores = (values[resolved] - share @ values[resolved]) / error
+    # The leading directions of the noise catch a gentle slope, and single points a narrow bump.
     directions, singular, _ = np.linalg.svd(noise / error[:, None], full_matrices=False)
     rank = int(np.clip(np.sum(singular > 0.1 * singular[0]), 1, 4))
     statistic = np.sum((scores @ directions[:, :rank] / np.maximum(singular[:rank], 1e-12)) ** 2)
-    return level if special.chdtrc(rank, statistic) > 1e-3 and np.abs(scores).max() < 4.5 else None
+    if special.chdtrc(rank, statistic) < 1e-3 or np.abs(scores).max() > 4.5:
+        return None
+    values, posterior_noise, prior_noise = (
+        x - share @ x[resolved] for x in (values, posterior_noise, prior_noise)
+    )
+    return values, posterior_noise, prior_noise
 
 
 def _resolved(grid: Array, noise: Array, posterior: Sample) -> Array:
@@ -131,7 +141,8 @@ def _end(fit: Fit, posterior: Sample, side: int, bound: float, drops: bool) -> f
     if drops:
         return edge
     distance = np.diff(fit.scale(np.array([posterior.inner_range(5)[side], bound])))[0]
-    if abs(distance) < _reach(fit, posterior) or posterior.inner_range(5)[side] == bound:
+    singular = bound in (fit.scale.low, fit.scale.high)
+    if (abs(distance) < _reach(fit, posterior) and not singular) or posterior.inner_range(5)[side] == bound:
         return bound
     return float(np.clip(posterior.inner_range(3)[side], *fit.ends))
 

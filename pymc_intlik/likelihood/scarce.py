@@ -1,0 +1,109 @@
+"""A smooth prior density for when few prior draws fall where the posterior is.
+
+A prior that is much wider than the posterior usually changes little across it. Its draws over a wider
+window then fix its shape there far better than the few that are inside.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy import special
+
+from .inputs import Array, Bounds
+from .local import Counts, fit_locally
+from .measures import Binned, Sample
+from .scales import Scale
+
+
+@dataclass(frozen=True)
+class SmoothPrior:
+    """A log density that is a polynomial in a linear, log or logit scale."""
+
+    scale: Scale
+    window: Array
+    coefficients: Array
+    loadings: Array  # (term, bin)
+    draws: float
+
+    def log_density(self, x: Array) -> Array:
+        """Evaluate the log density, in the units of the sample's weights."""
+        return self._basis(x) @ self.coefficients + self.scale.log_slope(x)
+
+    def noise(self, x: Array) -> Array:
+        """Return the loadings of the log density's error."""
+        return self._basis(x) @ self.loadings
+
+    def _basis(self, x: Array) -> Array:
+        return legvander(np.interp(self.scale(x), self.window, [-1, 1]), len(self.coefficients) - 1)
+
+
+def smooth_prior(
+    prior: Sample, ends: Bounds, bounds: Bounds, poles: Bounds, wanted: float
+) -> SmoothPrior | None:
+    """Widen a window about `ends` while a cubic fits the draws in it, until it holds `wanted` of them.
+
+    Returns None if the draws inside are enough, or no window that fits holds twice as many.
+    """
+    inside = prior.between(*ends).effective()
+    if inside > min(wanted / 2, prior.effective() / 2):
+        return None
+    finite = prior.between(-1e300, 1e300).values
+    extent = np.where(np.isfinite(bounds), bounds, finite[[0, -1]])
+    best = None
+    for low, high in dict.fromkeys([(-np.inf, np.inf), (poles[0], np.inf), (-np.inf, poles[1]), poles]):
+        scale = Scale(ends[0], ends[1] - ends[0], low, high)
+        inner, limits = scale(np.array(ends)), scale(extent)
+        limits = np.where(np.isfinite(limits), limits, scale(finite[[1, -2]]))
+        if not (np.isfinite(inner).all() and limits[0] <= inner[0] and inner[1] <= limits[1]):
+            continue
+        for margin in 2.0 ** np.arange(40) - 0.25:
+            window = np.clip(inner + margin * np.ptp(inner) * np.array([-1, 1]), *limits)
+            whole = np.array_equal(window, limits)
+            if prior.between(*scale.inverse(window)).effective() < 40 and not whole:
+                continue
+            if (found := _fit(prior, scale, inner, window)) is None:
+                break
+            if found.draws > (2 * inside if best is None else 1.5 * best.draws):
+                best = found
+            if found.draws > wanted or whole:
+                break
+        if best is not None and best.draws > wanted:
+            break
+    return best
+
+
+def _fit(prior: Sample, scale: Scale, inner: Array, window: Array) -> SmoothPrior | None:
+    """Fit the density over a window, unless the draws reject a cubic."""
+    # Bins shrink towards the posterior, where a spike or a step in the prior would matter most.
+    rings = np.ptp(inner) * (2.0 ** np.arange(1, 40) - 1) / 2
+    cuts = np.concatenate(
+        [np.linspace(*inner, 7), inner[0] - rings, inner[1] + rings, np.linspace(*window, 25)]
+    )
+    cuts = np.unique(np.clip(cuts, *window))
+    middle = (cuts[1:] + cuts[:-1]) / 2
+    binned = prior.binned(scale.inverse(cuts))
+    counts, draws = Counts.of(binned, Binned.exact(np.log(np.diff(cuts)), middle)), binned.count.sum()
+    if draws < 40:
+        return None
+    place = np.interp(middle, window, [-1, 1])
+    # What is used has more terms than what was tested, to take up misfit too slight to detect.
+    for degree in (3, 5) if draws > 1000 else (3,):
+        design = legvander(place, degree).T
+        coefficients, response = fit_locally(counts, design[None], np.ones((1, len(middle))))
+        fitted = coefficients[0] @ design
+        if degree == 3 and _rejected(counts, fitted, (middle > inner[0]) & (middle < inner[1])):
+            return None
+    return SmoothPrior(scale, window, coefficients[0], response[0] * counts.score_noise(fitted)[0], draws)
+
+
+def _rejected(counts: Counts, fitted: Array, inner: Array) -> bool:
+    """Test the fit over the whole window, bin by bin, and for the total where the posterior is."""
+    deviance, expected = counts.deviance(fitted), counts.information(fitted)
+    seen, due = counts.hits[inner].sum(), expected[inner].sum()
+    chances = (
+        special.chdtrc(max(np.sum(expected > 0.3) - 4, 1), deviance.sum()),
+        special.chdtrc(1, deviance.max()) * len(deviance),
+        special.chdtrc(1, 2 * special.kl_div(seen, due)),
+    )
+    return bool(min(chances) < 0.005)
