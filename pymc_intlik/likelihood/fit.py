@@ -100,7 +100,7 @@ class _Fit:
 
     def run(self, source: AbcSource | PymcSource, entropy: int) -> Any:
         rounds: list[Round] = []
-        results = []
+        results, enlarged = [], 0
         tilt, draws, why = None, self.draws, f"{_MAX_ROUNDS} rounds of tilting did not get further"
         for number in range(_MAX_ROUNDS):
             psi = source.draw(number, tilt, draws, self.chains)
@@ -116,13 +116,15 @@ class _Fit:
             rounds.append(Round(psi[..., 0], tilt, curve))
             # The goal is for the default number of draws, and follows the user's choice of more or fewer.
             goal = source.error_goal * np.sqrt(4000 / (self.draws * self.chains))
-            if source.stopped or (reached >= self.depth and (error <= goal or draws > self.draws)):
+            deep = reached >= self.depth
+            if source.stopped or (deep and (error <= goal or enlarged == 2 or not source.can_refine())):
                 break
-            if reached < self.depth and self._levels_off(rounds):
+            if not deep and self._levels_off(rounds):
                 why = "the curve levels off: the data do not rule out the values beyond"
                 break
-            if reached >= self.depth and tilt is not None:
-                draws = int(self.draws * np.clip((error / goal) ** 2, 1.5, 4))
+            if deep and tilt is not None:
+                enlarged += 1
+                draws = int(min(draws * max(1.2 * (error / goal) ** 2, 1.3), 4 * self.draws))
             tilt = next_tilt(rounds, self.depth, source.hold, discrete=bool((psi == np.round(psi)).all()))
             if tilt is None:
                 why = "the draws take too few values to tilt"

@@ -13,18 +13,20 @@ from .._messages import warn
 from ..model.copying import copy_model
 from ..model.prior import Values
 from ..samplers.options import Options
-from ..samplers.particles import normalise, resample
+from ..samplers.particles import normalise, resample_evenly
 from ..samplers.proposal_fit import fit_proposal
 from ..samplers.session import Session, report_failures
 from ..samplers.smc import SMC, Population, stage_size
 from .target import Target
 from .tilting import Tilt
 
+_CHEAP_ROUND = 3_000_000  # simulations
+
 
 class AbcSource:
     """SMC-ABC. Every round has the first round's tolerance and summaries, so all estimate one curve."""
 
-    hold = 0.4
+    hold = 0.3
     error_goal = 0.13
 
     def __init__(self, session: Session, targets: list[Target]) -> None:
@@ -37,6 +39,10 @@ class AbcSource:
     def stopped(self) -> str:
         """Why no more rounds are possible; empty if they are."""
         return self.session.run.stop_detail
+
+    def can_refine(self) -> bool:
+        """Tell whether a round that only lowers the error, at several times the last one's cost, is in order."""
+        return self.population is not None and self.population.proposals < _CHEAP_ROUND
 
     def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> np.ndarray | None:
         """Return the targets with shape (chain, draw, target); None if the run stopped with too few."""
@@ -53,7 +59,9 @@ class AbcSource:
         particles, weights = population.particles, population.weights
         x = session.adjusted(particles.x, particles.residuals, weights)
         each = max(1, min(draws, int(population.size) // chains))
-        values = self.problem.prior.unflatten(x[resample(run.side_rng(3, number), weights, each * chains)])
+        values = self.problem.prior.unflatten(
+            x[resample_evenly(run.side_rng(3, number), x, weights, each * chains)]
+        )
         return np.stack([target.evaluate(values) for target in self.targets], -1).reshape(chains, each, -1)
 
     def _tilted(self, number: int, tilt: Tilt, draws: int) -> Population | None:
@@ -65,8 +73,11 @@ class AbcSource:
 
         psi = target.evaluate(self.problem.prior.unflatten(last.particles.x))
         shift = tilt(psi) - (0 if self.tilt is None else self.tilt(psi))
-        weights = normalise(last.particles.log_weight + last.particles.log_fit + shift)
-        proposal = fit_proposal(self.problem.prior, last.particles.x, weights, run.side_rng(4, number))
+        log_fit = last.particles.log_fit + shift
+        weights = normalise(last.particles.log_weight + log_fit)
+        proposal = fit_proposal(
+            self.problem.prior, last.particles.x, weights, run.side_rng(4, number), log_fit
+        )
         run.use(replace(self.problem, exact_terms=[*self.problem.exact_terms, term]))
         sampler = SMC(
             draws, 500, last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance, power=1.0
@@ -153,6 +164,10 @@ class PymcSource:
         return np.stack([t.evaluate(values) for t in self.targets], -1).reshape(
             sizes["chain"], sizes["draw"], -1
         )
+
+    def can_refine(self) -> bool:
+        """Tell whether a round that only lowers the error is in order."""
+        return True
 
     def _watch(self, **_: Any) -> None:
         if time.monotonic() > self.deadline:

@@ -14,7 +14,8 @@ from .curve import IntegratedLikelihood
 
 KNOTS = 72  # always this many, so that PyTensor can reuse its compiled code
 _MOST_LIFT = 10.0  # log units by which one round may raise the prior beyond the last draws
-_MARGIN = 0.7  # log units beyond the wanted depth that still get their full share of draws
+_MOST_BEND = 3.0
+_MARGIN = 1.0  # log units beyond the wanted depth that still get their full share of draws
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[n
     """Return points on `scale` and a rough log density of the untilted posterior there."""
     psi = np.concatenate([r.draws.ravel() for r in rounds])
     atoms, counts = np.unique(psi, return_counts=True)
-    if discrete and len(atoms) <= KNOTS - 2:
+    if discrete and len(atoms) <= KNOTS - 8:
         t, density = atoms, counts.astype(float)
     else:
         with np.errstate(divide="ignore"):
@@ -109,6 +110,28 @@ def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[n
             )
         t, density = (edges[1:] + edges[:-1]) / 2, (np.histogram(points, edges)[0] + 0.5) / np.diff(edges)
     return t, np.log(density) - _pooled_tilt(rounds, scale.inverse(t))
+
+
+def _extension(
+    t: np.ndarray, log_density: np.ndarray, level: np.ndarray, floor: float, hold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return steps beyond the last of the points `t`, and how much to raise the tilt there."""
+    sign, away = np.sign(t[-1] - t[0]), -np.abs(t[-1] - t)
+
+    def descent(values: np.ndarray) -> tuple[float, float]:
+        n = max(len(t) // 2, min(len(t), 4))
+        parabola = np.polyfit(away[-n:], values[-n:], 2) if n >= 6 else np.zeros(3)
+        if parabola[0] < 0:
+            return max(-parabola[1], 0), -0.8 * parabola[0]
+        return max(-np.polyfit(away[-4:], values[-4:], 1)[0], 0), 0.0
+
+    # A tail may be heavier than it looks, so what rests on extrapolation is limited, and curvature most.
+    (rise, bend), (fall, droop) = descent(log_density), descent(level)
+    steps = np.linspace(0, np.ptp(t), 41)[1:]
+    lifts, drops = rise * steps + bend * steps**2, fall * steps + droop * steps**2
+    safe = (lifts <= _MOST_LIFT) & (bend * steps**2 <= _MOST_BEND) & (drops <= level[-1] - floor + 0.3)
+    rows = np.unique(np.linspace(0, max(safe.sum() - 1, 0), 5).round().astype(int)[1:])
+    return sign * steps[rows], np.maximum(lifts - hold * drops, 0)[rows]
 
 
 def next_tilt(rounds: list[Round], depth: float, hold: float, discrete: bool) -> Tilt | None:
@@ -141,16 +164,10 @@ def next_tilt(rounds: list[Round], depth: float, hold: float, discrete: bool) ->
     first, last = (0 if bulk < keep[0] else keep[0]), (len(t) - 1 if bulk > keep[-1] else keep[-1])
 
     ends = []
-    for side, sign in ((0, -1), (-1, 1)):
-        if level[side] <= floor + 0.3 or (last < len(t) - 1 if side else first > 0):
-            ends.append([])
-            continue
-        # A straight line cannot overshoot a log-concave tail; the limit guards against a heavy one.
-        near = slice(-4, None) if side else slice(4)
-        rise = max(-sign * np.polyfit(t[near] - t[side], log_density[near], 1)[0], 0)
-        fall = max(-sign * np.polyfit(t[near] - t[side], level[near], 1)[0], 1e-300)
-        step = min(np.ptp(t), _MOST_LIFT / max(rise, 1e-300), 1.2 * (level[side] - floor) / fall)
-        ends.append([(t[side] + sign * step, heights[side] + step * max(rise - hold * fall, 0))])
+    for side, order in ((0, slice(None, None, -1)), (-1, slice(None))):
+        short = level[side] > floor + 0.3 and (last == len(t) - 1 if side else first == 0)
+        steps, lifts = _extension(t[order], log_density[order], level[order], floor, hold)
+        ends.append(list(zip(t[side] + steps, heights[side] + lifts, strict=True)) if short else [])
     points = np.array([*ends[0], *zip(t[first : last + 1], heights[first : last + 1], strict=True), *ends[1]])
     knots, rows = np.unique(
         scale.inverse(points[:, 0].clip(-700, 700) if scale != Scale() else points[:, 0]), return_index=True

@@ -1,7 +1,5 @@
 """Copies of a model, so that the user's own is never changed."""
 
-import copy
-
 import numpy as np
 import pymc as pm
 from pymc.model.fgraph import clone_model
@@ -11,7 +9,8 @@ from pytensor.graph.basic import Variable
 def copy_model(model: pm.Model, data: dict[str, np.ndarray] | None = None) -> pm.Model:
     """Return an independent copy, with other values for the observed variables named in `data`."""
     # PyMC refuses to copy a model with initial values, so they are set aside and handed to the copy.
-    shell = copy.copy(model)
+    shell = object.__new__(type(model))
+    vars(shell).update(vars(model))
     shell.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     twin = clone_model(shell)
     for rv, start in model.rvs_to_initial_values.items():

@@ -1,13 +1,13 @@
 """A mixture of Student-t distributions, fitted to weighted points."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .particles import effective_size
 
-_WIDE_SHARE, _WIDE_FACTOR = 0.04, 3.0
+_WIDE_SHARE, _WIDE_FACTOR, _WHOLE_SHARE = 0.05, 2.5, 0.15
 
 
 @dataclass
@@ -49,15 +49,17 @@ class Mixture:
         return np.where(np.isnan(density), -np.inf, density)
 
     def widened(self, variance: float) -> "Mixture":
-        """Inflate the components and add a wide twin of each, which keeps weights in the tails bounded."""
-        by = np.sqrt(variance) * np.repeat([1, _WIDE_FACTOR], len(self.shares))[:, None, None]
-        return replace(
-            self,
-            shares=np.outer([1 - _WIDE_SHARE, _WIDE_SHARE], self.shares).ravel(),
-            means=np.tile(self.means, (2, 1)),
-            factors=np.tile(self.factors, (2, 1, 1)) * by,
-            inverses=np.tile(self.inverses, (2, 1, 1)) / by,
+        """Inflate the components, and add wide ones that keep the weights in the gaps and tails bounded."""
+        means, factors, shares = self.means, np.sqrt(variance) * self.factors, self.shares
+        gaps = means - shares @ means
+        whole = np.einsum("k,kij->ij", shares, factors @ factors.mT) + (gaps.T * shares) @ gaps
+        whole = np.linalg.cholesky(whole + 1e-12 * np.diag(np.diag(whole)))
+        factors = np.concatenate([factors, _WIDE_FACTOR * factors, [whole]])
+        shares = np.concatenate(
+            [(1 - _WIDE_SHARE - _WHOLE_SHARE) * shares, _WIDE_SHARE * shares, [_WHOLE_SHARE]]
         )
+        means = np.concatenate([means, means, [self.shares @ means]])
+        return Mixture(shares, means, factors, np.linalg.inv(factors), self.dof)
 
 
 def fit_mixture(points: np.ndarray, weights: np.ndarray) -> tuple[Mixture, float]:
@@ -70,7 +72,7 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray) -> tuple[Mixture, float
         squares = mixture.squares(points)
         parts = mixture.log_parts(squares)
         density = _log_sum(parts)
-        score = weights @ density - 1.2 * k * (d + 1) * (d + 2) / 2 / size
+        score = weights @ density - 1.5 * k * (d + 1) * (d + 2) / 2 / size
         if score > best_score + 0.01:
             best, best_score = mixture, score
         elif k >= 3 * len(best.shares):

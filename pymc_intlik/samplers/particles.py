@@ -61,6 +61,15 @@ def resample(rng: np.random.Generator, weights: np.ndarray, n: int) -> np.ndarra
     return np.searchsorted(edges, (rng.random() + np.arange(n)) / n * edges[-1]).clip(max=len(edges) - 1)
 
 
+def resample_evenly(rng: np.random.Generator, x: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
+    """Resample along a path that visits neighbours in turn, which adds less noise, then restore the order."""
+    from scipy.spatial import KDTree  # here, as workers do not need it
+
+    ranks = np.argsort(np.argsort(x[:, :8], axis=0, kind="stable"), axis=0)
+    path = KDTree(ranks, leafsize=2).indices
+    return np.sort(path[resample(rng, weights[path], n)])
+
+
 def robust_scale(rows: np.ndarray) -> np.ndarray:
     """Each column's median absolute deviation, scaled as a normal sd; 0 only for a constant column."""
     gaps = np.abs(rows - np.median(rows, axis=0))

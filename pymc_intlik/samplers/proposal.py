@@ -14,6 +14,7 @@ from ..model.simulator import Policy
 from .measure import Metric, Tally, measure
 from .mixture import Mixture
 from .particles import Particles
+from .warps import unwarp, warp
 
 
 @dataclass
@@ -22,7 +23,8 @@ class Proposal:
 
     informed: np.ndarray
     regressors: np.ndarray
-    centre: np.ndarray  # with `scale`, standardises u
+    warps: np.ndarray
+    centre: np.ndarray  # with `scale`, standardises the warped u
     scale: np.ndarray
     slope: np.ndarray
     mixture: Mixture
@@ -35,10 +37,9 @@ class Proposal:
         """Return values, their `u` (informed and regressor columns only), and which rows are possible."""
         values = prior.draw(rng, n)
         u = prior.to_free(values) if self.regressors.size else np.zeros((n, prior.free_size))
-        standard = self.mixture.draw(rng, n)
-        if self.regressors.size:
-            standard += self._shift(u)
-        u[:, self.informed] = standard * self.scale[self.informed] + self.centre[self.informed]
+        standard = self.mixture.draw(rng, n) + self._shift(u)
+        warped = standard * self.scale[self.informed] + self.centre[self.informed]
+        u[:, self.informed] = unwarp(warped, self.warps[self.informed])
         from_prior = np.flatnonzero(rng.random(n) < self.prior_share)
 
         is_informed = np.zeros(prior.free_size, dtype=bool)
@@ -80,18 +81,21 @@ class Proposal:
             return np.empty(0)
         blocks = np.unique(prior.block_of_column[self.informed])
         with np.errstate(all="ignore"):
-            standard = (u[:, self.informed] - self.centre[self.informed]) / self.scale[self.informed]
-            ratio = (
-                self.mixture.log_density(standard - self._shift(u)) - np.log(self.scale[self.informed]).sum()
-            )
+            standard, log_slope = self._standardise(u, self.informed)
+            ratio = self.mixture.log_density(standard - self._shift(u)) + log_slope.sum(axis=1)
             ratio -= np.maximum(prior.block_densities(values, u), self.floors)[:, blocks].sum(axis=1)
             # A value that has rounded onto a bound can only have come from the prior.
             ratio[~np.isfinite(ratio)] = -np.inf
             return -np.logaddexp(np.log1p(-self.prior_share) + ratio, np.log(self.prior_share))
 
-    def _shift(self, u: np.ndarray) -> np.ndarray:
-        standard = (u[:, self.regressors] - self.centre[self.regressors]) / self.scale[self.regressors]
-        return np.nan_to_num(standard).clip(-20, 20) @ self.slope
+    def _standardise(self, u: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        warped, log_slope = warp(u[:, columns], self.warps[columns])
+        return (warped - self.centre[columns]) / self.scale[columns], log_slope - np.log(self.scale[columns])
+
+    def _shift(self, u: np.ndarray) -> np.ndarray | float:
+        if not self.regressors.size:
+            return 0.0
+        return np.nan_to_num(self._standardise(u, self.regressors)[0]).clip(-20, 20) @ self.slope
 
 
 def propose(

@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from ..model.prior import Prior, Values
-from .mixture import fit_mixture
+from .mixture import Mixture, fit_mixture
 from .particles import effective_size, normalise, resample, robust_scale
 from .proposal import Proposal
+from .warps import choose_warps, warp
 
 _MAX_POINTS = 1500
 _FEW = 12  # up to this many columns, adapting all of them is always considered
@@ -15,10 +16,18 @@ _FLOOR_MARGIN = 8.0  # log units below the least probable draw
 
 
 def fit_proposal(
-    prior: Prior, x: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    prior: Prior,
+    x: np.ndarray,
+    weights: np.ndarray,
+    rng: np.random.Generator,
+    log_fit: np.ndarray | None = None,
 ) -> Proposal | None:
-    """Return the best proposal found for the weighted draws `x`; None if that is the prior itself."""
-    x, weights = _working_sample(x, weights, rng)
+    """Return the best proposal found for the weighted draws `x`; None if that is the prior itself.
+
+    `log_fit` is the part of the draws' log weights that is not prior over proposal.
+    """
+    rows, weights = _working_sample(weights, rng)
+    x, log_fit = x[rows], np.zeros(len(rows)) if log_fit is None else log_fit[rows]
     values = prior.unflatten(x)
     u = prior.to_free(values, rng)
     densities = prior.block_densities(values, u)
@@ -28,9 +37,11 @@ def fit_proposal(
 
     size = effective_size(weights)
     clean = np.nan_to_num(u, posinf=1e3, neginf=-1e3)
-    centre, scale = np.median(clean, axis=0), robust_scale(clean)
+    warps = choose_warps(clean, weights, prior.column_mask([v.forward is not None for v in prior.variables]))
+    warped, log_slopes = warp(clean, warps)
+    centre, scale = np.median(warped, axis=0), robust_scale(warped)
     scale = np.where(scale > 0, scale, 1e-6 * (1 + np.abs(centre)))
-    standard = ((clean - centre) / scale).clip(-1e8, 1e8)
+    standard = ((warped - centre) / scale).clip(-1e8, 1e8)
     roots = prior.column_mask([not v.parents and not v.discrete for v in prior.variables])
     shifted = _shifted(prior, values, clean, weights, rng) & adaptable
     informed = shifted | _constrained(prior, standard, weights, roots & adaptable & ~shifted)
@@ -44,7 +55,7 @@ def fit_proposal(
     for choice in choices:
         columns = np.flatnonzero(choice)
         log_prior = densities[:, np.unique(prior.block_of_column[columns])].sum(axis=1)
-        log_prior += np.log(scale[columns]).sum()
+        log_prior += (np.log(scale[columns]) - log_slopes[:, columns]).sum(axis=1)
         usable = np.isfinite(log_prior)
         if effective_size(weights[usable]) < 5:
             continue
@@ -56,38 +67,61 @@ def fit_proposal(
             regressors, slope = regressors[:0], slope[:0]
         mixture, score = fit_mixture(points, share)
 
-        # Simulations per effective draw are proportional to the posterior mean of prior over proposal.
-        normalised = all(var.normalised for var in prior.variables if choice[var.free_columns].any())
-        stranded = 1 - weights[usable].sum()
-        options = []
-        for variance in (1.25, 1.6, 2.2):
-            wide = mixture.widened(variance + len(columns) / size)
-            ratio = wide.log_density(points) - log_prior
-            for prior_share in (max(0.03, min(stranded, 0.9)), 0.4) if normalised else (0.0,):
-                with np.errstate(divide="ignore"):
-                    log_weight = -np.logaddexp(np.log1p(-prior_share) + ratio, np.log(prior_share))
-                options.append((special.logsumexp(log_weight, b=share), prior_share, wide))
-        _, prior_share, wide = min(options, key=lambda option: option[0])
-        gain = score - share @ log_prior
-        if gain > best_gain:
-            best, best_gain = (
-                Proposal(columns, regressors, centre, scale, slope, wide, prior_share, floors),
-                gain,
-            )
+        if (gain := score - share @ log_prior) > best_gain:
+            normalised = all(var.normalised for var in prior.variables if choice[var.free_columns].any())
+            stranded = 1 - weights[usable].sum()  # on a bound, where only the prior's draws can go
+            prior_shares = (float(np.clip(stranded, 0.03, 0.9)), 0.4) if normalised else (0.0,)
+            tuned = _cheapest(mixture, points, share, log_prior, log_fit[usable], prior_shares)
+            best, best_gain = Proposal(columns, regressors, warps, centre, scale, slope, *tuned, floors), gain
     return best
 
 
-def _working_sample(
-    x: np.ndarray, weights: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Flatten weights that a few draws dominate, and thin a large sample."""
-    x, weights = x[weights > 0], weights[weights > 0]
-    while effective_size(weights) < min(40, len(x) / 2):
+def _cheapest(
+    mixture: Mixture,
+    points: np.ndarray,
+    weights: np.ndarray,
+    log_prior: np.ndarray,
+    log_fit: np.ndarray,
+    prior_shares: tuple[float, ...],
+) -> tuple[Mixture, float]:
+    """Widen a fit of the posterior, and give the prior a share, for the fewest simulations per effective draw.
+
+    That cost is proportional to the posterior mean of the importance weight.
+    """
+    size, d = effective_size(weights), points.shape[1]
+    first = mixture.widened(1.3)
+    # An error in the tails moves a mean, or an interval's end, more than one in the middle.
+    log_fit = log_fit + np.log(0.3 + np.minimum(first.squares(points)[-1], 10 * d) / d)
+    candidates = [(mixture, variance + d / size) for variance in (1.1, 1.5, 2.0, 2.8)]
+    # The best proposal is the posterior over the root of the chance of a match. Aim there if the draws allow.
+    leaning = normalise(np.log(weights) + (log_prior + log_fit - first.log_density(points)) / 2)
+    if effective_size(leaning) > 30 * (d + 3):
+        refit, _ = fit_mixture(points, leaning)
+        candidates += [(refit, variance + d / effective_size(leaning)) for variance in (0.9, 1.3)]
+    options = []
+    for fit, variance in candidates:
+        ratio = fit.widened(variance).log_density(points) - log_prior
+        for share in prior_shares:
+            log_weight = -np.logaddexp(np.log1p(-share) + ratio, np.log(share) if share else -np.inf)
+            options.append(
+                (np.logaddexp.reduce(log_weight + log_fit + np.log(weights)), fit, variance, share)
+            )
+    _, fit, variance, share = min(options, key=lambda option: option[0])
+    # The heaviest weights are yet to be seen, so the width that suits these draws is too small.
+    return fit.widened(variance * (1 + min(0.3, 1.2 / d))), share
+
+
+def _working_sample(weights: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return rows and their weights, flattened if a few dominate and thinned if there are many."""
+    rows = np.flatnonzero(weights > 0)
+    weights = weights[rows]
+    while effective_size(weights) < min(40, len(rows) / 2):
         weights = normalise(0.7 * np.log(weights))
-    if len(x) > _MAX_POINTS:
-        rows, counts = np.unique(resample(rng, weights, _MAX_POINTS), return_counts=True)
-        x, weights = x[rows], counts.astype(float)
-    return x, weights / weights.sum()
+    if len(rows) > _MAX_POINTS:
+        chosen, counts = np.unique(resample(rng, weights, _MAX_POINTS), return_counts=True)
+        rows, weights = rows[chosen], counts.astype(float)
+    heavy = weights > 1e-12 * weights.max()
+    return rows[heavy], weights[heavy] / weights[heavy].sum()
 
 
 def _shifted(

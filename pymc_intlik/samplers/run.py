@@ -28,6 +28,7 @@ from .workers import Workers
 _HOPELESS_SIMULATIONS, _MANY_SIMULATIONS, _MANY_SECONDS = 2e9, 1e7, 3600
 _ALL_FAILED = 2000  # simulations, after which there is no point in going on
 _MAX_BATCHES = 256
+_SAVE_SECONDS, _SAVE_RATIO = 0.1, 30  # between checkpoints: at least this long, and this many write times
 
 
 class Sampler(Protocol):
@@ -218,7 +219,9 @@ class Run:
                 )
                 if self.save is not None and (now := time.monotonic()) >= self._next_save:
                     self.save(state)
-                    self._next_save = time.monotonic() + max(0.1, 30 * (time.monotonic() - now))
+                    self._next_save = time.monotonic() + max(
+                        _SAVE_SECONDS, _SAVE_RATIO * (time.monotonic() - now)
+                    )
                 if enough:
                     break
 

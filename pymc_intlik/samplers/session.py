@@ -20,7 +20,7 @@ from ..summaries.misfit import check_fit
 from .checkpoint import Checkpoint
 from .measure import Metric
 from .options import Options, Tolerance, check_memory, check_tolerance
-from .particles import Particles, resample
+from .particles import Particles, resample_evenly
 from .progress import Progress
 from .proposal import Proposal
 from .run import Run
@@ -103,7 +103,9 @@ class Session:
         particles, weights, size = population.particles, population.weights, population.size
         chains = min(chains, int(size + 1e-6))
         draws = min(draws, int(size + 1e-6) // chains)
-        rows = resample(self.run.side_rng(0), weights, chains * draws).reshape(chains, draws)
+        rows = resample_evenly(self.run.side_rng(0), particles.x, weights, chains * draws).reshape(
+            chains, draws
+        )
         self.check_fit(population.likely_residuals(), population.metric)
         self.check_auto(particles, weights)
         x = self.adjusted(particles.x, particles.residuals, weights)

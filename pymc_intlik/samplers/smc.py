@@ -50,6 +50,23 @@ class Population:
         """The effective number of draws."""
         return effective_size(self.weights)
 
+    @property
+    def capped_size(self) -> float:
+        """The same with outlying weights capped, which is what counts for fitting the next proposal."""
+        return effective_size(_capped(self.weights))
+
+    @property
+    def worth(self) -> float:
+        """The independent draws that would estimate the parameters' means as well; at most `size`.
+
+        Heavy weights lie in the tails, where they cost more than `size` admits.
+        """
+        weights, x = self.weights, self.particles.x
+        low, high = np.quantile(x[:: max(1, len(x) // 4000)], [0.002, 0.998], axis=0)
+        gaps = (x.clip(low, high) - low)[:, high > low] / (high - low)[high > low]
+        squares = (gaps - weights @ gaps) ** 2
+        return float(np.min(weights @ squares / (weights**2 @ squares + 1e-300), initial=self.size))
+
     def likely_residuals(self) -> np.ndarray:
         """Return the residuals of the draws whose weight is not negligible."""
         weights = self.weights
@@ -116,26 +133,26 @@ class SMC:
                 latest = latest.thinned(run.rng(), self.power, 0.1)
             self.groups[-1] = [latest]
         current = self.population()
-        while current and current.size >= self._goal() * (1 if self._final() else 0.9):
+        while current and (size := current.worth if self._final() else current.capped_size) >= self._goal():
             if self._final() or not self._advance(run, current):
                 return None
             current = self.population()
-        if (
-            current
-            and len(current.particles) >= 3 * max(self.fitted_on, 50)
-            and current.size < 0.7 * self._goal()
-        ):
-            self._refit(run, current)
 
-        size, spent = current.size if current else 0.0, sum(self.costs)
+        spent = sum(self.costs)
         if current:
-            rate = max(size, 1) / current.proposals
-            wanted = min(1.03 * (self._goal() - size) / rate, 4 * spent)
+            if len(current.particles) >= 2 * max(self.fitted_on, 50) and size < 0.7 * self._goal():
+                self._refit(run, current)
+            # One huge weight must not set the plan: the refitted proposal will not repeat it.
+            rate = max(current.capped_size, 1) / current.proposals
+            wanted = min(
+                1.05 * (self._goal() - size) / max(size / current.proposals, rate / 2),
+                (4 if size < 0.05 * self._goal() else 2) * spent,
+            )
         else:
-            rate = self.previous.size / self.previous.proposals if self.previous else 1.0
-            wanted = min(self._goal(), 2 * self.stage_draws) / rate
+            rate = self.previous.capped_size / self.previous.proposals if self.previous else 1.0
+            wanted = max(self.stage_draws / rate, 4 * spent)
         self._forecast(current, rate)
-        return int(max(wanted, spent / 50, 32))
+        return int(max(wanted, spent / 25, 32))
 
     def _final(self) -> bool:
         return self.target is not None and self.tolerance <= self.target and self.power == 1
@@ -145,7 +162,7 @@ class SMC:
 
     def _forecast(self, current: Population | None, rate: float) -> None:
         size = current.size if current else 0.0
-        if current and size < 3:
+        if current and current.capped_size < 3:
             rate = 3 / current.proposals  # the most that so few hits allow
         self.forecast = (max(self.draws, self.onward) - size * self._final()) / rate
         if rate < 2e-3 and self.previous and self.target is not None and not self._final():
@@ -156,8 +173,12 @@ class SMC:
         level = f"tolerance {self.tolerance:.3g}" if self.metric.hard else f"kernel power {self.power:.3g}"
         self.status = f"stage {len(self.history) + 1}, {level}, {size:.0f}/{self._goal()} draws"
 
+    def _fit(self, run: "Run", particles: Particles) -> Proposal | None:
+        weights, log_fit = particles.weights(self.power), self.power * particles.log_fit
+        return fit_proposal(run.problem.prior, particles.x, weights, run.rng(), log_fit)
+
     def _refit(self, run: "Run", current: Population) -> None:
-        proposal = fit_proposal(run.problem.prior, current.particles.x, current.weights, run.rng())
+        proposal = self._fit(run, current.particles)
         self.fitted_on = len(current.particles)
         # Without the prior's normalising constant, the weights of two proposals cannot be pooled.
         if all(p is None or p.prior_share > 0 for p in (proposal, self.proposal)):
@@ -199,15 +220,13 @@ class SMC:
 
         survivors = particles[particles.distance <= self.tolerance]
         if len(survivors) >= 20:
-            self.proposal = fit_proposal(
-                run.problem.prior, survivors.x, survivors.weights(self.power), run.rng()
-            )
+            self.proposal = self._fit(run, survivors)
         self.previous, self.groups, self.costs, self.fitted_on = current, [[]], [0], len(survivors)
         return True
 
     def _spendable(self, run: "Run", current: Population) -> tuple[float, bool]:
         """For an open tolerance: the share of draws to keep, and whether the next stage is the last."""
-        rate = current.size / current.proposals
+        rate = current.capped_size / current.proposals
         if current.particles.distance.max() == current.particles.distance.min() <= 0:
             return 1.0, True
         if len(self.history) >= 20 + 4 * min(run.problem.prior.size, 10):
@@ -221,6 +240,10 @@ class SMC:
             return _SURVIVAL, False
         survival = draws / (rate * max(left, 1))
         return (max(_SURVIVAL, survival) if survival < 0.8 else 1.0), True
+
+
+def _capped(weights: np.ndarray) -> np.ndarray:
+    return np.minimum(weights, np.sort(weights)[-min(len(weights), 6)])
 
 
 def _next_power(particles: Particles, power: float, survival: float) -> float:
@@ -242,7 +265,7 @@ def _next_tolerance(
 ) -> float:
     """Lower the tolerance as far as keeps that share of the effective size, and at least one notch."""
     order = np.argsort(particles.distance, kind="stable")
-    distance, weights = particles.distance[order], particles.weights(power)[order]
+    distance, weights = particles.distance[order], _capped(particles.weights(power))[order]
     sizes = np.cumsum(weights) ** 2 / np.maximum(np.cumsum(weights**2), 1e-300)
     within = np.searchsorted(distance, floor, "right")
     if within and sizes[within - 1] >= 0.5 * survival * sizes[-1]:
