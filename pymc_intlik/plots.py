@@ -59,17 +59,21 @@ def plot_curves(
         )
     if not depth > 0:
         raise ValueError(f"`depth` is how many log units to show and must be positive; got {depth}.")
-    cut = None if level is None else depth_of(level, None)
+    cut = 0.0 if level is None else depth_of(level, None)
     ax = _axes(ax)
     names = list(dict.fromkeys(curve.name for _, curve in labelled))
     for position, (label, curve) in enumerate(labelled, 1):
         if label is None and len(labelled) > 1:
             label = curve.name if len(names) == len(labelled) else f"curve {position}"
         _draw_curve(ax, curve, band, depth, {"label": None if label is None else str(label)} | style)
-    if cut is not None:
+    if level is not None:
         ax.axhline(-cut, color="0.4", linewidth=0.8, linestyle="--")
-        place = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "xytext": (-3, 3)}
-        ax.annotate(f"{100 * level:g}%", (1, -cut), ha="right", color="0.4", fontsize="small", **place)
+        place: dict[str, Any] = {
+            "xycoords": ax.get_yaxis_transform(),
+            "textcoords": "offset points",
+            "xytext": (3, 0),
+        }
+        ax.annotate(f"{100 * level:g}%", (1, -cut), va="center", color="0.4", fontsize="small", **place)
     ax.set(xlabel=", ".join(names), ylabel="log likelihood, relative to the peak", ylim=(-depth, 0.1 * depth))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False)

@@ -24,6 +24,8 @@ from .table import Table
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_COLUMNS = ("psi", "log_likelihood", "posterior_noise", "prior_noise", "resolved")
+
 
 class IntegratedLikelihood(Result):
     """A log-likelihood curve with its Monte Carlo error.
@@ -173,10 +175,9 @@ class IntegratedLikelihood(Result):
         fields = dataset.attrs
         if fields["kind"] == "surface":
             return LikelihoodSurface._from_dataset(dataset)
-        arrays = (dataset[key].values for key in ("psi", "log_likelihood", "posterior_noise", "prior_noise"))
-        table = Table(
-            *arrays, dataset["resolved"].values == 1, bool(fields["discrete"]), bool(fields["flat"])
-        )
+        grid, values, posterior_noise, prior_noise, resolved = (dataset[key].values for key in _COLUMNS)
+        flags = bool(fields["discrete"]), bool(fields["flat"])
+        table = Table(grid, values, posterior_noise, prior_noise, resolved == 1, *flags)
         found = Estimate(table, tuple(fields["bounds"]), *(float(fields[key]) for key in SIZES))
         return cls(found, fields["name"], storage.provenance(dataset))
 
@@ -297,8 +298,9 @@ class IntegratedLikelihood(Result):
     def add_to_model(self, variable: Any, name: str | None = None) -> Any:
         """Add the curve to the current PyMC model as a likelihood term for `variable`.
 
-        Outside `trusted_range` the term keeps falling, along the curve's final slope. That is a guess, so
-        check that the new posterior lies within `trusted_range`. The Monte Carlo error is not carried over.
+        Outside `trusted_range` the term falls along the curve's final slope, or stays level if the curve is
+        not falling there. That is a guess, so check that the new posterior lies within `trusted_range`.
+        Outside `bounds` the term is -inf. The curve's Monte Carlo error is not carried over.
 
         Parameters
         ----------

@@ -39,7 +39,15 @@ def peak_of(table: Table, bounds: Bounds) -> float:
     last = len(table.grid) - 1
     if table.flat or (low and table.peak == 0) or (high and table.peak == last) or _climbs(table, bounds):
         return np.nan
-    return float(table.grid[table.peak])
+    peak = table.grid[table.peak]
+    if table.noise.any() and not table.discrete:
+        # Where draws pile up on a bound, the fit wobbles by amounts that mean nothing.
+        near = 0.02 * np.ptp(table.grid[table.values > -2])
+        for end, is_open in ((0, low), (last, high)):
+            slight = min(0.01, 2 * np.linalg.norm(table.noise[end]))
+            if not is_open and table.values[end] > -slight and abs(table.grid[end] - peak) < near:
+                return float(table.grid[end])
+    return float(peak)
 
 
 def _climbs(table: Table, bounds: Bounds) -> bool:
@@ -74,7 +82,8 @@ def cut_at(table: Table, bounds: Bounds, depth: float, name: str) -> Cut:
     if table.flat and (sides or table.resolved[[0, -1]].all()):
         problem = (
             f"The likelihood of {name!r} is flat from {span}, as far as the draws can tell: it has no peak, "
-            f"and its interval is open or runs to the bounds. Check that the data and summaries identify {name!r}."
+            "and its interval is open or runs to the bounds. Check that the data and summaries identify it, "
+            "and that the effective draws are enough."
         )
     elif sides:
         problem = (

@@ -47,7 +47,7 @@ class Chains:
             long_run += _between_chains(series, self.chain)
         times, axes = np.linalg.eigh(long_run)
         # Antithetic chains do beat independent draws, but an estimate far below 1 is noise.
-        root = axes * np.sqrt(np.maximum(times, 0.7) / self.local_time) @ axes.T
+        root = axes * np.sqrt(np.maximum(times, 0.5) / self.local_time) @ axes.T
         return np.hstack([loadings[:, :rank] @ root, loadings[:, rank:]])
 
 
@@ -127,13 +127,16 @@ def autocorrelation_times(series: Array) -> tuple[Array, Array]:
 
 
 def _probes(values: Array, weights: Array) -> Array:
-    """Centred cosines of the ranks: functions of rising detail whose sums have unit variance if independent."""
+    """Centred cosines of the ranks: of rising detail, with sums of unit variance if independent."""
     _, group = np.unique(values, return_inverse=True)
     mass = np.bincount(group, weights)
     rank = (np.cumsum(mass) - mass / 2)[group]
     waves = np.cos(np.pi * rank[:, None] * np.arange(1, _PROBES + 1))
     series = weights[:, None] * (waves - weights @ waves)
-    return series / np.maximum(np.linalg.norm(series, axis=0), 1e-12)
+    # On a few atoms, some of the cosines are constant.
+    size = np.linalg.norm(series, axis=0)
+    series = np.where(size > 1e-8 * size[0], series, series[:, :1])
+    return series / np.maximum(np.linalg.norm(series, axis=0), 1e-300)
 
 
 def _long_run_covariance(series: Array, lag: int) -> Array:
@@ -162,7 +165,7 @@ def _check_movement(draws: Array, tied: Array, name: str) -> str | None:
     stays = np.diff(starts, append=moved.size)
     longest, chain = stays.max(), starts[stays.argmax()] // length
     # Short chains with a low acceptance rate stay put by chance.
-    if longest < 0.25 * length or longest < 40 * np.median(stays) and np.any(stays < length):
+    if longest < 0.25 * length or (longest < 40 * np.median(stays) and np.any(stays < length)):
         return None
     if longest == length > 1:
         raise ValueError(f"Chain {chain} of {name!r} never moves. {remedy}, or leave that chain out.")

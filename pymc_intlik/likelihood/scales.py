@@ -9,8 +9,8 @@ from .inputs import Array, Bounds
 from .local import Counts, fit_locally, powers, triweight
 from .measures import Density, Sample
 
-# The deviance by which a scale must beat the quantity's own. One that sends a bound to infinity must
-# do so twice over, because the curve cannot then be carried to that bound.
+# The deviance by which a scale must beat the quantity's own. One that greatly stretches an end must do
+# so twice over, because that costs precision there, and a curve cannot be carried to a pole.
 _MARGIN = 3.0
 
 
@@ -70,16 +70,15 @@ def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tup
     centre, spread = levels[2], (levels[3] - levels[1]) / 1.35
     found = [(Scale(centre, spread), 0.0)]
     found += [(Scale(centre, spread, width=width), _MARGIN) for width in (0.5, 1, 2.5)]
-    for shift in (levels[0] - ends[0], levels[2] - ends[0], levels[4] - ends[0]):
-        found.append((Scale(centre, spread, low=ends[0] - shift), _MARGIN))
-    for shift in (ends[1] - levels[4], ends[1] - levels[2], ends[1] - levels[0]):
-        found.append((Scale(centre, spread, high=ends[1] + shift), _MARGIN))
+    for near, far, cost in ((0, 4, 2 * _MARGIN), (2, 2, _MARGIN), (4, 0, _MARGIN)):
+        found.append((Scale(centre, spread, low=ends[0] - (levels[near] - ends[0])), cost))
+        found.append((Scale(centre, spread, high=ends[1] + (ends[1] - levels[far])), cost))
     for low, high in dict.fromkeys([(poles[0], np.inf), (-np.inf, poles[1]), poles]):
         if np.isfinite(low) or np.isfinite(high):
             found.append((Scale(centre, spread, low, high), 2 * _MARGIN))
         if np.isfinite(low) != np.isfinite(high):
             # Likelihoods of counts and of variances are nearly parabolic in these.
-            found += [(Scale(centre, spread, low, high, power), 1.5 * _MARGIN) for power in (0.15, 1 / 3)]
+            found += [(Scale(centre, spread, low, high, power), 2 * _MARGIN) for power in (0.15, 1 / 3)]
     return [(scale, cost) for scale, cost in found if np.all(np.abs(scale(np.array(ends))) < 1e30)]
 
 

@@ -78,7 +78,12 @@ def _fit(prior: Sample, scale: Scale, inner: Array, window: Array) -> SmoothPrio
     # Bins shrink towards the posterior, where a spike or a step in the prior would matter most.
     rings = np.ptp(inner) * (2.0 ** np.arange(1, 40) - 1) / 2
     cuts = np.concatenate(
-        [np.linspace(*inner, 7), inner[0] - rings, inner[1] + rings, np.linspace(*window, 25)]
+        [
+            np.linspace(inner[0], inner[1], 7),
+            inner[0] - rings,
+            inner[1] + rings,
+            np.linspace(window[0], window[1], 25),
+        ]
     )
     cuts = np.unique(np.clip(cuts, *window))
     middle = (cuts[1:] + cuts[:-1]) / 2

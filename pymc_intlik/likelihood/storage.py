@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 FORMAT_VERSION = 1
@@ -16,9 +17,9 @@ _PREFIX = "attr_"
 def pack(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
     """Build a dataset that carries the format version."""
     for key, value in attrs.items():
-        if not isinstance(value, str | Real):
+        if not isinstance(value, str | Real | np.bool_):
             raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
-    notes = {f"{_PREFIX}{key}": int(v) if isinstance(v, bool) else v for key, v in attrs.items()}
+    notes = {f"{_PREFIX}{key}": int(v) if isinstance(v, bool | np.bool_) else v for key, v in attrs.items()}
     return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT_VERSION, **fields, **notes}).copy(deep=True)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from .inputs import Array, Bounds, LogDensity
 from .measures import Sample
 
-_TOUCHING = 10
+_EXTREMES = 4000
 
 
 def bounds_from_draws(prior: Sample, posterior: Sample, stated: Bounds) -> tuple[Bounds, Bounds]:
@@ -22,29 +22,34 @@ def bounds_from_draws(prior: Sample, posterior: Sample, stated: Bounds) -> tuple
 
 def _facing(sample: Sample, sign: int) -> Sample:
     """Return the extreme draws at one end, mirrored if need be so that it is the lower end."""
-    part = slice(None, 4000) if sign > 0 else slice(None, -4001, -1)
+    part = slice(None, _EXTREMES) if sign > 0 else slice(None, -_EXTREMES - 1, -1)
     return Sample(sign * sample.values[part], sample.weights[part], sample.squares[part])
 
 
 def _lower_edge(prior: Sample, posterior: Sample) -> tuple[float, float]:
-    values = prior.values
+    """Return the lower bound, or -inf if the draws only thin out, and a point below them all."""
+    values, counts = prior.values, prior.weights**2 / prior.squares
     lowest = min(values[0], posterior.values[0])
-    if len(values) < 100 or not np.isfinite(lowest):
+    if not np.isfinite(lowest) or len(values) < 2:
         return -np.inf, -np.inf
-    if prior.weights[0] ** 2 >= _TOUCHING * prior.squares[0] and lowest == values[0]:
-        return lowest, lowest  # Many independent draws share the lowest value.
-    pole = lowest - (values[_TOUCHING] - values[0])
+    # So many draws share the lowest value that, had there been a next one, it would have been seen.
+    if counts[0] >= 30 and counts[0] ** 2 >= 5 * counts[1] and lowest == values[0]:
+        return lowest, lowest
+    ranks = np.cumsum(counts)
+    if ranks[-1] < 100:
+        return -np.inf, -np.inf
+    step = min(ranks[-1], _EXTREMES) / 40
+    tenth, twentieth, near, middle, far = values[np.searchsorted(ranks, [10, 20, step, 4 * step, 16 * step])]
+    pole = lowest - (tenth - values[0])
     # A bound is far more often 0, or another whole number, than just short of one.
     whole = 0.0 if pole <= 0 <= lowest else np.floor(lowest)
-    edge = whole if whole >= pole else lowest
+    edge, pole = (whole, whole) if whole >= pole else (lowest, pole)
     # Within distance d of a bound lies a share d**a of the draws, which makes this ratio 4**(1 / a).
-    # In a tail that only thins out it is about 1.
-    step = len(values) // 40
-    near, middle, far = values[[step, 4 * step, 16 * step]]
-    abrupt = far - middle > (1.4 + 4 / np.sqrt(step)) * (middle - near)
+    # In a tail that only thins out it is about 1. On a coarse lattice it says nothing.
+    abrupt = far - middle > (1.4 + 4 / np.sqrt(step)) * (middle - near) and np.sum(values <= middle) > 5
     # Posterior draws well past the edge show that it is only where the prior's draws ran out.
-    overrun = values[0] - lowest > values[2 * _TOUCHING] - values[0]
-    return (edge if abrupt and not overrun else -np.inf), (whole if whole >= pole else pole)
+    overrun = values[0] - lowest > twentieth - values[0]
+    return (edge if abrupt and not overrun else -np.inf), pole
 
 
 def bounds_from_density(log_density: LogDensity, draws: Array, stated: Bounds, integer: bool) -> Bounds:

@@ -133,7 +133,8 @@ class LikelihoodSurface(Result):
         elif any(np.isnan(outline).any() for outline in outlines):
             warn(
                 f"The region for {self.name} is open (NaN) where the draws give out before the surface has "
-                "fallen to the cut. Sample for longer or with a wider prior; if it ends on a bound, give `bounds`."
+                "fallen to the cut. Sample for longer or with a wider prior; if it ends on a bound, "
+                "give `bounds`."
             )
         return outlines
 

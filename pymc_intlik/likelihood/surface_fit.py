@@ -115,7 +115,7 @@ def fit_surface(
 
 
 def _normalising_scale(margin: Sample, poles: Bounds) -> Scale:
-    """Pick the scale on which one quantity's posterior is most nearly normal, or normal cut off at a bound."""
+    """Pick the scale on which a posterior is most nearly normal, or normal cut off at a bound."""
     probability = special.ndtr(np.linspace(-2.5, 2.5, 21))
     quantiles = margin.quantile(probability)
     shapes = [special.ndtri(probability)]
@@ -230,11 +230,14 @@ def _fit(posterior: Binned, prior: Binned, chains: Chains, cell: Array) -> tuple
     strict, lenient = blend(*np.transpose(scores))
     values = strict @ fits
     doubt = doubt_loadings(np.array(fits), strict[:, None], lenient[:, None])[len(used) :]
-    response = sum(share * a @ b for share, (a, b) in zip(strict, factors, strict=True) if share > 1e-3)
+    response = np.zeros((NODES**2, len(used)))
+    for share, (left, right) in zip(strict, factors, strict=True):
+        if share > 1e-3:
+            response += share * left @ right
     from_posterior, from_prior, spread = counts.score_noise(values[: len(used)])
 
     near = _on_nodes(nearby) >= 2
-    noises = centred(response[near] * from_posterior, response[near] * from_prior)  # type: ignore[index]
+    noises = centred(response[near] * from_posterior, response[near] * from_prior)
     error = np.linalg.norm(np.hstack(noises), axis=1)
     good = error <= max(LARGEST_ERROR, np.quantile(error, 0.2))
     resolved = near.copy()

@@ -120,7 +120,7 @@ class Table:
     def __mul__(self, other: "Table") -> "Table":
         grid = np.union1d(self.grid, other.grid)
         grid = grid[self.locate(grid)[2] & other.locate(grid)[2]]
-        if len(grid) > 1:
+        if len(grid) > 1 and not (self.discrete or other.discrete):
             # Near-duplicate points would turn rounding error into slopes.
             widths = np.diff(grid)
             crowded = widths[:-1] < 1e-4 * widths[1:]
@@ -131,10 +131,12 @@ class Table:
                 "describe the same quantity, or extend them with fit_likelihood(..., depth=8)."
             )
         a, b = self.at(grid), other.at(grid)
-        join = sum if self is other else np.hstack  # A curve shares all of its error with itself.
-        noises = join([a.posterior_noise, b.posterior_noise]), join([a.prior_noise, b.prior_noise])
+        pairs = (a.posterior_noise, b.posterior_noise), (a.prior_noise, b.prior_noise)
+        # A curve shares all of its error with itself.
+        posterior_noise, prior_noise = (np.add(*pair) if self is other else np.hstack(pair) for pair in pairs)
         flags = a.discrete or b.discrete, a.flat and b.flat
-        return Table(grid, a.values + b.values, *noises, a.resolved & b.resolved, *flags).normalised()
+        resolved = a.resolved & b.resolved
+        return Table(grid, a.values + b.values, posterior_noise, prior_noise, resolved, *flags).normalised()
 
 
 def standard_normals(columns: int) -> Array:

@@ -150,9 +150,11 @@ def _end(fit: Fit, posterior: Sample, side: int, bound: float, drops: bool) -> f
 def _drop_beyond(
     fit: Fit, posterior: Sample, prior: Sample | Density, side: int, bound: float
 ) -> tuple[float, float] | None:
-    """Find a cliff, where the posterior stops dead and the prior goes on: a point past it, and its ceiling."""
+    """Find a cliff, where the posterior stops dead and the prior goes on: a point past it, and a ceiling."""
     sign, edge = 2 * side - 1, fit.ends[side]
-    inner, outer = fit.scale.inverse(fit.scale(edge) + np.array([-sign, sign]) * _reach(fit, posterior))
+    inner, outer = fit.scale.inverse(
+        fit.scale(np.array(edge)) + np.array([-sign, sign]) * _reach(fit, posterior)
+    )
     outer = sign * min(sign * outer, sign * bound)
     inside = posterior.between(*sorted([inner, edge]))
     if inside.effective() < 15 or sign * (outer - edge) <= 0:

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import signal, special, stats
 
 CUT = stats.chi2.ppf(0.95, 1) / 2
 
@@ -17,6 +17,7 @@ class Problem:
     prior: Any
     grid: np.ndarray  # Fine, and covering all of the posterior.
     prior_draws: int = 100_000
+    skip: int = 0  # Grid points left out of the comparison, since no finite sample pins a cliff exactly.
 
     @cached_property
     def values(self):
@@ -31,7 +32,7 @@ class Problem:
     def points(self):
         """Points spread over the exact 95% interval."""
         inside = self.grid[self.values >= self.values.max() - CUT]
-        return inside[np.linspace(0, len(inside) - 1, 60).astype(int)]
+        return inside[np.linspace(self.skip, len(inside) - 1, 60).astype(int)]
 
     @cached_property
     def cdf(self):
@@ -49,11 +50,9 @@ class Problem:
 
     def chains(self, rng, correlation, shape=(4, 4000)):
         """Stationary posterior chains whose normal scores are AR(1)."""
-        from scipy.signal import lfilter
-
         shocks = rng.standard_normal(shape)
         shocks[:, 1:] *= np.sqrt(1 - correlation**2)
-        return self.quantile(special.ndtr(lfilter([1], [1, -correlation], shocks)))
+        return self.quantile(special.ndtr(signal.lfilter([1], [1, -correlation], shocks)))
 
     def error(self, curve):
         """The largest error over the exact 95% interval; infinite if the curve does not cover it."""
@@ -119,9 +118,64 @@ HARD = {
     ),
     "cusp": Problem(lambda x: -np.abs(x), stats.norm(0, 8), line(-18, 18)),
     "cliff at the peak": Problem(
-        lambda x: np.where(x >= 1, -8 * np.log(x), -np.inf), stats.expon(0, 5), line(1.0002, 8)
+        lambda x: np.where(x >= 1, -8 * np.log(x), -np.inf), stats.expon(0, 5), line(1, 8), skip=10
     ),
     "1 success in 20": Problem(lambda x: stats.binom.logpmf(1, 20, x), stats.uniform(), line(0, 1)),
     "prior 1,000 times wider": Problem(normal(300, 1), stats.norm(0, 1000), line(293, 307)),
 }
 PROBLEMS = SMOOTH | ON_A_BOUND | HARD
+NORMAL = SMOOTH["normal mean, normal prior"]
+
+
+def agrees(curve, problem):
+    """Whether the curve is within four of its own standard errors of the exact one, and those are useful."""
+    x = problem.points
+    known = np.isfinite(error := curve.standard_error(x))
+    miss = np.abs(curve.log_likelihood(x) - problem.exact(x))[known]
+    # Where the two peaks are, the error vanishes but the gap between their heights does not.
+    return known.mean() > 0.95 and np.median(error[known]) < 0.2 and np.all(miss < 4 * error[known] + 0.01)
+
+
+def _given(posterior, **others):
+    return {"posterior": posterior, "prior": NORMAL.prior} | others
+
+
+def _metropolis(rng, shape=(20, 1000)):
+    """A random walk that, as under ABC, loses four in five of the moves it would have made."""
+    state, chains = rng.standard_normal(shape[0]), np.empty(shape)
+    for step in range(shape[1]):
+        proposed = state + 2.4 * rng.standard_normal(shape[0])
+        accept = rng.random(shape[0]) < 0.2 * np.exp(np.minimum(state**2 - proposed**2, 0) / 2)
+        chains[:, step] = state = np.where(accept, proposed, state)
+    return _given(NORMAL.quantile(special.ndtr(chains)))
+
+
+def _weighted(rng):
+    """Importance sampling, with weights that also depend on a nuisance parameter."""
+    proposal = stats.t(5, 0.8, 1.2)
+    x = proposal.rvs(6000, random_state=rng)
+    log_weights = NORMAL.exact(x) + NORMAL.prior.logpdf(x) - proposal.logpdf(x) + rng.standard_normal(6000)
+    return _given(x, weights=np.exp(log_weights))
+
+
+def _resampled(rng):
+    found = _weighted(rng)
+    return _given(rng.choice(found["posterior"], (4, 1000), p=found["weights"] / found["weights"].sum()))
+
+
+def _weighted_prior(rng):
+    x = rng.normal(0, 2, 30_000)
+    log_weights = normal(0, 3)(x) - normal(0, 2)(x) + rng.standard_normal(30_000)
+    return _given(NORMAL.quantile(rng.random(4000)), prior=x, prior_weights=np.exp(log_weights))
+
+
+# Ways to sample NORMAL, each giving the arguments of `from_draws`.
+SOURCES = {
+    "4,000 independent draws": lambda rng: _given(NORMAL.quantile(rng.random(4000))),
+    "4 × 4,000 draws, autocorrelation 0.9": lambda rng: _given(NORMAL.chains(rng, 0.9)),
+    "20 × 1,000 Metropolis steps, 9% accepted": _metropolis,
+    "6,000 importance-weighted draws": _weighted,
+    "the same, resampled and scattered over 4 chains": _resampled,
+    "30,000 importance-weighted prior draws": _weighted_prior,
+    "5,000 prior draws": lambda rng: _given(NORMAL.quantile(rng.random(4000)), prior=rng.normal(0, 3, 5000)),
+}
