@@ -103,7 +103,7 @@ def mixed():
             "b", il.batched(normal), theta, sum_stat=pm.math.sum, epsilon=10, observed=np.full(25, 1.0)
         )
         pm.Normal("c", theta, 0.5, observed=1.5)
-        pm.Potential("pull", theta)
+        pm.Potential("pull", 1.0 * theta)
     return model
 
 
@@ -181,7 +181,7 @@ SAMPLERS = {
 SMALL = {
     "rejection": by_function(il.sample_rejection_abc, 400),
     "smc": by_function(il.sample_smc_abc, 200),
-    "mcmc": by_function(il.sample_mcmc_abc, 300, tune=50, chains=8),
+    "mcmc": by_function(il.sample_mcmc_abc, 500, tune=50, chains=8),
     "mcmc retry": by_function(il.sample_mcmc_abc, 60, tune=10, chains=8, retry=True),
 }
 

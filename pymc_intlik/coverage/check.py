@@ -145,7 +145,7 @@ def _fit_shared(
         for i, sample in shared_samples(session, summaries[usable], draws) if usable.size else ():
             x = session.adjusted(sample.x, sample.residuals, sample.weights())
             samples[int(usable[i])] = target.evaluate(problem.prior.unflatten(x)), sample.weights()
-        run.progress.finish(f"{run.tally.simulations:,} simulations for {len(samples)} data sets", True)
+        run.show_end(f"{len(samples)} data sets")
         report_failures(run)
     if samples:
         everything = np.concatenate([psi for psi, _ in samples.values()])

@@ -16,6 +16,7 @@ from .curve import IntegratedLikelihood
 from .denominator import Denominator, Potentials, PriorSide
 from .target import as_list, name_of, read_targets, select
 
+_FEW_PRIOR_DRAWS = 2000
 _PROVENANCE = ("tolerance", "n_simulations", "stop_reason", "summaries")
 
 
@@ -106,7 +107,13 @@ def read_trace(
         raise ValueError(
             "Potentials can be applied only to the model's own prior. Pass model= and leave out prior=."
         )
-    if prior is None and (prior := group(trace, "prior")) is None:
+    if prior is None and (prior := group(trace, "prior")) is not None:
+        if (count := prior.sizes["chain"] * prior.sizes["draw"]) < _FEW_PRIOR_DRAWS:
+            warn(
+                f"The trace has only {count} prior draws, so their noise limits the curve of {names}. Pass "
+                "model= to use the model's own prior, or prior= with more draws."
+            )
+    elif prior is None:
         raise ValueError(
             f"The curve of {names} needs its prior. Pass model= (or call this inside `with model:`), pass prior=, "
             "or add a prior group to the trace."

@@ -87,6 +87,8 @@ class Denominator:
             return None
 
         def log_density(points: np.ndarray) -> np.ndarray:
+            if not len(points):
+                return np.empty(0)
             values = {name: np.repeat(var.example[None], len(points), 0) for name, var in variables.items()}
             total = np.zeros(len(points))
             for target, column in zip(self.targets, points.T, strict=True):

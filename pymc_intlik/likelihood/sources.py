@@ -88,7 +88,7 @@ class AbcSource:
         """Report on the run and return the curve's provenance."""
         assert self.population is not None
         run, population = self.session.run, self.population
-        run.progress.finish(f"{run.tally.simulations:,} simulations", not run.stopped)
+        run.show_end("done")
         report_failures(run)
         first = run.state.phases.get("smc")
         tolerance = min(population.tolerance, population.particles.distance.max() if run.stopped else np.inf)

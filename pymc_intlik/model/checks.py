@@ -1,6 +1,7 @@
 """Trial simulations that catch faults which would otherwise give a silently wrong answer."""
 
 import random
+from dataclasses import replace
 from typing import Any
 
 import cloudpickle
@@ -43,6 +44,26 @@ def check_batches(problem: Problem) -> None:
             _check_summary(simulator)
         if is_batched(simulator.fn) and params and len(params[0]) == _ROWS:
             _check_simulator(simulator, params)
+
+
+def check_wrapped_counts(problem: Problem) -> None:
+    """Refuse counts that PyMC 5 has wrapped around by storing them in 32 bits, which cannot be undone."""
+    for i, simulator in enumerate(problem.simulators):
+        data = simulator.data
+        if not (-(2**31) <= data.min() < -(2**20) and (data % 1 == 0).all()):
+            continue
+        params = trial_parameters(problem, 16)[i : i + 1]
+        extremes = replace(
+            simulator, summary=lambda x: [x.min(), x.max()], summary_takes_batches=False, observed=np.zeros(2)
+        )
+        low, high = (
+            trial_summaries(extremes, params[0], len(params[0][0])).T if params and params[0] else (0, 0)
+        )
+        if not np.any(low < 0) and np.any(high >= 2**31):
+            raise ValueError(
+                f"The observed data of {simulator.name!r} go down to {data.min():.4g}, though the simulator gives "
+                "large positive counts. PyMC 5 wraps integers above 2**31 around; pass the data as floats."
+            )
 
 
 def check_streams(problem: Problem) -> None:

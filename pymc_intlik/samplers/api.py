@@ -230,7 +230,9 @@ def sample_mcmc_abc(
     with open_session("ABC-MCMC", model, tolerance, draws * chains, options, settings) as session:
         run, problem = session.run, session.run.problem
         factor = check_walkable(problem.prior, proposal_cov)
-        start = session.smc(max(200, min(chains, 2000)), 400, onward=1000)
+        # An open tolerance must leave the chains some hundreds of moves.
+        least_rate = 0.01 if retry else min(0.1, 400 / (draws * chains))
+        start = session.smc(max(200, min(chains, 2000)), 400, onward=1000, least_rate=least_rate)
         if run.stopped:
             return session.population_trace(start, draws, chains, n_start_simulations=run.tally.simulations)
         rng = run.side_rng(1)
@@ -245,6 +247,7 @@ def sample_mcmc_abc(
         if run.stopped and stats["accepted"].sum() < min(start.size, 50 * chains):
             return session.population_trace(start, draws, chains, **attrs)  # worth more than chains so short
         session.check_fit(start.likely_residuals(), start.metric)
+        session.check_auto(start.particles, start.weights)
         size = problem.prior.size
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
         x = session.adjusted(flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(

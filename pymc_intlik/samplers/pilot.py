@@ -111,7 +111,7 @@ def pilot_run(simulations: int = 10_000, *, model: pm.Model | None = None, **opt
     ) as session:
         run, problem = session.run, session.run.problem
         draws = pilot_draws(run, simulations) or session.fail()
-        run.progress.finish(f"{run.tally.simulations:,} simulations", not run.stopped)
+        run.show_end("done")
         report_failures(run)
         if run.stopped:
             warn(f"The pilot has only {len(draws):,} simulations, because {run.stop_detail}.")

@@ -171,8 +171,8 @@ def _constrained(
 
 def _regress(others: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a slope (zero where it does not help) and the points less their leave-one-out prediction."""
-    if not others.shape[1]:
-        return np.zeros((0, points.shape[1])), points
+    if not 0 < others.shape[1] < effective_size(weights) / 2:
+        return np.zeros((others.shape[1], points.shape[1])), points
     mean, root = weights @ others, np.sqrt(weights)[:, None]
     gaps = points - weights @ points
     left, singular, right = np.linalg.svd((others - mean) * root, full_matrices=False)
@@ -180,7 +180,7 @@ def _regress(others: np.ndarray, points: np.ndarray, weights: np.ndarray) -> tup
     least = 0.8 * (weights @ gaps**2)
     for ridge in (1e-6, 1e-2, 0.1, 1.0):
         fit = right.T @ ((singular / (singular**2 + ridge))[:, None] * (left.T @ (gaps * root)))
-        leverage = left**2 @ (singular**2 / (singular**2 + ridge))
+        leverage = left**2 @ (singular**2 / (singular**2 + ridge)) + weights
         held_out = (gaps - (others - mean) @ fit) / np.maximum(1 - leverage, 1e-6)[:, None]
         better = (error := weights @ held_out**2) < least
         least = np.minimum(least, error)

@@ -26,6 +26,7 @@ from .workers import Workers
 
 # With no budget given, a run stops when it would need more than the first, or more than both the others.
 _HOPELESS_SIMULATIONS, _MANY_SIMULATIONS, _MANY_SECONDS = 2e9, 1e7, 3600
+_HOPELESS_PER_DRAW = 2e6
 _ALL_FAILED = 2000  # simulations, after which there is no point in going on
 _MAX_BATCHES = 256
 _SAVE_SECONDS, _SAVE_RATIO = 0.1, 30  # between checkpoints: at least this long, and this many write times
@@ -77,7 +78,10 @@ def _run_batch(job: Callable[..., Any], entropy: int, index: int, policy: Policy
 class Run:
     """One call of a sampler, through all its phases."""
 
-    def __init__(self, problem: Problem, options: Options, workers: Workers, progress: Progress) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, workers: Workers, progress: Progress, draws: int
+    ) -> None:
+        self.draws = max(draws, 100)
         self.options, self.workers, self.progress = options, workers, progress
         self.state = RunState(entropy_of(options.random_seed))
         self.save: Callable[[RunState], None] | None = None
@@ -87,7 +91,7 @@ class Run:
         # For learned summaries; they are the user's objects, so they stay out of the saved state.
         self.quantities: list[Callable[[Values], np.ndarray]] = []
         self.regressor: Any = None
-        self._next_save, self._proposed_here = 0.0, 0
+        self._next_save, self._proposed_here, self._forecast = 0.0, 0, 0.0
         self._holding = self._held = False
         self.use(problem)
 
@@ -118,6 +122,13 @@ class Run:
     def stop(self, reason: str, detail: str) -> None:
         """End the run early."""
         self.stop_reason, self.stop_detail = reason, detail
+
+    def show_end(self, outcome: str) -> None:
+        """Leave the progress bar's closing line."""
+        text = f"{outcome}; {self.tally.simulations:,} simulations"
+        if self.stopped:
+            text += f"; stopped ({self.stop_reason}) with a forecast of {self._forecast:.1e} more"
+        self.progress.finish(text, not self.stopped)
 
     def drive(self, phase: str, sampler: S) -> S:
         """Run a sampler, or its saved state from the checkpoint, until it finishes or the run stops."""
@@ -161,6 +172,7 @@ class Run:
 
     def _judge(self, sampler: Sampler) -> None:
         """Stop a run that cannot end well."""
+        self._forecast = sampler.forecast
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
         tally = self.tally
@@ -172,7 +184,8 @@ class Run:
             )
         if self.options.max_simulations is None and self.options.max_seconds is None:
             forecast, seconds = sampler.forecast, self._seconds_for(sampler.forecast)
-            if forecast > _HOPELESS_SIMULATIONS or (forecast > _MANY_SIMULATIONS and seconds > _MANY_SECONDS):
+            hopeless = min(_HOPELESS_SIMULATIONS, _HOPELESS_PER_DRAW * self.draws)
+            if forecast > hopeless or (forecast > _MANY_SIMULATIONS and seconds > _MANY_SECONDS):
                 self.stop(
                     "forecast",
                     f"finishing would take at least {forecast:.1e} more simulations ({seconds / 3600:.2g} hours); "

@@ -11,7 +11,7 @@ import pymc as pm
 from .._compat import Trace
 from .._messages import warn
 from ..likelihood.target import read_targets
-from ..model.checks import check_batches, check_streams
+from ..model.checks import check_batches, check_streams, check_wrapped_counts
 from ..model.problem import Labels
 from ..model.reader import ModelReader
 from ..summaries.adjustment import adjust, explained_share
@@ -51,7 +51,9 @@ class Session:
             None if self.tolerance == "auto" else np.inf if self.tolerance is None else float(self.tolerance)
         )
 
-    def smc(self, draws: int, stage_draws: int, onward: int = 0, budget_share: float = 1) -> Population:
+    def smc(
+        self, draws: int, stage_draws: int, *, onward: int = 0, least_rate: float = 0, budget_share: float = 1
+    ) -> Population:
         """Walk from the prior to the target, or carry on from the checkpoint; return the last valid sample."""
         run, target = self.run, self.target
         if run.stopped and self.training is not None and len(self.training):
@@ -59,7 +61,7 @@ class Session:
         spent = run.state.phases["learn"].spent if "learn" in run.state.phases else 0
         left = (run.options.max_simulations or np.inf) - spent
         allowance = spent + min(_AUTO_COST * max(draws, onward), budget_share * left)
-        sampler = SMC(draws, stage_draws, target, self.metric, allowance, onward, self.proposal)
+        sampler = SMC(draws, stage_draws, target, self.metric, allowance, onward, self.proposal, least_rate)
         if (saved := run.state.phases.get("smc")) is not None:
             self._retarget(saved, sampler)
         population = run.drive("smc", sampler).result()
@@ -168,7 +170,7 @@ class Session:
                 attrs[f"scales_{simulator.name}"] = scale if len(scale) > 1 else float(scale[0])
         reached = f"tolerance {tolerance:.4g}" if metric.hard else "the model's kernel"
         outcome = f"{x.shape[0] * x.shape[1]:,} draws at {reached}"
-        run.progress.finish(f"{outcome}; {tally.simulations:,} simulations", not run.stopped)
+        run.show_end(outcome)
         report_failures(run)
         if run.stopped:
             partly = f", with the kernel and exact terms only raised to the power {power:.3g}" * (power < 1)
@@ -225,7 +227,8 @@ def open_session(
         )
         check_memory(draws, width + 4 + len(metric.stored_columns(problem)) * (request is None))
         check_batches(problem)
-        run = Run(problem, options, workers, Progress(title, options.progressbar))
+        check_wrapped_counts(problem)
+        run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
         if workers.parallel:
             check_streams(problem)
         session = Session(run, reader, labels, tolerance, metric)

@@ -84,6 +84,7 @@ class SMC:
     allowance: float = np.inf  # simulations that an open tolerance may spend
     onward: int = 0  # effective draws that the caller will go on to need, for the forecast
     proposal: Proposal | None = None
+    least_rate: float = 0.0  # effective draws per simulation below which an open tolerance does not go
     chose_target: bool = False
     tolerance: float = np.inf
     power: float = 0.0
@@ -112,7 +113,7 @@ class SMC:
         best, parts, cost = None, list[Particles](), 0
         for group, spent in zip(self.groups[::-1], self.costs[::-1], strict=True):
             parts, cost = group + parts, cost + spent
-            if parts:
+            if any(map(len, parts)):
                 candidate = Population(join(parts), self.tolerance, self.power, self.metric, cost)
                 best = candidate if best is None or candidate.size >= best.size else best
         return best
@@ -125,7 +126,7 @@ class SMC:
 
     def plan(self, run: "Run") -> int | None:
         """Return the size of the next round, after moving on to a new stage if this one is full."""
-        if not (run.problem.exact_terms or not self.metric.hard):
+        if self.metric.hard and not run.problem.exact_terms:
             self.power = 1.0
         if self.groups[-1]:
             latest = join(self.groups[-1])
@@ -150,8 +151,8 @@ class SMC:
             )
         else:
             rate = self.previous.capped_size / self.previous.proposals if self.previous else 1.0
-            wanted = max(self.stage_draws / rate, 4 * spent)
-        self._forecast(current, rate)
+            size, wanted = 0.0, max(self.stage_draws / rate, 4 * spent)
+        self._forecast(size, 3 / spent if spent and size < 3 else rate)  # the most that so few hits allow
         return int(max(wanted, spent / 25, 32))
 
     def _final(self) -> bool:
@@ -160,16 +161,11 @@ class SMC:
     def _goal(self) -> int:
         return self.draws if self._final() else self.stage_draws
 
-    def _forecast(self, current: Population | None, rate: float) -> None:
-        size = current.size if current else 0.0
-        if current and current.capped_size < 3:
-            rate = 3 / current.proposals  # the most that so few hits allow
+    def _forecast(self, size: float, rate: float) -> None:
         self.forecast = (max(self.draws, self.onward) - size * self._final()) / rate
         if rate < 2e-3 and self.previous and self.target is not None and not self._final():
             # The simulator's noise now sets the rate, so only draws within the target will count.
-            before = self.previous.particles
-            survivors = effective_size(before[before.distance <= self.target].weights())
-            self.forecast /= min(1, (survivors + 3) / self.previous.size / _SURVIVAL)
+            self.forecast /= min(1, _share_within(self.previous.particles.distance, self.target) / _SURVIVAL)
         level = f"tolerance {self.tolerance:.3g}" if self.metric.hard else f"kernel power {self.power:.3g}"
         self.status = f"stage {len(self.history) + 1}, {level}, {size:.0f}/{self._goal()} draws"
 
@@ -234,12 +230,23 @@ class SMC:
         share = explained_share(run.problem.prior, current.particles, current.weights)
         if rate < 0.1 and share is not None and share < 0.02:
             return 1.0, True  # a smaller tolerance would change the posterior by little
-        left = 0.8 * (self.allowance - run.tally.simulations)
+        # With room for `worth` being below the size that the rate counts.
+        left = 0.55 * (self.allowance - run.tally.simulations)
         draws = max(self.draws, self.onward)
-        if (draws + self.stage_draws) / (rate * _SURVIVAL) < left:
+        if (draws + self.stage_draws) / (rate * _SURVIVAL) < left and rate * _SURVIVAL > self.least_rate:
             return _SURVIVAL, False
-        survival = draws / (rate * max(left, 1))
+        survival = max(draws / max(left, 1), self.least_rate) / rate
         return (max(_SURVIVAL, survival) if survival < 0.8 else 1.0), True
+
+
+def _share_within(distance: np.ndarray, target: float) -> float:
+    """Estimate, generously, the share of simulations like these that would come within the target."""
+    within, nearest = np.count_nonzero(distance <= target), np.unique(np.sort(distance)[:30])
+    share = (within + 3) / len(distance)
+    if within or len(nearest) < 30 or nearest[0] <= 0:
+        return share  # ties mean discrete data, which may yet match exactly
+    dimension = -1 / np.log(nearest[:-1] / nearest[-1]).mean()
+    return min(share, max(30 / len(distance) * (target / nearest[-1]) ** (0.6 * dimension), 1e-6))
 
 
 def _capped(weights: np.ndarray) -> np.ndarray:

@@ -100,7 +100,7 @@ class ABCMetropolis(BlockedStep):
         with open_session(self.name, model, tolerance, 1000, options, {}) as session:
             run = session.run
             factor = check_walkable(run.problem.prior, proposal_cov)
-            start = session.smc(150, 300, onward=1000)
+            start = session.smc(150, 300, onward=1000, least_rate=0.05)
             if run.stop_reason == "interrupted":
                 raise KeyboardInterrupt
             if run.stopped:

@@ -131,6 +131,7 @@ def test_mcmc_stopped_while_sampling_returns_its_chains():
     assert_valid(trace, "max_simulations")
 
 
+@pytest.mark.filterwarnings("ignore:The interval")
 def test_kernel_run_stopped_early_says_that_its_kernel_is_wider():
     model = normal_model(epsilon=1e-5)
     with pytest.warns(il.IntLikWarning, match="raised to the power"):

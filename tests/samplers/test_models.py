@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 import pymc_intlik as il
-from tests.harness import QUIET, SMALL, Z, by_step, normal, normal_model, z_score
+from tests.harness import QUIET, SMALL, Z, by_step, normal, normal_model, poisson, z_score
 
 EVERY = SMALL | {"step": by_step(il.ABCMetropolis, 1500)}
 every_sampler = pytest.mark.parametrize("sample", EVERY.values(), ids=EVERY)
@@ -86,7 +86,7 @@ def test_priors_keep_their_shapes_dims_and_types(sample):
 
 @every_function
 @pytest.mark.parametrize(
-    ("dtype", "base"), [("uint8", 3), ("uint32", 3_000_000_000), ("int64", 3_000_000_000)]
+    ("dtype", "base"), [("uint8", 3), ("uint32", 3_000_000_000), ("float64", 3_000_000_000)]
 )
 def test_integer_data_give_true_distances(sample, dtype, base):
     with pm.Model() as model:
@@ -96,6 +96,18 @@ def test_integer_data_give_true_distances(sample, dtype, base):
     trace = sample(model, 1)
     np.testing.assert_allclose(trace.sample_stats["distance"], np.abs(draws(trace) - 1) / 2)
     assert set(draws(trace).ravel()) == {-1, 0, 1, 2, 3}
+
+
+def test_int64_counts_are_right_or_refused_where_pymc_wraps_them():
+    with pm.Model() as model:
+        pm.Simulator(
+            "y", poisson, pm.Uniform("theta", 2.9e9, 3.1e9), epsilon=1e5, observed=np.array([3 * 10**9])
+        )
+    if pm.__version__.startswith("5"):
+        with pytest.raises(ValueError, match=r"'y'.*pass the data as floats"):
+            SMALL["smc"](model, 1)
+    else:
+        assert abs(z_score(draws(SMALL["smc"](model, 1)), 3e9)) < Z
 
 
 @every_function

@@ -1,0 +1,79 @@
+"""The coverage check, on a model whose χ² interval is exact."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_intlik as il
+from tests.harness import QUIET, Z, normal_model
+
+
+def observation(model):
+    return model.rvs_to_values[model["y"]].data.item()
+
+
+def interval_of(half_width):
+    return lambda model, rng: (observation(model) - half_width, observation(model) + half_width)
+
+
+def test_exposes_a_procedure_that_is_too_narrow():
+    model = normal_model()
+    right, narrow = (
+        il.check_coverage("theta", fit=interval_of(w), model=model, **QUIET) for w in (1.96, 1.28)
+    )
+    for result, expected in ((right, 0.95), (narrow, 0.8)):
+        assert abs(result.rate - expected) < Z * np.sqrt(expected * (1 - expected) / 300)
+    assert "too low" in narrow.verdict
+    assert observation(model) == 1
+    ax = plt.subplots()[1]
+    assert narrow.plot(ax=ax) is ax
+
+
+@pytest.mark.parametrize(("tolerance", "reused"), [(0.2, 30), (None, 0)])
+def test_each_data_set_gets_its_own_interval_with_or_without_reuse(tolerance, reused):
+    options = {"model": normal_model(sigma=20, epsilon=1 if reused else 0.115), "n_datasets": 30, **QUIET}
+    result = il.check_coverage("theta", truth={"theta": 3.0}, tolerance=tolerance, **options)
+    exact = il.check_coverage("theta", truth={"theta": 3.0}, fit=interval_of(1.973), **options)
+    assert result.reused >= 0.8 * reused
+    assert (result.truth == 3).all()
+    # An end is a 2.5% quantile in all but name, so its error is 2.7 sds over the root of the draws.
+    assert np.abs(result.intervals - exact.intervals).max() < Z * 2.7 / np.sqrt(1000)
+
+
+def test_workers_give_the_same_result():
+    options = {
+        "model": normal_model(),
+        "fit": lambda model, rng: np.sort(rng.normal(size=2)),
+        "n_datasets": 6,
+    }
+    one, two = (il.check_coverage("theta", cores=cores, **options, **QUIET) for cores in (1, 2))
+    np.testing.assert_array_equal(one.intervals, two.intervals)
+
+
+def test_failed_fits_count_as_misses_and_open_ends_are_counted():
+    def fit(model, rng):
+        if observation(model) > 2:
+            raise RuntimeError("no convergence")
+        return np.nan, np.nan
+
+    with pytest.warns(il.IntLikWarning, match="count as misses.*no convergence"):
+        row = (
+            il.check_coverage("theta", fit=fit, n_datasets=50, model=normal_model(), **QUIET)
+            .summary()
+            .iloc[0]
+        )
+    assert row["open"] + row["failed"] == 50
+    assert row["coverage"] == row["open"] / 50
+
+
+def test_tractable_model_and_unsimulable_potentials():
+    with pm.Model():
+        theta = pm.Normal("theta", 0, 20)
+        pm.Normal("y", theta, observed=[0.0])
+        result = il.check_coverage("theta", n_datasets=2, truth={"theta": 10.0}, **QUIET)
+        np.testing.assert_allclose(np.diff(result.intervals), 3.92, atol=Z * 3.8 / np.sqrt(700))
+        assert np.abs(result.intervals.mean(axis=1) - 10).max() < Z
+        pm.Potential("extra", -(theta**2))
+        with pytest.raises(ValueError, match=r"Potentials \['extra'\]"):
+            il.check_coverage("theta")

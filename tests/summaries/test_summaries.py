@@ -1,0 +1,114 @@
+"""Learned summaries, regression adjustment and the misfit warning."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+from sklearn.linear_model import HuberRegressor
+
+import pymc_intlik as il
+from tests.harness import LINE, QUIET, SMALL, Case, Z, curve_z, normal, normal_model, pdf, worst_z, z_score
+
+DATA = np.random.default_rng(0).normal(1, 1, 30)
+
+
+def sample_model(**options):
+    with pm.Model() as model:
+        pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2), observed=DATA, **options)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("sampler", "summaries"),
+    [*[(name, "learn") for name in SMALL], ("smc", HuberRegressor(epsilon=3, max_iter=500))],
+)
+def test_learned_summary_recovers_the_sufficient_one(sampler, summaries):
+    trace = SMALL[sampler](sample_model(), 0.3, summaries=summaries)
+    # A cut of 0.3 posterior sds adds 0.3**2 / 3 to the variance.
+    exact = Case(None, None, lambda t: pdf(t, 0, 2) * pdf(DATA.mean(), t, np.sqrt(1.03 / 30)), LINE)
+    assert worst_z(trace, exact) < Z
+    assert trace.sample_stats.attrs["summaries"] == "learned"
+
+
+def test_learned_for_one_quantity_the_width_follows_the_unknown_spread():
+    with pm.Model():
+        variance = pm.InverseGamma("variance", 0.5, 0.5)
+        noisy = il.batched(lambda rng, mean, v, size: rng.normal(mean, np.sqrt(v), size))
+        pm.Simulator("y", noisy, pm.Normal("theta", 0, 10), variance, observed=DATA)
+        curve = il.fit_likelihood("theta", depth=2.5, summaries="learn", **QUIET)
+    squares = ((DATA - DATA.mean()) ** 2).sum()
+    exact = stats.t(30, DATA.mean(), np.sqrt((squares + 1) / 900))
+    assert curve_z(curve, exact.logpdf, np.linspace(*exact.interval(0.93), 20)) < Z
+
+
+def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
+    """Only the sum is identified, so cutting the prior of `other` down would narrow the curve."""
+    with pm.Model():
+        pm.Simulator(
+            "y", il.batched(normal), pm.Normal("theta", 0, 10) + pm.Laplace("other", 0, 1), observed=DATA
+        )
+        curve = il.fit_likelihood("theta", summaries="learn", **QUIET)
+    spread = 30**-0.5
+    grid = DATA.mean() + np.array([-3.5, -3, -2, -1, 1, 2, 3, 3.5])
+    shapes = curve.log_likelihood(grid) - np.log(
+        sum(stats.exponnorm.pdf(sign * (grid - DATA.mean()), 1 / spread, scale=spread) for sign in (-1, 1))
+    )
+    # The cusp at the peak is smoothed, so the tails are compared with each other.
+    assert np.abs((shapes - shapes.mean()) / curve.standard_error(grid)).max() < Z
+
+
+def test_very_long_summary():
+    with pm.Model() as model:
+        pm.Simulator(
+            "y", il.batched(normal), pm.Normal("theta", 0, 2), sum_stat="sort", observed=np.random.default_rng(0).normal(1, 1, 1500)
+        )
+    trace = SMALL["smc"](model, 0.5, summaries="learn", max_simulations=30_000)
+    assert trace.posterior["theta"].std() < 2 / np.sqrt(1500)
+
+
+@pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
+def test_adjustment_removes_the_bias_of_a_loose_tolerance(sample):
+    exact = Case(None, None, lambda t: pdf(t, 0, 2) * pdf(1, t, 1), LINE)
+    assert worst_z(sample(normal_model(), 4, adjust=True), exact) < Z
+    assert worst_z(sample(normal_model(), 4), exact) > Z
+
+
+def test_adjustment_stays_within_bounds_and_recomputes_deterministics():
+    with pm.Model():
+        p = pm.Uniform("theta")
+        pm.Deterministic("odds", p / (1 - p))
+        pm.Simulator("y", il.batched(lambda rng, p, size: rng.binomial(20, p, size)), p, observed=[1])
+        posterior = il.sample_smc_abc(500, tolerance=5, adjust=True, **QUIET).posterior
+    assert 0 < posterior["theta"].min() <= posterior["theta"].max() < 1
+    np.testing.assert_allclose(posterior["odds"], posterior["theta"] / (1 - posterior["theta"]))
+    assert abs(z_score(posterior["theta"].values, 4.5 / 22)) > Z  # it has left the unadjusted posterior
+
+
+def test_adjustment_declines_with_too_many_summaries():
+    with pytest.warns(il.IntLikWarning, match="not adjusted"):
+        il.sample_rejection_abc(100, quantile=0.1, adjust=True, model=sample_model(), **QUIET)
+
+
+@pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
+def test_misfit_names_the_summary(sample):
+    def build(data):
+        with pm.Model() as model:
+            moments = il.batched(lambda x: np.stack([np.mean(x, -1), np.std(np.asarray(x, float), -1)], -1))
+            pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2), sum_stat=moments, observed=data)
+        return model
+
+    with pytest.warns(il.IntLikWarning, match="misfit: the observed summary 1 of 'y'"):
+        sample(build(3 * DATA), None)
+    sample(build(DATA), None)  # any warning of ours fails the test
+
+
+def test_long_summary_raises_no_false_alarm():
+    with pm.Model():
+        data = np.random.default_rng(0).normal(size=500)
+        pm.Simulator("y", il.batched(normal), pm.Normal("theta"), sum_stat="sort", observed=data)
+        assert il.sample_smc_abc(100, **QUIET).sample_stats.attrs["stop_reason"] == "complete"
+
+
+def test_auto_says_when_it_could_not_afford_a_small_tolerance():
+    with pytest.warns(il.IntLikWarning, match="could afford"):
+        il.sample_rejection_abc(500, tolerance="auto", model=normal_model(sigma=1000), **QUIET)
