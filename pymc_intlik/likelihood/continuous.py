@@ -13,7 +13,7 @@ from .scales import Scale, lay_bins, rank_scales
 _SCALES = 4
 # Half-widths of the windows, as shares of all bins, and the fewest bins that a half-width may be.
 _WIDTHS = 1.1 / 1.55 ** np.arange(8)
-_NARROWEST = 5
+_NARROWEST = 4
 # Fits are compared over this share of the bins, so that a sharp feature does not roughen the whole curve.
 _NEIGHBOURHOOD = 0.15
 
@@ -34,13 +34,24 @@ class Fit:
 
 
 def fit_curve(
-    posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds, integer: bool = False
+    posterior: Sample,
+    prior: Sample | Density,
+    ends: Bounds,
+    poles: Bounds,
+    *,
+    integer: bool = False,
+    rough: bool = False,
 ) -> Fit:
-    """Fit the log ratio between `ends`; a log scale may measure from either of `poles`."""
+    """Fit the log ratio between `ends`; a log scale may measure from either of `poles`.
+
+    A curve known to be `rough` gets finer bins, and so narrower windows.
+    """
     inside = posterior.between(*ends)
-    scales = rank_scales(inside, prior, ends, poles)[:_SCALES]
+    scales = rank_scales(inside, prior, ends, poles, rough)[:_SCALES]
     scale = scales[0][0]
-    edges = lay_bins(inside, scale, ends, int(np.clip(10 * inside.effective() ** 0.2, 24, 120)))
+    edges = lay_bins(
+        inside, scale, ends, min((3 if rough else 1) * max(int(10 * inside.effective() ** 0.2), 40), 160)
+    )
     if integer:
         edges = np.unique(np.floor(edges) + 0.5)
     above, below = posterior.binned(edges), prior.binned(edges)

@@ -12,6 +12,7 @@ from .dependence import Chains, prior_time, read_chains
 from .discrete import fit_discrete, possible_values
 from .inputs import Array, Bounds
 from .measures import Density, Sample
+from .misfit import find_misfit
 from .plain import fit_plain
 from .result import MORE_PRIOR
 from .scarce import smooth_prior
@@ -111,21 +112,32 @@ def _local_table(
     poles: Bounds,
     name: str,
 ) -> Table:
+    """Fit a continuous curve, with finer bins if the draws contradict the first attempt."""
     ends, smooth = _fitted_range(posterior, atoms), None
-    if isinstance(prior, Sample) and len(atoms):
-        _warn_of_jump(posterior, prior, atoms, name)
-    elif isinstance(prior, Sample):
-        smooth = smooth_prior(prior, ends, bounds, poles, wanted=10 * chains.effective)
+    jumps = isinstance(prior, Sample) and len(atoms) and _warn_of_jump(posterior, prior, atoms, name)
+    if isinstance(prior, Sample) and not len(atoms):
+        landmarks = np.clip(posterior.quantile([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]), *ends)
+        smooth = smooth_prior(prior, np.r_[ends[0], landmarks, ends[1]], bounds, poles, 10 * chains.effective)
+    count, finding = _overlap(prior, posterior, name)
     if smooth is None:
         _require_overlap(prior, posterior, name)
-        return tabulate(fit_curve(posterior, prior, ends, poles), posterior, prior, chains, bounds)
-    count, finding = _overlap(prior, posterior, name)
-    if count < 100:
+    elif count < 100:
         warn(f"{finding}, so the curve is right only if the prior has no spike or step there. {MORE_PRIOR}")
-    prior = Density(smooth.log_density, _knots(posterior.values))
-    fit = fit_curve(posterior, prior, ends, poles)
-    fit = replace(fit, prior_noise=smooth.noise(np.clip(fit.scale.inverse(fit.nodes), *ends)))
-    return tabulate(fit, posterior, prior, chains, bounds)
+
+    base = prior if smooth is None else Density(smooth.log_density, _knots(posterior.values))
+    for rough in (False, True):
+        fit = fit_curve(posterior, base, ends, poles, rough=rough)
+        if smooth is not None:
+            fit = replace(fit, prior_noise=smooth.noise(np.clip(fit.scale.inverse(fit.nodes), *ends)))
+        table = tabulate(fit, posterior, base, chains, bounds)
+        if jumps or (place := find_misfit(table, posterior, base, chains.effective)) is None:
+            return table
+    warn(
+        f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
+        "which is wrong there by more than its band. Make the curve for a transform that spreads out the "
+        "draws there, or from only the draws in that region."
+    )
+    return table
 
 
 def _read_prior(draws: Array, weights: Array | None, posterior: Array, lattice: bool) -> tuple[Sample, Array]:
@@ -152,12 +164,12 @@ def _read_prior(draws: Array, weights: Array | None, posterior: Array, lattice: 
     return sample, posterior if lattice else atoms
 
 
-def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> None:
+def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> bool:
     """Warn if the likelihood jumps at the heaviest atom of an otherwise continuous quantity."""
     index = np.argmax(posterior.weights * np.isin(posterior.values, atoms))
     atom, reach = posterior.values[index], len(posterior.values) // 20
     if len(atoms) > 0.5 * len(posterior.values) or posterior.weights[index] < 0.01:
-        return
+        return False
     low, high = posterior.values[np.clip([index - reach, index + reach], 0, len(posterior.values) - 1)]
     edges = np.array([low, atom, np.nextafter(atom, np.inf), np.nextafter(high, np.inf)])
     sums = np.array([sample.totals(edges)[:2] for sample in (posterior, prior)])
@@ -170,6 +182,8 @@ def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> 
                 f"{jump:+.2g} from that just beside it, which one smooth curve cannot show. Remove that "
                 "value from both samples to get the curve elsewhere."
             )
+            return True
+    return False
 
 
 def _overlap(prior: Sample | Density, posterior: Sample, name: str) -> tuple[float, str]:

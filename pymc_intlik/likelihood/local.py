@@ -136,4 +136,4 @@ def doubt_loadings(fits: Array, strict: Array, lenient: Array) -> Array:
     """Return loadings (point, column) for the error of choosing among `fits` (fit, point)."""
     values = np.sum(strict * fits, axis=0)
     # Part of the fits' disagreement is noise that is already counted, hence a factor below 1.
-    return np.vstack([0.7 * np.sqrt(strict) * (fits - values), np.sum(lenient * fits, axis=0) - values]).T
+    return np.vstack([0.8 * np.sqrt(strict) * (fits - values), np.sum(lenient * fits, axis=0) - values]).T

@@ -64,6 +64,16 @@ class Scale:
         )
 
 
+def pole_choices(ends: Bounds, poles: Bounds) -> list[Bounds]:
+    """List the one or two poles that a log or logit scale could measure from."""
+    # Seen from far away, the range between the ends is linear anyway, and then lost to rounding.
+    reach = 1e3 * (ends[1] - ends[0])
+    low = poles[0] if ends[0] - poles[0] < reach else -np.inf
+    high = poles[1] if poles[1] - ends[1] < reach else np.inf
+    choices = dict.fromkeys([(low, np.inf), (-np.inf, high), (low, high)])
+    return [choice for choice in choices if np.isfinite(choice).any()]
+
+
 def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tuple[Scale, float]]:
     """List scales that are finite between `ends`, each with its handicap; the quantity's own is first."""
     levels = posterior.quantile([0.02, 0.25, 0.5, 0.75, 0.98])
@@ -73,9 +83,8 @@ def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tup
     for near, far, cost in ((0, 4, 2 * _MARGIN), (2, 2, _MARGIN), (4, 0, _MARGIN)):
         found.append((Scale(centre, spread, low=ends[0] - (levels[near] - ends[0])), cost))
         found.append((Scale(centre, spread, high=ends[1] + (ends[1] - levels[far])), cost))
-    for low, high in dict.fromkeys([(poles[0], np.inf), (-np.inf, poles[1]), poles]):
-        if np.isfinite(low) or np.isfinite(high):
-            found.append((Scale(centre, spread, low, high), 2 * _MARGIN))
+    for low, high in pole_choices(ends, poles):
+        found.append((Scale(centre, spread, low, high), 2 * _MARGIN))
         if np.isfinite(low) != np.isfinite(high):
             # Likelihoods of counts and of variances are nearly parabolic in these.
             found += [(Scale(centre, spread, low, high, power), 2 * _MARGIN) for power in (0.15, 1 / 3)]
@@ -83,9 +92,9 @@ def candidate_scales(posterior: Sample, ends: Bounds, poles: Bounds) -> list[tup
 
 
 def rank_scales(
-    posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds
+    posterior: Sample, prior: Sample | Density, ends: Bounds, poles: Bounds, rough: bool
 ) -> list[tuple[Scale, float]]:
-    """Order the scales by how well a stiff local polynomial fits the counts on each."""
+    """Order the scales by how well a stiff local polynomial fits on each, unless the curve is `rough`."""
     scales, costs = zip(*candidate_scales(posterior, ends, poles), strict=True)
     reach = -special.ndtri(min(3 / len(posterior.values), 0.1))
     inner = posterior.quantile(special.ndtr(np.linspace(-reach, reach, 23)))
@@ -98,10 +107,14 @@ def rank_scales(
     offsets = (position[:, None, :] - position[:, :, None]).reshape(-1, size)
     coefficients, _ = fit_locally(counts, powers(offsets, kernel, 2), kernel)
     deviance = counts.deviance(coefficients[:, 0].reshape(-1, size)).sum(axis=1)
-    # Where no scale fits, as with two modes, small differences between them mean nothing.
-    return [
-        (scales[i], costs[i]) for i in np.argsort(deviance + np.array(costs) * max(1, deviance.min() / size))
-    ]
+    if rough or deviance.min() > 3 * size:
+        # No scale fits, as with several modes. Narrow windows will do the work, on whichever scale
+        # crowds the draws least.
+        widths = np.array([np.diff(scale(edges)) for scale in scales])
+        deviance = -30 * np.mean(
+            np.log(np.maximum(widths, 1e-300) / widths.sum(axis=1, keepdims=True)), axis=1
+        )
+    return [(scales[i], costs[i]) for i in np.argsort(deviance + costs)]
 
 
 def lay_bins(posterior: Sample, scale: Scale, ends: Bounds, size: int) -> Array:

@@ -13,7 +13,7 @@ from scipy import special
 from .inputs import Array, Bounds
 from .local import Counts, fit_locally
 from .measures import Binned, Sample
-from .scales import Scale
+from .scales import Scale, pole_choices
 
 
 @dataclass(frozen=True)
@@ -39,21 +39,23 @@ class SmoothPrior:
 
 
 def smooth_prior(
-    prior: Sample, ends: Bounds, bounds: Bounds, poles: Bounds, wanted: float
+    prior: Sample, landmarks: Array, bounds: Bounds, poles: Bounds, wanted: float
 ) -> SmoothPrior | None:
-    """Widen a window about `ends` while a cubic fits the draws in it, until it holds `wanted` of them.
+    """Widen a window about the posterior while a cubic fits the draws in it, until it holds `wanted` of them.
 
+    `landmarks` are quantiles of the posterior, from its lowest to its highest.
     Returns None if the draws inside are enough, or no window that fits holds twice as many.
     """
+    ends = landmarks[[0, -1]]
     inside = prior.between(*ends).effective()
     if inside > min(wanted / 2, prior.effective() / 2):
         return None
     finite = prior.between(-1e300, 1e300).values
     extent = np.where(np.isfinite(bounds), bounds, finite[[0, -1]])
     best = None
-    for low, high in dict.fromkeys([(-np.inf, np.inf), (poles[0], np.inf), (-np.inf, poles[1]), poles]):
+    for low, high in [(-np.inf, np.inf), *pole_choices((ends[0], ends[1]), poles)]:
         scale = Scale(ends[0], ends[1] - ends[0], low, high)
-        inner, limits = scale(np.array(ends)), scale(extent)
+        inner, limits = scale(ends), scale(extent)
         limits = np.where(np.isfinite(limits), limits, scale(finite[[1, -2]]))
         if not (np.isfinite(inner).all() and limits[0] <= inner[0] and inner[1] <= limits[1]):
             continue
@@ -62,7 +64,7 @@ def smooth_prior(
             whole = np.array_equal(window, limits)
             if prior.between(*scale.inverse(window)).effective() < 40 and not whole:
                 continue
-            if (found := _fit(prior, scale, inner, window)) is None:
+            if (found := _fit(prior, scale, scale(landmarks), window)) is None:
                 break
             if found.draws > (2 * inside if best is None else 1.5 * best.draws):
                 best = found
@@ -73,18 +75,12 @@ def smooth_prior(
     return best
 
 
-def _fit(prior: Sample, scale: Scale, inner: Array, window: Array) -> SmoothPrior | None:
+def _fit(prior: Sample, scale: Scale, landmarks: Array, window: Array) -> SmoothPrior | None:
     """Fit the density over a window, unless the draws reject a cubic."""
     # Bins shrink towards the posterior, where a spike or a step in the prior would matter most.
+    inner = landmarks[[0, -1]]
     rings = np.ptp(inner) * (2.0 ** np.arange(1, 40) - 1) / 2
-    cuts = np.concatenate(
-        [
-            np.linspace(inner[0], inner[1], 7),
-            inner[0] - rings,
-            inner[1] + rings,
-            np.linspace(window[0], window[1], 25),
-        ]
-    )
+    cuts = np.r_[landmarks, inner[0] - rings, inner[1] + rings, np.linspace(window[0], window[1], 25)]
     cuts = np.unique(np.clip(cuts, *window))
     middle = (cuts[1:] + cuts[:-1]) / 2
     binned = prior.binned(scale.inverse(cuts))

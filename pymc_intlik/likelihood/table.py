@@ -155,8 +155,8 @@ def vertex(grid: Array, curves: Array, peak: Array) -> tuple[Array, Array]:
     """Return the top of the parabola through each curve's highest grid point and its two neighbours."""
     row, middle = np.arange(len(curves)), np.clip(peak, 1, len(grid) - 2)
     width = grid[middle + 1] - grid[middle - 1]
-    before, after = (grid[middle] - grid[middle - 1]) / width, (grid[middle + 1] - grid[middle]) / width
     with np.errstate(invalid="ignore", divide="ignore"):
+        before, after = (grid[middle] - grid[middle - 1]) / width, (grid[middle + 1] - grid[middle]) / width
         rise = (curves[row, middle] - curves[row, middle - 1]) / before
         fall = (curves[row, middle + 1] - curves[row, middle]) / after
         slope = rise * after + fall * before

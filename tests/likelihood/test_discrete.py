@@ -42,7 +42,7 @@ def test_matches_the_exact_curve_and_uses_only_possible_values(name):
 
 
 def test_smoothing_across_odd_and_even_does_not_match():
-    assert not matches(*fit("odd numbers less likely", discrete=False))
+    assert not matches(*fit("odd numbers less likely", discrete=False, method="plain"))
 
 
 def test_exact_probability_mass_function():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pymc_intlik import IntegratedLikelihood, IntLikWarning
-from tests.likelihood.problems import NORMAL, PROBLEMS, Problem, agrees, line, normal
+from tests.likelihood.problems import NORMAL, PROBLEMS, Problem, agrees, line, mixture, normal
 
 from_draws = IntegratedLikelihood.from_draws
 POISSON, CAUCHY, ZERO = (
@@ -228,6 +228,29 @@ def test_two_modes_are_two_pieces(rng):
     assert curve.standard_error(0) == np.inf and curve.log_likelihood(0) < -5
     with pytest.warns(IntLikWarning, match="2 separate pieces"):
         assert curve.interval() == (ends[0], ends[-1])
+
+
+def test_modes_that_are_orders_of_magnitude_apart(rng):
+    def log_likelihood(x):
+        return mixture((0.3, -15, 3), (1, 14, 0.5))(np.log(x))
+
+    problem = Problem(log_likelihood, stats.lognorm(15), np.exp(line(-30, 20)))
+    assert agrees(from_draws(*problem.draw(rng)), problem)
+
+
+def test_detail_too_fine_for_any_window_is_reported(rng):
+    comb = Problem(lambda x: normal(0, 1)(x) + 1.5 * np.sin(60 * x), stats.norm(0, 3), line(-5, 5))
+    with pytest.warns(IntLikWarning, match="too sharp for the curve"):
+        from_draws(comb.quantile(rng.random(20_000)), comb.prior)
+
+
+def test_a_very_distant_prior_draw_is_not_used_as_the_origin_of_a_log_scale(rng):
+    problem = Problem(stats.gumbel_r(0.8, 0.8).logpdf, stats.expon(-1, 3), line(-1, 12))
+    curve = from_draws(*(-np.sinh(2 * x) for x in problem.draw(rng)))
+    x = -np.sinh(2 * problem.points)
+    assert np.all(
+        np.abs(curve.log_likelihood(x) - problem.exact(problem.points)) < 4 * curve.standard_error(x)
+    )
 
 
 @pytest.mark.parametrize("size", [20, 50])
