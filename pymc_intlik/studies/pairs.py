@@ -36,17 +36,22 @@ def _outcomes(rng: np.random.Generator, psi: Array, baseline: Array, size: Any =
     return 2.0 * (rng.random(size) < baseline) + treated
 
 
+def _shares(events: list[Any]) -> Array:
+    # einsum sums short rows several times faster than mean does.
+    counts = [np.einsum("...i->...", event, dtype=np.int32) for event in events]
+    return np.stack(counts, axis=-1) / events[0].shape[-1]
+
+
 @batched
 def _table(outcomes: Array) -> Array:
     codes = np.asarray(outcomes, dtype=float)
-    return np.stack([np.mean(codes == cell, axis=-1) for cell in range(4)], axis=-1)
+    return _shares([codes == cell for cell in range(4)])
 
 
 @batched
 def _means(outcomes: Array) -> Array:
     codes = np.asarray(outcomes, dtype=float)
-    control, treated = codes >= 2, (codes == 1) | (codes == 3)
-    return np.stack([control.mean(axis=-1), treated.mean(axis=-1)], axis=-1)
+    return _shares([codes >= 2, (codes == 1) | (codes == 3)])
 
 
 def matched_pairs_model(

@@ -128,12 +128,16 @@ def regression_model(
     one_of("summaries", summaries, ("gls", "linear", "quadratic", "raw"))
     design = checked_design(y, X, z)
     fit = check_noise_prior(design, noise_prior)
-    sum_stat: Any = "identity"
+    options: dict[str, Any] = {}
     if summaries == "gls":
-        sum_stat = _gls_summaries(design, *fit)
+        # A unit ball in d dimensions adds 1 / (d + 2) to each variance; this makes it 1/6 for any X.
+        # The two sizes bear on the curve only at second order, so they are matched half as closely.
+        p = len(design.names)
+        epsilon = np.sqrt((p + 4) / 6) * np.append(np.ones(p), [2, 2])
+        options = {"sum_stat": _gls_summaries(design, *fit), "epsilon": epsilon}
     elif summaries != "raw":
         columns = design.polynomial_fit(1 if summaries == "linear" else 2).T
-        sum_stat = lambda values: values @ columns  # noqa: E731
+        options = {"sum_stat": lambda values: values @ columns}
 
     with pm.Model(coords={"coefficient": design.names}) as model:
         if noise_prior == "uniform":
@@ -148,5 +152,5 @@ def regression_model(
         pm.Deterministic("beta", pm.math.dot(design.to_beta, effect), dims="coefficient")
         mean = pm.math.dot(design.basis, effect)
         simulator = _response_simulator(design.half_square)
-        pm.Simulator("y", simulator, mean, sigma2, tau2, alpha, sum_stat=sum_stat, observed=design.y)
+        pm.Simulator("y", simulator, mean, sigma2, tau2, alpha, observed=design.y, **options)
     return model
