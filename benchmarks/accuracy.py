@@ -2,7 +2,7 @@
 
 Run from the repository's root; it prints the tables of docs/accuracy.md:
 
-    python -m benchmarks.accuracy [--reruns 200] [curves] [bands] [samplers] [surfaces]
+    python -m benchmarks.accuracy [--reruns 100] [curves] [bands] [samplers] [surfaces]
 """
 
 import argparse
@@ -136,7 +136,7 @@ def surfaces(reruns):
     header("surface", "root mean square error", "band covers, %")
     for name, (log_likelihood, prior) in SURFACES.items():
         errors, shares = [], []
-        for rng in generators(name, max(reruns // 8, 2)):
+        for rng in generators(name, max(reruns // 5, 2)):
             points = prior(rng, 600_000)
             points = points[:, np.log(rng.random(600_000)) < log_likelihood(*points)][:, :4000]
             surface = from_draws(tuple(points), tuple(prior(rng, 400_000)))
@@ -150,7 +150,7 @@ def surfaces(reruns):
 if __name__ == "__main__":
     tables = {table.__name__: table for table in (curves, bands, samplers, surfaces)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--reruns", type=int, default=200)
+    parser.add_argument("--reruns", type=int, default=100)
     parser.add_argument("tables", nargs="*", default=list(tables))
     arguments = parser.parse_args()
     if unknown := set(arguments.tables) - set(tables):
