@@ -32,7 +32,8 @@ def plot_data(y, folder):
 
 def sample_moments(model, options, rng):
     """Return the traces by sampler and tolerance, and print what they cost beside the paper's figures."""
-    shared = {"model": model, "random_seed": rng}
+    # Without a budget of its own, a run that would take hours stops early.
+    shared = {"model": model, "random_seed": rng, "max_simulations": 1e10 if options.full else None}
     # One run serves every tolerance: its closer draws are a rejection sample at a smaller one.
     draws = 100_000 if options.full else options.draws // 4
     rejection = il.sample_rejection_abc(draws, tolerance=TOLERANCES[0], **shared)

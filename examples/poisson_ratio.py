@@ -4,10 +4,15 @@ The counts are from Beall (1942), Biometrika 32, 243-262. To use this as a templ
 simulator and the priors, and drop the exact curve.
 """
 
+import warnings
 from pathlib import Path
 
 import numpy as np
-import pymc as pm
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its next version when PyMC 5 imports it.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+    import pymc as pm
 
 import pymc_intlik as il
 
@@ -28,7 +33,7 @@ def main():
         pm.Simulator("x", counts, rate_x, sum_stat="mean", observed=x)
         pm.Simulator("y", counts, rate_y, sum_stat="mean", observed=y)
 
-        trace = il.sample_smc_abc(3000, tolerance=0.01, random_seed=1)
+        trace = il.sample_smc_abc(tolerance=0.01, random_seed=1)
         curve = il.integrated_likelihood(trace, "ratio", random_seed=1)
 
     exact = il.studies.poisson_ratio_likelihood(x, y)

@@ -61,6 +61,7 @@ def main(arguments=None):
         il.plot_curves(curves, ax=ax)
         draw_exact(ax, exact, "full data")
         ax.set(title=f"{source}, {title}", xlim=exact.mle + 4 * np.ptp(exact.interval()) * np.array([-1, 1]))
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2, frameon=False)
     save(figure, options.output, "reef_regression.png")
 
 
