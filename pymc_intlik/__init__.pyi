@@ -14,3 +14,5 @@ from .samplers.pilot import pilot_run as pilot_run
 from .samplers.steps import ABCMetropolis as ABCMetropolis
 from .samplers.steps import ABCRetryMetropolis as ABCRetryMetropolis
 from .summaries.learner import LearnedSummaries as LearnedSummaries
+
+__version__: str

@@ -150,7 +150,7 @@ def make_curve(
     elif not side.as_given:
         prior = prior[:, 0] if one else tuple(prior.T)
         if tilt is not None:
-            log_weights = tilt(prior) + (0 if log_weights is None else log_weights)
+            log_weights = tilt(side.prior[:, 0]) + (0 if log_weights is None else log_weights)
     return IntegratedLikelihood.from_draws(
         draws[..., 0] if one else (draws[..., 0], draws[..., 1]),
         prior,

@@ -96,7 +96,7 @@ class Denominator:
                 valid = np.isfinite(column) & ((column == np.round(column)) | (not var.discrete))
                 values[var.name][(valid, *target.index)] = column[valid]
                 terms = var.block_densities(values[var.name], None, values).reshape(-1, *var.example.shape)
-                total += np.where(valid, terms[(slice(None), *target.index)], -np.inf)
+                total += np.where(valid, np.moveaxis(terms, 0, -1)[target.index], -np.inf)
             inside = total > -np.inf
             total[inside] += problem.log_exact(take(values, inside))
             return np.where(inside, total, -np.inf)
@@ -170,7 +170,7 @@ class _Cells:
         counts = np.bincount(self._cell(posterior), minlength=np.prod(self.shape)).reshape(self.shape)
         inner = np.zeros(self.shape, dtype=bool)
         inner[(slice(1, -1),) * len(self.shape)] = True
-        self.used = np.flatnonzero(inner & (counts >= min(10, counts[inner].max())))
+        self.used = np.flatnonzero(inner & (counts >= min(10, int(counts[inner].max()))))
         share = counts.ravel()[self.used] / len(posterior)
         self.needs = np.maximum(_PER_POSTERIOR_DRAW * share * min(len(posterior), 10_000), _PER_CELL)
 

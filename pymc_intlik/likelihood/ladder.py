@@ -117,7 +117,8 @@ def compare_tolerances(
         if distinct < _FEWEST:
             if tolerances is not None:
                 warn(
-                    f"Only {distinct} draws are within {tolerance:g}, so that rung is left out. Sample at it, or take more draws."
+                    f"Only {distinct} draws are within {tolerance:g}, so that rung is left out. "
+                    "Sample at it, or take more draws."
                 )
             continue
         with quietly():  # an open end shows in the table as NaN
@@ -171,7 +172,10 @@ def _judge(tolerances: list[float], rows: list[pd.DataFrame], excess: list[float
             continue
         worst, shift, error = min(evidence, key=lambda item: item[0])
         if ((shift > 2.5 * error) & (shift > _NEGLIGIBLE)).any():
-            moving = f"at tolerance {tolerance:.3g} the peak or an end is still off by about {shift.max():.0%} of the interval's width"
+            moving = (
+                f"at tolerance {tolerance:.3g} the peak or an end is still off by about {shift.max():.0%} of "
+                "the interval's width"
+            )
         elif 2 * worst < _RESOLVED:
             return True, (
                 f"Settled at tolerance {tolerance:.3g}: smaller ones move the peak and the ends by no more than "

@@ -26,7 +26,7 @@ class Target:
     name: str
     needs: list[str]  # the model's variables that it is made from
     index: tuple[int, ...]  # into the only one of them, if there is no function
-    function: Callable[[xr.Dataset], Any] | None
+    function: Callable[[Any], Any] | None
     labels: Labels
 
     def evaluate(self, values: Values) -> np.ndarray:
@@ -35,7 +35,7 @@ class Target:
             k: values[k] if k in values else self.labels.deterministics[k](values)[0] for k in self.needs
         }
         if self.function is None:
-            return arrays[self.needs[0]][(slice(None), *self.index)].astype(float)
+            return np.moveaxis(arrays[self.needs[0]], 0, -1)[self.index].astype(float)
         draws = labelled({name: x[None] for name, x in arrays.items()}, self.labels, ("chain", "draw"))
         with np.errstate(all="ignore"):
             return _apply(self.function, draws)[0]
@@ -70,7 +70,7 @@ def select(draws: xr.Dataset, spec: Any, where: str) -> tuple[np.ndarray, Any]:
     array = draws[name].transpose("chain", "draw", ...)
     labels = [str(array[dim].values[i]) for dim, i in zip(array.dims[2:], index, strict=True)]
     exact = f"{name}[{', '.join(labels)}]" if labels and not any("," in label for label in labels) else spec
-    return array.values[(slice(None), slice(None), *index)], exact
+    return np.moveaxis(array.values, (0, 1), (-2, -1))[index], exact
 
 
 def read_targets(var: Any, reader: "ModelReader", most: int = 2) -> list[Target]:
@@ -82,6 +82,7 @@ def read_targets(var: Any, reader: "ModelReader", most: int = 2) -> list[Target]
         {name: np.ones((1, 3, *shape)) for name, shape in shapes.items()}, labels, ("chain", "draw")
     )
     targets = []
+    index: tuple[int, ...]
     for spec in as_list(var, most):
         if callable(spec):
             needs, index = _needs(spec, dummy), ()
@@ -119,7 +120,7 @@ def _needs(function: Callable[[xr.Dataset], Any], dummy: xr.Dataset) -> list[str
         _apply(function, dummy)
         for name in dummy.data_vars:
             try:
-                _apply(function, dummy.drop_vars(name))
+                _apply(function, dummy.drop_vars([name]))
             except ValueError:
                 needs.append(str(name))
     return needs or [str(name) for name in dummy.data_vars]

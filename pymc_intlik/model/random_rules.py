@@ -64,7 +64,7 @@ def random_rule(node: Apply, args: list[Any]) -> Callable[..., np.ndarray] | Non
 
     def together(rng: np.random.Generator, n: int, *inputs: Any) -> np.ndarray:
         params = [
-            kernels.pad(np.broadcast_to(x, (n, *x.shape[1:])), len(shape) + core) if own else x[0, ...]
+            kernels.pad(x if len(x) == n else x.repeat(n, 0), len(shape) + core) if own else x[0, ...]
             for x, core, own in zip(inputs[2:last], core_ndims, varies, strict=True)
         ]
         return np.asarray(draw(rng, *params, (n, *shape)), dtype=dtype)

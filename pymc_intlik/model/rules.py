@@ -57,6 +57,11 @@ def _rule(*names: str) -> Callable[[Rule], Rule]:
     return register
 
 
+def unchanged(x: np.ndarray, *_: Any) -> np.ndarray:
+    """Stand for a node that does nothing, and so needs no step."""
+    return x
+
+
 def _fixed(args: Sequence[Any]) -> bool:
     return not any(isinstance(arg, Batched) for arg in args)
 
@@ -68,7 +73,6 @@ def _axes(axis: Any, ndim: int) -> tuple[int, ...]:
 _SCALAR_OPS: dict[str, Call] = {
     "Clip": lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
     "Second": lambda x, y: np.broadcast_arrays(x, y)[1],
-    "Identity": lambda x: x,
     "Softplus": lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     "Log1mexp": lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     "TriGamma": lambda x: special.polygamma(1, x),
@@ -82,6 +86,8 @@ def _elemwise(node: Apply, args: list[Any]) -> Call | None:
     name = type(scalar_op).__name__
     # PyTensor stores small constants as int8, of which NumPy would take the logarithm in float16.
     wide = "float64" if dtype.startswith("float") else "int64"
+    if name == "Identity" or (name == "Cast" and node.inputs[0].dtype == dtype):
+        return unchanged
     if name == "Cast":
         return lambda x: x.astype(dtype if dtype == "bool" else wide, copy=False)
     if name in _SCALAR_OPS:
@@ -111,13 +117,13 @@ def _dimshuffle(node: Apply, args: list[Any]) -> Call:
 
 @_rule("ViewOp", "DeepCopyOp", "SpecifyShape", "ScalarFromTensor", "TensorFromScalar")
 def _same(node: Apply, args: list[Any]) -> Call:
-    return lambda x, *_: x
+    return unchanged
 
 
 @_rule("CheckAndRaise")
 def _check(node: Apply, args: list[Any]) -> Call | None:
     if _fixed(args[1:]) and np.all(args[1:]):
-        return lambda x, *_: x
+        return unchanged
     if not node.outputs[0].dtype.startswith("float"):
         return None
     fill, ndim = -np.inf if isinstance(node.op, CheckParameterValue) else np.nan, len(args[0].shape)
@@ -245,7 +251,7 @@ def _scatter(node: Apply, args: list[Any]) -> Call | None:
         if overwrite:
             flat[:, at] = y
         else:
-            np.add.at(flat, (slice(None), at), y)
+            np.add.at(flat, np.s_[:, at], y)  # type: ignore[arg-type]
         return flat.reshape(x.shape)
 
     return scatter

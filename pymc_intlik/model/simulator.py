@@ -113,7 +113,7 @@ class Simulator:
 
     def arguments(self, params: Sequence[np.ndarray]) -> Iterator[tuple[Any, ...]]:
         """Yield each draw's parameters as the user wrote them: scalars as scalars."""
-        plain = [p[(slice(None), *[0] * pad)] for p, pad in zip(params, self.pads, strict=True)]
+        plain = [p.reshape(len(p), *p.shape[1 + pad :]) for p, pad in zip(params, self.pads, strict=True)]
         return zip(*[p if p.ndim == 1 else map(np.array, p) for p in plain], strict=True)
 
     def _together(
@@ -143,26 +143,31 @@ class Simulator:
     def _one_by_one(
         self, rng: np.random.Generator, n: int, params: Sequence[np.ndarray], policy: Policy
     ) -> tuple[np.ndarray, int]:
-        fn, size, deadline = self.fn, self.size, policy.deadline
-        outputs: list[Any] = []
-        raised = 0
-        for args in self.arguments(params) if params else [()] * n:
-            if deadline < np.inf and time.monotonic() > deadline:
+        fn, size, timed = self.fn, self.size, policy.deadline < np.inf
+        # Outputs shaped like the data go straight into one array; any others are grouped by shape.
+        usual = self.data.shape
+        block, others, raised = np.empty((n, *usual)), dict[int, np.ndarray](), 0
+        for i, args in enumerate(self.arguments(params) if params else [()] * n):
+            if timed and time.monotonic() > policy.deadline:
                 raise OutOfTimeError
             try:
-                # A copy, because a simulator may hand back the same buffer every time.
-                outputs.append(np.array(fn(rng, *args, size)))
+                output = fn(rng, *args, size)
+                if getattr(output, "shape", None) == usual:
+                    block[i] = output
+                else:
+                    others[i] = np.array(output, dtype=float)  # a copy, as the simulator may reuse a buffer
             except Exception as error:
-                self._failed(error, params, len(outputs), policy)
-                outputs.append(np.array(np.nan))
-                raised += 1
+                self._failed(error, params, i, policy)
+                others[i], raised = np.array(np.nan), raised + 1
+        if not others:
+            return self._summarise(block, np.arange(n), params, policy)
 
         groups: dict[tuple[int, ...], list[int]] = {}
-        for i, output in enumerate(outputs):
-            groups.setdefault(output.shape, []).append(i)
+        for i in range(n):
+            groups.setdefault(others.setdefault(i, block[i]).shape, []).append(i)
         summaries = np.full((n, self.observed.size), np.nan)
         for shape, rows in groups.items():
-            data = np.array([outputs[i] for i in rows], dtype=float)
+            data = np.array([others[i] for i in rows])
             if shape == () and not np.isfinite(data).any():
                 continue  # a bare NaN or None is a common way to say that a simulation failed
             summaries[rows], more = self._summarise(data, np.array(rows), params, policy)
@@ -190,7 +195,7 @@ class Simulator:
         summaries, expected = np.empty((n, self.observed.size)), self.observed.shape
         shaped = summaries.reshape(n, *expected)
         for i, one in enumerate(data):
-            if policy.deadline < np.inf and time.monotonic() > policy.deadline:
+            if time.monotonic() > policy.deadline:
                 raise OutOfTimeError
             try:
                 value = np.asarray(self.summary(one))

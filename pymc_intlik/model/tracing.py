@@ -24,7 +24,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .program import COUNT, FIRST_INPUT, RNG, Plan, Program
 from .random_rules import random_rule
-from .rules import Batched, perform, rule_for
+from .rules import Batched, perform, rule_for, unchanged
 
 
 def program(
@@ -35,7 +35,7 @@ def program(
     `data` maps variables to the fixed graphs that stand for them.
     """
     data = data or {}
-    frozen = {}
+    frozen: dict[Variable, Any] = {}
     for var in ancestors(outputs, blockers=[*inputs, *data]):
         if var in data:
             frozen[var] = evaluate(data[var])
@@ -81,6 +81,8 @@ class _Tracer:
         return len(self.values) - 1
 
     def emit(self, call: Callable[..., Any], args: Sequence[Any], random: bool = False) -> Any:
+        if call is unchanged:
+            return args[0]
         reads = [RNG, COUNT] * random + [self.slot(arg) for arg in args]
         result = call(*[self.values[i] for i in reads])
         if self.constants.issuperset(reads):
@@ -189,7 +191,7 @@ class _NodeRunner:
         )
 
     def __call__(self, rng: np.random.Generator | None, args: Sequence[Any]) -> list[Any]:
-        values = []
+        values: list[Any] = []
         for var, arg in zip(self.node.inputs, args, strict=True):
             if isinstance(var.type, RandomType):
                 assert rng is not None

@@ -109,9 +109,9 @@ class Lockstep:
 
         # Proposals after a chain's first acceptance are wasted, so the look-ahead is a part of the mean wait.
         rate, active = self.moves / self.proposed, np.count_nonzero(left)
-        part, worthwhile = (2.0, 4096) if run.problem.batched else (0.4, 64)
+        part, worthwhile = (2.0, 4096) if run.problem.batched else (0.8, 64)
         ahead = int(np.clip(min(part / rate, worthwhile / active), 1, None))
-        ahead = min(max(ahead, int(0.1 / rate)), max(1, 64 * run.problem.largest_batch // active))
+        ahead = min(max(ahead, int(0.1 / rate)), max(1, 64 * run.problem.largest_batch // int(active)))
         self.counts = np.minimum(ahead, np.where(left > 0, MAX_TRIES - self.tries, 0) if self.retry else left)
         self.block = self.kernel.propose(run.problem, run.rng(), self.chains, self.counts)
         self.forecast = float((self.draws - self.clock).sum()) / (rate if self.retry else 1)

@@ -122,7 +122,7 @@ def measure(
     residuals = np.concatenate(kept, axis=1) - problem.observed
     if metric.learned is not None:
         keep, distance, residuals = metric.learned.measure(residuals, cut)
-        tally.smallest = float(distance.min(initial=np.inf))
+        tally.smallest = float(distance.min(initial=np.inf)) if cut < np.inf else np.inf
         rows, log_kernel, values = rows[keep], log_kernel[keep], take(values, keep)
     elif residuals.shape[1] > _STORED_SUMMARIES:
         residuals = residuals[:, metric.stored_columns(problem)]

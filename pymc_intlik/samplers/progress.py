@@ -50,4 +50,5 @@ class Progress:
     def finish(self, text: str, complete: bool) -> None:
         """Leave the closing line."""
         if self.bar is not None:
-            self.bar.update(self.task, description=text, **({"completed": 1, "total": 1} if complete else {}))
+            full = 1 if complete else None
+            self.bar.update(self.task, description=text, completed=full, total=full)

@@ -60,7 +60,7 @@ class Session:
             return Population(self.training, np.inf, float(not run.problem.exact_terms), self.metric, 0)
         spent = run.state.phases["learn"].spent if "learn" in run.state.phases else 0
         left = (run.options.max_simulations or np.inf) - spent
-        allowance = spent + min(_AUTO_COST * max(draws, onward), budget_share * left)
+        allowance = spent + min(_AUTO_COST * max(draws, 1000), budget_share * left)
         sampler = SMC(draws, stage_draws, target, self.metric, allowance, onward, self.proposal, least_rate)
         if (saved := run.state.phases.get("smc")) is not None:
             self._retarget(saved, sampler)

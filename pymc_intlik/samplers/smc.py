@@ -27,7 +27,7 @@ _MAX_STAGES = 400
 
 def stage_size(draws: int) -> int:
     """Return the effective draws per stage on the way to `draws`: enough to fit a proposal, and to see modes."""
-    return int(np.clip(draws // 4, 500, 2000))
+    return int(np.clip(draws // 8, 500, 2000))
 
 
 @dataclass
@@ -222,7 +222,7 @@ class SMC:
 
     def _spendable(self, run: "Run", current: Population) -> tuple[float, bool]:
         """For an open tolerance: the share of draws to keep, and whether the next stage is the last."""
-        rate = current.capped_size / current.proposals
+        rate = max(current.worth, current.capped_size / 3) / current.proposals
         if current.particles.distance.max() == current.particles.distance.min() <= 0:
             return 1.0, True
         if len(self.history) >= 20 + 4 * min(run.problem.prior.size, 10):
@@ -230,13 +230,12 @@ class SMC:
         share = explained_share(run.problem.prior, current.particles, current.weights)
         if rate < 0.1 and share is not None and share < 0.02:
             return 1.0, True  # a smaller tolerance would change the posterior by little
-        # With room for `worth` being below the size that the rate counts.
-        left = 0.55 * (self.allowance - run.tally.simulations)
+        left = 0.7 * (self.allowance - run.tally.simulations)
         draws = max(self.draws, self.onward)
         if (draws + self.stage_draws) / (rate * _SURVIVAL) < left and rate * _SURVIVAL > self.least_rate:
             return _SURVIVAL, False
         survival = max(draws / max(left, 1), self.least_rate) / rate
-        return (max(_SURVIVAL, survival) if survival < 0.8 else 1.0), True
+        return (max(_SURVIVAL, survival) if survival < 0.9 else 1.0), True
 
 
 def _share_within(distance: np.ndarray, target: float) -> float:

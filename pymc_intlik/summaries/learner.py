@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 _MAX_PARAMETERS = 8  # that a gate or an untargeted summary predicts
 _MAX_GATES = 16
 _KEEP = 0.2  # of the training set, by each gate
-_SPREAD_UNIT = 0.4  # a change in the log of the error variance that counts as distance 1
+_SPREAD = 1.8  # of the predictions within the last gate, in units of their error
+_VARIANCE_UNIT = 0.4  # a change in the log of the error variance that counts as distance 1
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,9 @@ class Learner:
                 self.distance = LearnedDistance(self.distance.gates, _fit_summary(run, training))
                 self.parts, self.nearest, self.spent = [], training[:500], run.tally.simulations
                 return None
-            self._narrow(run, training)
-            have = 0
+            narrowed = self._narrow(run, training)
+            affordable = len(self.distance.gates) < _MAX_GATES and run.tally.simulations < self.allowance
+            self.narrowing, have = narrowed and affordable and rate > 0.03, 0 if narrowed else have
         self.forecast = (self.final_size + self.round_size * self.narrowing - have) / rate
         self.status = f"learning summaries, round {len(self.distance.gates) + 1}"
         wanted = ((self.round_size if self.narrowing else self.final_size) - have) / rate
@@ -111,25 +113,32 @@ class Learner:
         """Return draws within the gates, for the misfit check or as the result of a run that stopped here."""
         return self.nearest if self.nearest is not None or not self.parts else join(self.parts)
 
-    def _narrow(self, run: "Run", training: Particles) -> None:
+    def _narrow(self, run: "Run", training: Particles) -> bool:
+        """Add a gate around the data, unless the training set is already close about them; tell which."""
         features, ridge, errors, _, _ = _regress(run, training)
-        design = features(training.residuals)
         observed = ridge.predict(features(np.zeros((1, training.residuals.shape[1]))))[0]
-        whitening = _whitening(errors, ridge.predict(design) - observed)
-        gate = Gate(features, Ridge(ridge.slope @ whitening, (ridge.intercept - observed) @ whitening), 0.0)
-        reach = np.linalg.norm(gate.ridge.predict(design), axis=1)
-        # Never tighter than a few posterior sds, or there would be no variation left to learn from.
-        gate.radius = max(float(np.quantile(reach, _KEEP)), 2 + np.sqrt(len(whitening)))
-        inside = training[reach <= gate.radius]
-        self.nearest = inside[:500]
-        gates = [*self.distance.gates, gate]
-        self.distance, self.parts, self.cost = LearnedDistance(gates), [], 0
-        self.proposal = fit_proposal(run.problem.prior, inside.x, inside.weights(0), run.rng())
-        self.narrowing = (
-            len(inside) < 0.6 * len(training)
-            and len(gates) < _MAX_GATES
-            and run.tally.simulations < self.allowance
+        gaps = ridge.predict(features(training.residuals)) - observed
+        # The unit is the regression's error, or less along a direction that it predicts poorly, as that may
+        # only be because the data lie at the edge of the training set.
+        whitening = _whitening(errors, gaps)
+        variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(gaps @ whitening, rowvar=False)))
+        useful = variances >= min(0.03, variances[-1])
+        whitening = whitening @ axes[:, useful] * np.maximum(1, _SPREAD / np.sqrt(variances[useful] + 1e-300))
+        reach = np.linalg.norm(gaps @ whitening, axis=1)
+        # Any tighter, and there would be no variation left to learn from.
+        least = _SPREAD * np.sqrt(special.chdtri(useful.sum(), 0.2))
+        radius = max(float(np.quantile(reach, _KEEP)), least)
+        self.nearest = training[:500]
+        if (reach <= radius).mean() > 0.68:
+            return False
+        gate = Gate(
+            features, Ridge(ridge.slope @ whitening, (ridge.intercept - observed) @ whitening), radius
         )
+        inside = training[reach <= radius]
+        self.distance, self.nearest = LearnedDistance([*self.distance.gates, gate]), inside[:500]
+        self.proposal = fit_proposal(run.problem.prior, inside.x, inside.weights(0), run.rng())
+        self.parts, self.cost = [], 0
+        return True
 
 
 def start_learner(n_summaries: int, budget: float) -> Learner:
@@ -151,7 +160,7 @@ def _scores(columns: np.ndarray) -> np.ndarray:
 def _regress(run: "Run", training: Particles) -> tuple[Any, Ridge, np.ndarray, np.ndarray, int]:
     """Predict the quantities of interest and the best informed parameters.
 
-    Returns the features, the fit, its leave-one-out errors, the targets, and how many are of interest.
+    Returns the features, the fit, its cross-validated errors, the targets, and how many are of interest.
     """
     values = run.problem.prior.unflatten(training.x)
     wanted = [quantity(values) for quantity in run.quantities]
@@ -171,7 +180,7 @@ def _whitening(errors: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     near = errors[nearness <= np.quantile(nearness, 0.3)]
     covariance = np.atleast_2d(np.cov(near, rowvar=False))
     # A quantity that is a function of the other targets must not make this singular.
-    covariance += np.diag(0.05 * np.diag(covariance) * (len(covariance) > 1) + 1e-12)
+    covariance += np.diag(0.002 * np.diag(covariance) * (len(covariance) > 1) + 1e-12)
     return np.linalg.inv(np.linalg.cholesky(covariance)).T
 
 
@@ -193,6 +202,6 @@ def _fit_summary(run: "Run", training: Particles) -> Summary:
         # Otherwise all informed parameters are summaries already, and they govern the spread.
         squares = errors**2
         fit, _ = fit_ridge(predicted, np.log(squares + 0.05 * squares.mean(axis=0) + 1e-300))
-        summary.spread = Ridge(fit.slope / _SPREAD_UNIT, fit.intercept / _SPREAD_UNIT)
+        summary.spread = Ridge(fit.slope / _VARIANCE_UNIT, fit.intercept / _VARIANCE_UNIT)
     summary.origin = summary(nothing)[0]
     return summary

@@ -8,6 +8,7 @@ from ..samplers.particles import robust_scale
 
 _MAX_COLUMNS = 1024
 _MAX_ROTATED = 256
+_LINEAR = 3.0
 
 
 @dataclass
@@ -26,12 +27,16 @@ class Features:
     def __call__(self, summaries: np.ndarray) -> np.ndarray:
         """Return one row of features per row of summaries; the sums of squares come last."""
         with np.errstate(over="ignore"):
-            standard = ((summaries - self.centre) / self.scale).clip(-1e140, 1e140)
-        parts = standard if self.rotation is None else standard @ self.rotation
-        energy = np.log(
-            np.add.reduceat(parts * parts, self.bands, axis=1) + 1e-12 * (self.rotation is None) + 1e-300
-        )
-        linear = 3 * np.arcsinh(standard / 3)
+            standard = summaries - self.centre
+            standard /= self.scale
+        np.clip(standard, -1e140, 1e140, out=standard)
+        if self.rotation is None:
+            energy = np.log(np.einsum("ij,ij->i", standard, standard) + 1e-12)[:, None]
+        else:
+            energy = np.log(np.add.reduceat((standard @ self.rotation) ** 2, self.bands, axis=1) + 1e-300)
+        # Linear within a few units, logarithmic beyond. Most values are within, and are spared the logarithm.
+        linear, far = standard, np.abs(standard) > _LINEAR
+        linear[far] = np.copysign(_LINEAR * (1 + np.log(np.abs(linear[far]) / _LINEAR)), linear[far])
         if self.chosen is not None:
             starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
             linear = np.concatenate([linear[:, self.chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
@@ -75,21 +80,18 @@ class Ridge:
 
 
 def fit_ridge(features: np.ndarray, targets: np.ndarray) -> tuple[Ridge, np.ndarray]:
-    """Fit each target with the penalty that leave-one-out prefers; return the fit and those errors."""
+    """Fit each target with the penalty that generalised cross-validation prefers; return the fit and its errors."""
     n, mean, spread = len(features), features.mean(axis=0), features.std(axis=0)
     spread[spread <= 1e-12 * np.abs(mean)] = np.inf
-    design, response = (features - mean) / spread, targets - targets.mean(axis=0)
+    design, response = features - mean, targets - targets.mean(axis=0)
+    design /= spread
     values, vectors = np.linalg.eigh(design.T @ design)
-    rotated = design @ vectors
-    moments = rotated.T @ response
-    penalties = n * np.logspace(-7, 2, 19)
-    shrink = 1 / (np.maximum(values, 0)[:, None] + penalties)
-    leverages = rotated**2 @ shrink + 1 / n
-    slope, errors = np.zeros_like(moments), response.copy()
-    for factors, leverage in zip(shrink.T, leverages.T, strict=True):
-        fit = factors[:, None] * moments
-        held_out = (response - rotated @ fit) / np.maximum(1 - leverage, 1e-9)[:, None]
-        better = (held_out**2).sum(axis=0) < (errors**2).sum(axis=0)
-        slope[:, better], errors[:, better] = fit[:, better], held_out[:, better]
-    slope = vectors @ slope / spread[:, None]
+    values, moments = np.maximum(values, 0), vectors.T @ (design.T @ response)
+    shrink = 1 / (values + n * np.logspace(-7, 3, 21)[:, None])
+    free = np.maximum(1 - (shrink @ values + 1) / n, 1e-3)
+    squares = (response**2).sum(axis=0) - (shrink * (2 - shrink * values)) @ moments**2
+    best = np.argmin(np.maximum(squares, 0) / free[:, None] ** 2, axis=0)
+    slope = vectors @ (shrink[best].T * moments)
+    errors = (response - design @ slope) / free[best]
+    slope /= spread[:, None]
     return Ridge(slope, targets.mean(axis=0) - mean @ slope), errors

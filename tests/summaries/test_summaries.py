@@ -60,7 +60,11 @@ def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
 def test_very_long_summary():
     with pm.Model() as model:
         pm.Simulator(
-            "y", il.batched(normal), pm.Normal("theta", 0, 2), sum_stat="sort", observed=np.random.default_rng(0).normal(1, 1, 1500)
+            "y",
+            il.batched(normal),
+            pm.Normal("theta", 0, 2),
+            sum_stat="sort",
+            observed=np.random.default_rng(0).normal(1, 1, 1500),
         )
     trace = SMALL["smc"](model, 0.5, summaries="learn", max_simulations=30_000)
     assert trace.posterior["theta"].std() < 2 / np.sqrt(1500)
