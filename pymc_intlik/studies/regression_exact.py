@@ -93,7 +93,7 @@ def _zoomed_posterior(design: Design, rows: Array, column: int, noise_prior: str
         grid = _posterior(design, rows, column, noise_prior, axes)
         kept = grid.log_weight > grid.log_weight.max() - _NEGLIGIBLE
         limits = [
-            (axis[max(index.min() - 1, 0)], axis[min(index.max() + 1, nodes - 1)])
+            (axis[max(int(index.min()) - 1, 0)], axis[min(int(index.max()) + 1, nodes - 1)])
             for axis, index in zip(axes, np.nonzero(kept), strict=True)
         ]
     return _Mixture(grid.log_weight[kept], grid.mean[kept], grid.variance[kept])

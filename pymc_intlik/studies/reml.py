@@ -22,7 +22,9 @@ class REMLFit:
     beta, standard_error : dict of float
         The coefficients and their standard errors, by column name.
     sigma2, tau2, alpha : float
-        The noise variance, the variance of the process, and its squared length scale.
+        The noise variance, the variance of the process, and its squared length scale. The length scale is
+        sought between the spacing of z and ten times its range. A nearly linear trend drives it to the
+        upper limit, where `tau2` and `alpha` mean little apart and the intercept is poorly determined.
     """
 
     beta: dict[str, float]
