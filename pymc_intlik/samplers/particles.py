@@ -62,11 +62,14 @@ def resample(rng: np.random.Generator, weights: np.ndarray, n: int) -> np.ndarra
 
 
 def resample_evenly(rng: np.random.Generator, x: np.ndarray, weights: np.ndarray, n: int) -> np.ndarray:
-    """Resample along a path that visits neighbours in turn, which adds less noise, then restore the order."""
+    """Resample within strata of neighbours, which adds less noise to the means, then restore the order.
+
+    The strata are coarse. Fine ones would make the draws more regular than error estimates can see.
+    """
     from scipy.spatial import KDTree  # here, as workers do not need it
 
     ranks = np.argsort(np.argsort(x[:, :8], axis=0, kind="stable"), axis=0)
-    path = KDTree(ranks, leafsize=2).indices
+    path = KDTree(ranks, leafsize=len(x) // 4 ** (ranks.shape[1] - 1) + 2).indices
     return np.sort(path[resample(rng, weights[path], n)])
 
 

@@ -155,6 +155,7 @@ class Session:
         """Report on the run and return its trace."""
         run, tally, problem = self.run, self.run.tally, self.run.problem
         attrs = attrs | {
+            "trace_format": 1,
             "n_simulations": tally.simulations,
             "n_failed": tally.not_finite + tally.raised,
             "tolerance": float(tolerance) if metric.hard else "kernel",  # netCDF cannot store None
