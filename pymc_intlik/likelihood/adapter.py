@@ -151,6 +151,8 @@ def make_curve(
         prior = prior[:, 0] if one else tuple(prior.T)
         if tilt is not None:
             log_weights = tilt(side.prior[:, 0]) + (0 if log_weights is None else log_weights)
+    if one and draws.shape[1] == 2:  # or two draws per chain would be read as two quantities
+        draws, weights = draws.reshape(1, -1, 1), None if weights is None else np.reshape(weights, (1, -1))
     return IntegratedLikelihood.from_draws(
         draws[..., 0] if one else (draws[..., 0], draws[..., 1]),
         prior,

@@ -42,9 +42,9 @@ def peak_of(table: Table, bounds: Bounds) -> float:
     peak = table.grid[table.peak]
     if table.noise.any() and not table.discrete:
         # Where draws pile up on a bound, the fit wobbles by amounts that mean nothing.
-        near = 0.02 * np.ptp(table.grid[table.values > -2])
+        near = 0.04 * np.ptp(table.grid[table.values > -2])
         for end, is_open in ((0, low), (last, high)):
-            slight = min(0.01, 2 * np.linalg.norm(table.noise[end]))
+            slight = min(0.02, 2 * np.linalg.norm(table.noise[end]))
             if not is_open and table.values[end] > -slight and abs(table.grid[end] - peak) < near:
                 return float(table.grid[end])
     return float(peak)

@@ -51,7 +51,7 @@ def fit_likelihood(
     model : pymc.Model, optional
         The default is the model of the enclosing ``with`` block.
     draws, chains : int
-        For each round. A last round takes up to four times as many if the error calls for it.
+        For the first round. Later ones take up to four times as many if the error calls for it.
     tolerance : float, "auto" or None
         As for `sample_smc_abc`.
     bounds, potentials
@@ -122,7 +122,9 @@ class _Fit:
             if not deep and self._levels_off(rounds):
                 why = "the curve levels off: the data do not rule out the values beyond"
                 break
-            if deep and tilt is not None:
+            if tilt is None:
+                draws = max(1, int(draws * source.tilted_share))
+            elif deep:
                 enlarged += 1
                 draws = int(min(draws * max(1.2 * (error / goal) ** 2, 1.3), 4 * self.draws))
             tilt = next_tilt(rounds, self.depth, source.hold, discrete=bool((psi == np.round(psi)).all()))

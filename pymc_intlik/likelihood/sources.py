@@ -28,6 +28,7 @@ class AbcSource:
 
     hold = 0.3
     error_goal = 0.13
+    tilted_share = 0.5  # of the draws, until the error shows that more are needed
 
     def __init__(self, session: Session, targets: list[Target]) -> None:
         self.session, self.targets = session, targets
@@ -48,8 +49,10 @@ class AbcSource:
         """Return the targets with shape (chain, draw, target); None if the run stopped with too few."""
         session, run = self.session, self.session.run
         if self.population is None or tilt is None:
-            # Most of a budget is left for the tilted rounds, whose draws cost more.
-            population = session.smc(draws * chains, stage_size(draws * chains), budget_share=0.3)
+            # An open tolerance leaves room for the tilted rounds, whose draws cost several times more.
+            population = session.smc(
+                draws * chains, stage_size(draws * chains), least_rate=0.008, budget_share=0.3
+            )
             session.check_fit(population.likely_residuals(), population.metric)
         elif (found := self._tilted(number, tilt, draws * chains)) is not None and found.size >= 100:
             population = found
@@ -116,6 +119,7 @@ class PymcSource:
 
     hold = 0.0
     error_goal = 0.09
+    tilted_share = 1.0
 
     def __init__(
         self, model: pm.Model, targets: list[Target], options: Options, rng: np.random.Generator

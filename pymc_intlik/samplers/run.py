@@ -133,6 +133,8 @@ class Run:
     def drive(self, phase: str, sampler: S) -> S:
         """Run a sampler, or its saved state from the checkpoint, until it finishes or the run stops."""
         state = self.state
+        if self.stopped and phase not in state.phases:
+            return sampler  # left unrecorded, so that a resumed run first finishes the phase before
         sampler = state.phases.setdefault(phase, sampler)
         if list(state.phases)[-1] != phase:
             return sampler  # a later phase has begun, so this one is done

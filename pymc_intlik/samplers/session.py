@@ -177,8 +177,8 @@ class Session:
             partly = f", with the kernel and exact terms only raised to the power {power:.3g}" * (power < 1)
             warn(
                 f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}{partly}; the smallest "
-                f"distance seen was {tally.smallest:.4g}. To finish, raise the budget or the tolerance; with "
-                "checkpoint= a later call carries on from here."
+                f"distance seen was {tally.smallest:.4g}. To finish, raise the budget, loosen the tolerance "
+                "or use fewer summaries; with checkpoint= a later call carries on from here."
             )
         return build_trace(problem.prior, self.labels, x, stats, attrs)
 

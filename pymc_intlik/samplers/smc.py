@@ -166,6 +166,9 @@ class SMC:
         if rate < 2e-3 and self.previous and self.target is not None and not self._final():
             # The simulator's noise now sets the rate, so only draws within the target will count.
             self.forecast /= min(1, _share_within(self.previous.particles.distance, self.target) / _SURVIVAL)
+            if 0 < self.previous.power < self.power < 1:
+                stages_left = np.log(self.power) / np.log(self.previous.power / self.power)
+                self.forecast /= _SURVIVAL ** min(0.7 * stages_left, 30)
         level = f"tolerance {self.tolerance:.3g}" if self.metric.hard else f"kernel power {self.power:.3g}"
         self.status = f"stage {len(self.history) + 1}, {level}, {size:.0f}/{self._goal()} draws"
 

@@ -7,6 +7,7 @@ import time
 import tracemalloc
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_intlik as il
@@ -92,6 +93,16 @@ def test_unreachable_tolerance_stops_by_itself(sample, capsys):
         trace = sample(normal_model(), 0, progressbar=True)
     assert_valid(trace, "forecast")
     assert "forecast" in capsys.readouterr().out
+
+
+def test_kernel_on_too_many_summaries_stops_by_itself():
+    with pm.Model():
+        data = np.random.default_rng(0).normal(size=100)
+        pm.Simulator("y", il.batched(normal), pm.Normal("theta"), epsilon=0.3, observed=data)
+        with pytest.warns(il.IntLikWarning, match="fewer summaries"):
+            attrs = il.sample_smc_abc(**QUIET).sample_stats.attrs
+    assert attrs["stop_reason"] == "forecast"
+    assert attrs["n_simulations"] < 10**7
 
 
 def test_data_out_of_reach_stops_and_warns_of_misfit():
