@@ -63,7 +63,14 @@ def adjustment(_):
     model = studies.poisson_ratio_model(SPRAY_C, SPRAY_D)
     exact = studies.poisson_ratio_likelihood(SPRAY_C, SPRAY_D)
     grid, rows = np.linspace(*exact.interval(), 100), {}
-    for tolerance, adjust in [(0.7, True), (0.7, False), (0.4, False), (0.25, False), (0.15, False)]:
+    for tolerance, adjust in [
+        (0.7, True),
+        (0.4, True),
+        (0.7, False),
+        (0.4, False),
+        (0.25, False),
+        (0.15, False),
+    ]:
         runs = []
         for seed in range(20):
             trace = il.sample_smc_abc(
@@ -93,8 +100,9 @@ def coverage(_):
         flush=True,
     )
     model = studies.g_and_k_model(g_and_k_data(100))
-    result = il.check_coverage("q25", model=model, truth=TRUTH, tolerance=1, **quiet)
-    print(result, f"{result.reused} from the shared table")
+    for adjust in (False, True):
+        result = il.check_coverage("q25", model=model, truth=TRUTH, tolerance=1, adjust=adjust, **quiet)
+        print(f"adjust={adjust}:", result, f"{result.reused} from the shared table", flush=True)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ from ..samplers.run import stream
 from ..samplers.session import open_session, report_failures
 from ..samplers.workers import Workers
 from ..summaries.learner import as_request
-from .datasets import simulate_datasets, true_values
+from .datasets import simulate_datasets
 from .result import Coverage
 from .table import can_share, shared_samples
 
@@ -96,9 +96,14 @@ def check_coverage(
     if (request := as_request(settings.summaries)) is not None and request.var is None:
         settings = replace(settings, summaries=replace(request, var=var))
     denominator = Denominator(reader, read_targets(var, reader, most=1), potentials)
+    model = reader.model
+    if set(ancestors([model[name] for name in denominator.targets[0].needs])) & set(model.observed_RVs):
+        raise ValueError(
+            f"{denominator.targets[0].name!r} depends on the observed data, so it has no true value apart from "
+            "them. Check a quantity that is a function of the parameters alone."
+        )
     entropy, deadline = entropy_of(settings.random_seed), time.monotonic() + (settings.max_seconds or np.inf)
-    values = true_values(reader, truth, n_datasets, stream(entropy, 3))
-    datasets = simulate_datasets(reader, values, stream(entropy, 4))
+    values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
 
     found: dict[int, Pieces | str] = {}
     fitter = _Fitter(
@@ -121,7 +126,7 @@ def _shareable(reader: ModelReader, tolerance: Tolerance) -> bool:
     if not reader.simulated or len(reader.simulated) < len(model.observed_RVs):
         return False
     inputs = [x for rv in model.basic_RVs for x in rv.owner.inputs[2:]]
-    if set(ancestors([*inputs, *model.potentials, *model.deterministics])) & set(model.observed_RVs):
+    if set(ancestors([*inputs, *model.potentials])) & set(model.observed_RVs):
         return False
     return can_share(reader.problem(), tolerance)
 

@@ -8,12 +8,13 @@ import numpy as np
 from .._compat import group
 from ..model.prior import Values, take
 from ..model.reader import ModelReader
+from ..model.simulator import SimulationError
 from ..model.streams import borrow_global_generator
 from ..model.tracing import program
 from ..samplers.particles import normalise, resample
 
 
-def true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generator) -> Values:
+def _true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generator) -> Values:
     """Draw `n` sets of true parameters: from a trace, from the prior, or given fixed values."""
     names = [rv.name for rv in reader.model.free_RVs]
     if (posterior := group(truth, "posterior")) is not None:
@@ -48,15 +49,36 @@ def true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generato
 
 
 def simulate_datasets(
-    reader: ModelReader, values: Values, rng: np.random.Generator
-) -> list[dict[str, np.ndarray]]:
-    """Simulate every observed variable once for each set of parameters."""
+    reader: ModelReader, truth: Any, n: int, on_error: str, rng: np.random.Generator
+) -> tuple[Values, list[dict[str, np.ndarray]]]:
+    """Return `n` sets of true parameters, and the observed variables simulated from each.
+
+    A failed simulation is drawn again, because the fits too are conditioned on success.
+    """
     model = reader.model
     if not model.observed_RVs:
         raise ValueError("The model has no observed variable to simulate. Add the data with observed=.")
-    draw, datasets = program(model.free_RVs, model.observed_RVs), []
-    with borrow_global_generator(rng):
-        for row in zip(*[values[rv.name] for rv in model.free_RVs], strict=True):
-            data = draw(1, *[np.asarray(x)[None] for x in row], rng=rng)
-            datasets.append({rv.name: x[0] for rv, x in zip(model.observed_RVs, data, strict=True)})
-    return datasets
+    draw = program(model.free_RVs, model.observed_RVs)
+    truths, datasets = [], []
+    for _ in range(20):
+        values = _true_values(reader, truth, n, rng)
+        for i in range(n):
+            one = {rv.name: values[rv.name][i : i + 1] for rv in model.free_RVs}
+            try:
+                with borrow_global_generator(rng):
+                    data = draw(1, *one.values(), rng=rng)
+            except Exception as error:
+                if on_error == "reject":
+                    continue
+                raise SimulationError(
+                    f"Simulating a data set raised {error!r} at { ({k: x[0] for k, x in one.items()}) }. Mend the "
+                    'simulator, or pass on_error="reject" to leave such parameters out.'
+                ) from error
+            if all(np.isfinite(x).all() for x in data):
+                truths.append(one)
+                datasets.append({rv.name: x[0] for rv, x in zip(model.observed_RVs, data, strict=True)})
+            if len(datasets) == n:
+                return {name: np.concatenate([t[name] for t in truths]) for name in one}, datasets
+    raise RuntimeError(
+        f"Only {len(datasets)} of {20 * n} simulated data sets succeeded. Choose another truth."
+    )

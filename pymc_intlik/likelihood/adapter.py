@@ -10,6 +10,7 @@ from pytensor.graph.traversal import ancestors
 
 from .._compat import Trace, group
 from .._messages import warn
+from ..model.fingerprint import changed_variables
 from ..model.reader import ModelReader
 from ..samplers.options import Seed
 from .curve import IntegratedLikelihood
@@ -72,10 +73,10 @@ def read_trace(
     trace: Trace, var: Any, model: pm.Model | None, prior: Any, potentials: Potentials, random_seed: Seed
 ) -> tuple[np.ndarray, PriorSide, list[str]]:
     """Return the posterior draws with shape (chain, draw, quantity), the prior, and the names."""
-    posterior = trace if isinstance(trace, xr.Dataset) else group(trace, "posterior")
+    posterior = None if isinstance(trace, xr.Dataset) else group(trace, "posterior")
     if not isinstance(posterior, xr.Dataset) or not {"chain", "draw"} <= set(posterior.dims):
         raise TypeError(
-            "trace must have a posterior group with chain and draw dimensions. For plain arrays use "
+            "Pass the whole trace, with a posterior group: its other groups may hold weights. For arrays use "
             "IntegratedLikelihood.from_draws."
         )
     specs = as_list(var)
@@ -97,12 +98,16 @@ def read_trace(
         reader = ModelReader(model)
         targets = read_targets(list(specs), reader)
         _check_same_data(trace, model, [name for target in targets for name in target.needs])
+        denominator = Denominator(reader, targets, potentials)
+        if changed := changed_variables(
+            denominator.problem.prior, _stats(trace).attrs.get("prior_check", "{}")
+        ):
+            raise ValueError(
+                f"The trace was sampled under another prior for {changed} than this model's. Pass the model that "
+                "made the trace, or sample again."
+            )
         rng = np.random.default_rng(0 if random_seed is None else random_seed)
-        return (
-            draws,
-            Denominator(reader, targets, potentials).cover(draws.reshape(-1, len(names)), rng),
-            names,
-        )
+        return draws, denominator.cover(draws.reshape(-1, len(names)), rng), names
     if potentials not in (None, "likelihood"):
         raise ValueError(
             "Potentials can be applied only to the model's own prior. Pass model= and leave out prior=."
@@ -178,7 +183,7 @@ def read_weights(trace: Trace, weights: Any) -> np.ndarray | None:
         weights = stats[name]
     if isinstance(weights, xr.DataArray) and set(weights.dims) == {"chain", "draw"}:
         weights = weights.transpose("chain", "draw")
-    posterior = trace if isinstance(trace, xr.Dataset) else trace.posterior
+    posterior = trace.posterior
     weights, shape = np.asarray(weights, dtype=float), (posterior.sizes["chain"], posterior.sizes["draw"])
     return weights.reshape(shape) if weights.shape == (shape[0] * shape[1],) else weights
 

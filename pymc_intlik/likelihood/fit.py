@@ -29,8 +29,8 @@ def fit_likelihood(
     *,
     depth: float = 4,
     model: pm.Model | None = None,
-    draws: int = 2000,
-    chains: int = 2,
+    draws: int = 1000,
+    chains: int = 4,
     tolerance: Tolerance = None,
     bounds: Any = None,
     potentials: Potentials = None,
@@ -85,8 +85,10 @@ def fit_likelihood(
         return fit.run(PymcSource(reader.model, targets, settings, stream(entropy, 0)), entropy)
     if (request := as_request(settings.summaries)) is not None and request.var is None:
         settings = replace(settings, summaries=replace(request, var=var))
-    same = {"var": [t.name for t in targets], "depth": depth, "draws": draws * chains, "tolerance": tolerance}
-    with open_session("Likelihood", reader.model, tolerance, 16 * draws * chains, settings, same) as session:
+    same = {"depth": depth, "draws": draws * chains, "tolerance": tolerance}
+    with open_session(
+        "Likelihood", reader.model, tolerance, 16 * draws * chains, settings, same, targets
+    ) as session:
         return fit.run(AbcSource(session, targets), session.run.state.entropy)
 
 
@@ -103,6 +105,8 @@ class _Fit:
         results, enlarged = [], 0
         tilt, draws, why = None, self.draws, f"{_MAX_ROUNDS} rounds of tilting did not get further"
         for number in range(_MAX_ROUNDS):
+            if tilt is not None and isinstance(source, AbcSource):
+                tilt = source.recall(number, tilt)
             psi = source.draw(number, tilt, draws, self.chains)
             if psi is None:
                 break
@@ -146,6 +150,14 @@ class _Fit:
                     if source.stopped
                     else "ask for no more depth than that."
                 )
+            )
+        # The best-looking round can be the one whose chains all missed a mode.
+        peaks = np.array([r.curve.mle for r in rounds if len(self.names) == 1 and r.curve is not curve])
+        if len(peaks) and (stray := np.isfinite(peaks) & ~(curve.log_likelihood(peaks) > -3)).any():
+            warn(
+                f"One round put the peak of {self.names[0]!r} at {peaks[stray][0]:.4g}, which the final curve "
+                "rules out, so the sampler may be missing a mode. Do not use this curve; sample with "
+                "pm.sample_smc, or with more draws, and pass the trace to integrated_likelihood."
             )
         for warning in caught:
             warnings.warn(warning.message, stacklevel=3)

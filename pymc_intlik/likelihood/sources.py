@@ -4,6 +4,7 @@ import time
 from dataclasses import replace
 from typing import Any
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
@@ -18,7 +19,7 @@ from ..samplers.proposal_fit import fit_proposal
 from ..samplers.session import Session, report_failures
 from ..samplers.smc import SMC, Population, stage_size
 from .target import Target
-from .tilting import Tilt
+from .tilting import Scale, Tilt
 
 _CHEAP_ROUND = 3_000_000  # simulations
 
@@ -40,6 +41,12 @@ class AbcSource:
     def stopped(self) -> str:
         """Why no more rounds are possible; empty if they are."""
         return self.session.run.stop_detail
+
+    def recall(self, number: int, tilt: Tilt) -> Tilt:
+        """Return the tilt that a checkpoint's draws for this round were made under, or else record this one."""
+        fields = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
+        low, high, knots, heights = self.session.run.state.tilts.setdefault(f"tilt {number}", fields)
+        return Tilt(Scale(low, high), knots, heights)
 
     def can_refine(self) -> bool:
         """Tell whether a round that only lowers the error, at several times the last one's cost, is in order."""
@@ -128,6 +135,7 @@ class PymcSource:
         self.deadline = time.monotonic() + (options.max_seconds or np.inf)
         self.stopped, self.reason = "", "complete"
         self.divergences = 0
+        self.worst_rhat = (1.0, "")  # over all rounds, with its variable
         if len(targets) == 1:
             _graph_of(targets[0], model)  # fail before any sampling
 
@@ -143,7 +151,7 @@ class PymcSource:
                 model=model,
                 random_seed=seed,
                 progressbar=self.options.progressbar,
-                compute_convergence_checks=False,  # the curve's own errors allow for poor mixing
+                compute_convergence_checks=False,  # finish() reports on all rounds together
                 # Without a first round there is nothing to return, so the deadline spares it.
                 **({"callback": self._watch} if timed and tilt is not None else {}),
             )
@@ -160,10 +168,13 @@ class PymcSource:
             self.stopped, self.reason = "it was interrupted", "interrupted"
         if trace is None or (cut_short and tilt is not None):
             return None
-        self.divergences = (
-            int(trace.sample_stats["diverging"].sum()) if "diverging" in trace.sample_stats else 0
-        )
+        if "diverging" in trace.sample_stats:
+            self.divergences += int(trace.sample_stats["diverging"].sum())
         arrays = {rv.name: trace.posterior[rv.name].values for rv in self.model.free_RVs}
+        if sizes["chain"] > 1 and sizes["draw"] >= 4:
+            with np.errstate(all="ignore"):  # a variable that never moves has no R-hat
+                rhat = az.rhat(trace, var_names=list(arrays))
+            self.worst_rhat = max(self.worst_rhat, *[(float(rhat[k].fillna(1).max()), k) for k in arrays])
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
         return np.stack([t.evaluate(values) for t in self.targets], -1).reshape(
             sizes["chain"], sizes["draw"], -1
@@ -187,6 +198,12 @@ class PymcSource:
 
     def finish(self) -> dict[str, Any]:
         """Report on the run and return the curve's provenance."""
+        if self.worst_rhat[0] > 1.1:
+            warn(
+                f"The chains disagreed on {self.worst_rhat[1]!r} (R-hat {self.worst_rhat[0]:.2f}), so the curve and "
+                "its band cannot be trusted. If there are several modes, sample with pm.sample_smc and pass the "
+                "trace to integrated_likelihood; otherwise take more draws or reparameterise."
+            )
         if self.divergences:
             warn(
                 f"NUTS had {self.divergences} divergences, so it may have missed part of the posterior and the "

@@ -32,6 +32,7 @@ class FreeVariable:
     blocks: int = 1  # parts that are independent given the parents
     sort: bool = False  # ordered and exchangeable, so sorting a draw respects the order
     restricted: bool = False  # the transform rules out values that forward draws produce
+    circular: bool = False
     normalised: bool = True  # the density is known to integrate to 1
     columns: slice = field(default_factory=lambda: slice(0))
     free_columns: slice = field(default_factory=lambda: slice(0))

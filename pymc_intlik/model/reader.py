@@ -173,7 +173,8 @@ class ModelReader:
         var.example, var.free_shape = np.array(x[np.argmax(finite)]), x.shape[1:]
 
         # An angle wraps around, so it has no proper density on the whole line.
-        if transform is not None and not isinstance(transform, CircularTransform):
+        var.circular = isinstance(transform, CircularTransform)
+        if transform is not None and not var.circular:
             value, free = rv.type(), self.model.rvs_to_values[rv].type()
             var.forward = self.program([value, *parents], [transform.forward(value, *rv.owner.inputs)])
             var.backward = self.program([free, *parents], [transform.backward(free, *rv.owner.inputs)])

@@ -43,11 +43,11 @@ _TYPES = {
 class Checkpoint:
     """The file of one run. `settings` and the problem must be the same when it is resumed."""
 
-    def __init__(self, path: Path, problem: Problem, settings: dict[str, Any]) -> None:
+    def __init__(self, path: Path, problem: Problem, settings: dict[str, Any], quantities: list[Any]) -> None:
         self.path = pathlib.Path(path)
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise ValueError(f"checkpoint must be a file in a folder that exists, not {str(path)!r}.")
-        self.settings, self.model = settings, _fingerprint(problem)
+        self.settings, self.model = settings, _fingerprint(problem, quantities)
 
     def save(self, state: run.RunState) -> None:
         """Replace the file in one step, so that a kill leaves either the old state or the new."""
@@ -94,7 +94,7 @@ def _same(before: Any, now: Any) -> bool:
     return bool(before == now)
 
 
-def _fingerprint(problem: Problem) -> dict[str, Any]:
+def _fingerprint(problem: Problem, quantities: list[Any]) -> dict[str, Any]:
     """Describe a model by what it does, as its code cannot be compared."""
     prior = problem.prior
     values = prior.draw(np.random.default_rng(0), 16)
@@ -105,6 +105,7 @@ def _fingerprint(problem: Problem) -> dict[str, Any]:
         ),
         "the prior": prior.flatten(values),
         "the exact terms": problem.log_exact(values),
+        "the quantity of interest": np.array([quantity.evaluate(values) for quantity in quantities]),
     }
     for simulator, params in zip(problem.simulators, trial_parameters(problem, 8), strict=False):
         name, n = repr(simulator.name), len(params[0]) if params else 8

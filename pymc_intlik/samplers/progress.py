@@ -1,10 +1,20 @@
 """The progress bar, with its forecast."""
 
+import importlib.util
 import time
 from datetime import timedelta
 
 import numpy as np
 from rich import progress
+from rich.console import Console
+
+
+def _console() -> Console:
+    console = Console()
+    if console.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
+        # Rich would show nothing there, but a notebook can redraw one line of plain text.
+        return Console(force_jupyter=False, force_terminal=True, width=160)
+    return console
 
 
 class Progress:
@@ -20,6 +30,7 @@ class Progress:
                 progress.TextColumn("{task.description}", table_column=progress.Column(overflow="fold")),
                 progress.TimeElapsedColumn(),
                 refresh_per_second=4,
+                console=_console(),
             )
             self.task = self.bar.add_task("starting", total=None)
 

@@ -62,6 +62,9 @@ class RunState:
     phases: dict[str, Any] = field(default_factory=dict)
     pending: list[int] = field(default_factory=list)  # batch sizes left in the round
     offset: int = 0
+    tilts: dict[str, list[Any]] = field(
+        default_factory=dict
+    )  # that the phases of fit_likelihood were run under
 
 
 def stream(entropy: int, *key: int) -> np.random.Generator:
@@ -203,10 +206,10 @@ class Run:
         if self.stopped or not sizes:
             return
         if self.options.max_simulations is not None:
-            left = self.options.max_simulations - self.tally.simulations
-            sizes = sizes[
-                : np.searchsorted(np.cumsum(sizes), left, "right") or int(not self.tally.simulations)
-            ]
+            left = int(self.options.max_simulations) - self.tally.simulations
+            if not state.proposals and 0 < left < sizes[0]:
+                sizes = state.pending = [left]  # a budget this small should still return something
+            sizes = sizes[: np.searchsorted(np.cumsum(sizes), left, "right")]
             if not sizes:
                 self.stop("max_simulations", f"max_simulations={self.options.max_simulations:,.0f} ran out")
                 return

@@ -1,6 +1,6 @@
 """What every sampling call does around its algorithm: set up, learn summaries, report, build the trace."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,7 +10,7 @@ import pymc as pm
 
 from .._compat import Trace
 from .._messages import warn
-from ..likelihood.target import read_targets
+from ..likelihood.target import Target, read_targets
 from ..model.checks import check_batches, check_streams, check_wrapped_counts
 from ..model.problem import Labels
 from ..model.reader import ModelReader
@@ -202,10 +202,11 @@ def open_session(
     draws: int,
     options: Options,
     settings: dict[str, Any],
+    quantities: Sequence[Target] = (),
 ) -> Iterator[Session]:
     """Check the call, read the model, resume the checkpoint and learn the summaries.
 
-    `settings` are the arguments that a checkpoint must share with this call.
+    `settings` and `quantities` are what a checkpoint must share with this call.
     """
     check_tolerance(tolerance)
     request, reader = as_request(options.summaries), ModelReader(model)
@@ -234,9 +235,16 @@ def open_session(
             check_streams(problem)
         session = Session(run, reader, labels, tolerance, metric)
         if options.checkpoint is not None:
-            learned = request and [target.name for target in targets]
-            settings = settings | {"sampler": title, "hard_cut": metric.hard, "summaries": learned}
-            _resume(session, settings | {"adjust": options.adjust, "on_error": options.on_error})
+            settings = settings | {
+                "sampler": title,
+                "hard_cut": metric.hard,
+                "summaries": request and "learn",
+            }
+            _resume(
+                session,
+                settings | {"adjust": options.adjust, "on_error": options.on_error},
+                [*quantities, *targets],
+            )
         with run.progress:
             if request is not None:
                 run.quantities, run.regressor = [target.evaluate for target in targets], request.regressor
@@ -244,10 +252,10 @@ def open_session(
             yield session
 
 
-def _resume(session: Session, settings: dict[str, Any]) -> None:
+def _resume(session: Session, settings: dict[str, Any], quantities: list[Target]) -> None:
     run = session.run
     assert run.options.checkpoint is not None
-    session.checkpoint = Checkpoint(run.options.checkpoint, run.problem, settings)
+    session.checkpoint = Checkpoint(run.options.checkpoint, run.problem, settings, quantities)
     if (state := session.checkpoint.load()) is not None:
         if run.options.random_seed is not None and state.entropy != run.state.entropy:
             raise session.checkpoint.refusal("was made with another random_seed")

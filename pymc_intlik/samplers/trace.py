@@ -7,6 +7,7 @@ import xarray as xr
 
 from .. import __version__
 from .._compat import Trace, make_trace
+from ..model.fingerprint import describe
 from ..model.prior import Prior
 from ..model.problem import Labels
 
@@ -30,6 +31,7 @@ def build_trace(
 ) -> Trace:
     """Return the trace of equally weighted draws `x`, indexed by chain and draw."""
     values = prior.unflatten(x.reshape(-1, prior.size))
+    attrs = attrs | {"prior_check": describe(prior, x.reshape(-1, prior.size))}
     values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}
     shaped = {name: value.reshape(*x.shape[:2], *value.shape[1:]) for name, value in values.items()}
     groups = {

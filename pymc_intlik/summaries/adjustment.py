@@ -34,7 +34,7 @@ def explained_share(prior: Prior, particles: Particles, weights: np.ndarray) -> 
 def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Move each draw to where it would be had its summaries matched exactly.
 
-    The regression is on the unconstrained scale, so every draw stays within its bounds. Integers stay put.
+    The regression is on the unconstrained scale, so every draw stays within its bounds. Integers and angles stay put.
     """
     prior = problem.prior
     u = prior.to_free(prior.unflatten(x))
@@ -48,7 +48,9 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
         )
         return x
     slope, _ = _trend(u[usable], residuals[usable], weights[usable])
-    movable = ~prior.discrete & prior.column_mask([var.log_density is not None for var in prior.variables])
+    movable = ~prior.discrete & prior.column_mask(
+        [var.log_density is not None and not var.circular for var in prior.variables]
+    )
     values, log_prior = prior.from_free(u[usable] - residuals[usable] @ (slope * movable))
     # A draw that the move would push across a Potential's constraint stays where it was.
     allowed = np.isfinite(log_prior + problem.log_exact(values))

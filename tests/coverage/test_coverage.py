@@ -77,3 +77,18 @@ def test_tractable_model_and_unsimulable_potentials():
         pm.Potential("extra", -(theta**2))
         with pytest.raises(ValueError, match=r"Potentials \['extra'\]"):
             il.check_coverage("theta")
+
+
+def test_simulator_that_raises_is_reported_or_left_out():
+    model = normal_model(lambda rng, mean, size: rng.normal(mean, 1 if mean < 1 else -1, size))
+    options = {"fit": interval_of(1.96), "n_datasets": 30, "model": model, **QUIET}
+    with pytest.raises(RuntimeError, match=r"theta.*on_error"):
+        il.check_coverage("theta", **options)
+    assert il.check_coverage("theta", on_error="reject", **options).truth.max() < 1
+
+
+def test_quantity_that_reads_the_data_is_refused():
+    with normal_model() as model:
+        pm.Deterministic("error", model["theta"] - model["y"].mean())
+        with pytest.raises(ValueError, match="'error' depends on the observed data"):
+            il.check_coverage("error")

@@ -186,6 +186,22 @@ def test_improper_and_changed_priors_are_refused():
             il.integrated_likelihood(trace, "theta")
 
 
+def test_trace_is_refused_with_another_model_or_without_its_other_groups():
+    trace = il.sample_smc_abc(200, model=normal_model(sigma=5), **QUIET)
+    with pytest.raises(ValueError, match=r"another prior for \['theta'\]"):
+        il.integrated_likelihood(trace, "theta", model=normal_model(sigma=2))
+    with pytest.raises(TypeError, match="whole trace"):
+        il.integrated_likelihood(trace.posterior, "theta", model=normal_model(sigma=5))
+
+
+def test_two_draws_per_chain_are_one_quantity():
+    trace = make_trace(
+        {"posterior": xr.Dataset({"theta": (("chain", "draw"), posterior(2, 1, 0.5, (2000, 2)))})}
+    )
+    curve = il.integrated_likelihood(trace, "theta", model=normal_model())
+    assert curve_z(curve, bell(1, 0.5), np.linspace(0.1, 1.8, 20)) < Z
+
+
 @pytest.mark.parametrize("sampler", [pm.sample, pm.sample_smc])
 def test_traces_of_pymc(sampler):
     with pm.Model():

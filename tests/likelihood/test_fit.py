@@ -76,6 +76,15 @@ def test_two_modes_one_of_which_the_prior_disfavours():
     assert curve_z(curve, lambda t: np.log(within(8, 2 * t**2, 0.5)), np.concatenate([-side, side])) < Z
 
 
+def test_nuts_chains_in_different_modes_of_a_nuisance_parameter_are_reported():
+    with pm.Model():
+        theta, other = pm.Normal("theta", 0, 3), pm.Normal("other", 0, 3)
+        pm.Normal("y", pm.math.stack([3 * other**2, theta + 0.3 * other]), observed=[12, 0])
+        with pytest.warns(il.IntLikWarning) as caught:
+            il.fit_likelihood("theta", depth=1, draws=200, chains=12, **QUIET)
+    assert any("chains disagreed on 'other'" in str(w.message) for w in caught)
+
+
 def test_curve_that_never_falls_is_reported():
     with pm.Model():
         pm.Simulator("y", il.batched(poisson), pm.math.exp(pm.Normal("theta")), observed=[0])
@@ -94,6 +103,8 @@ def test_budget_ends_and_says_how_far_it_got_and_a_checkpoint_carries_on(tmp_pat
     assert f"only {short.attrs['depth']:.1f} of the 6 log units" in str(caught[0].message)
     assert short.attrs["n_simulations"] <= 400_000
     resumed = il.fit_likelihood("theta", checkpoint=tmp_path / "fit.npz", **options)
+    with pytest.raises(ValueError, match="the quantity of interest"):
+        il.fit_likelihood(lambda d: -d["theta"], checkpoint=tmp_path / "fit.npz", **options)
     assert resumed.interval() == il.fit_likelihood("theta", **options).interval()
 
 

@@ -77,6 +77,12 @@ def test_max_simulations(sample):
 
 
 @every_function
+def test_budget_smaller_than_a_batch(sample):
+    with pytest.warns(il.IntLikWarning, match="ran out"):
+        assert sample(normal_model(), 0.01, max_simulations=10).sample_stats.attrs["n_simulations"] == 10
+
+
+@every_function
 def test_max_seconds_holds_within_a_batch(sample, monkeypatch):
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: float(len(calls)))  # each simulation takes a second
