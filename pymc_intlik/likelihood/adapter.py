@@ -124,6 +124,14 @@ def read_trace(
             "or add a prior group to the trace."
         )
     if hasattr(prior, "groups") or isinstance(prior, xr.Dataset):
+        constrained = (
+            ModelReader(model).has_constraints() if model else _stats(trace).attrs.get("constrained")
+        )
+        if constrained and potentials is None:
+            warn(
+                "The model has a Potential or an ordering, which pm.sample_prior_predictive ignores. If it is part "
+                'of the prior, the curve is wrong: pass model= and no prior. If not, pass potentials="likelihood".'
+            )
         source = (
             prior if isinstance(prior, xr.Dataset) else group(prior, "prior") or group(prior, "posterior")
         )

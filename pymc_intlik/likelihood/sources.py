@@ -61,6 +61,7 @@ class AbcSource:
                 draws * chains, stage_size(draws * chains), least_rate=0.008, budget_share=0.3
             )
             session.check_fit(population.likely_residuals(), population.metric)
+            session.check_blur(population.particles, population.weights)
         elif (found := self._tilted(number, tilt, draws * chains)) is not None and found.size >= 100:
             population = found
         else:

@@ -122,6 +122,10 @@ class ModelReader:
             shapes[var.name] = var.type.shape if known else tuple(evaluate(var.shape).tolist())
         return shapes
 
+    def has_constraints(self) -> bool:
+        """Tell whether the model has anything that forward draws ignore."""
+        return bool(self.model.potentials) or any(map(self.is_constrained, self.model.free_RVs))
+
     def is_constrained(self, rv: Variable) -> bool:
         """Tell whether a transform cuts the variable's distribution down, as `ordered` does."""
         transform = self.model.rvs_to_transforms.get(rv)

@@ -162,7 +162,7 @@ def sample_rejection_abc(
         )
         kept, reached = sampler.result() or session.fail()
         session.check_fit(kept.residuals, metric)
-        session.check_auto(kept, np.ones(len(kept)))
+        session.check_blur(kept, np.ones(len(kept)))
         x = session.adjusted(kept.x, kept.residuals, np.ones(len(kept)))
         attrs = {
             "acceptance_rate": max(sampler.accepted() * (quantile is None), len(kept)) / sampler.proposals
@@ -247,7 +247,7 @@ def sample_mcmc_abc(
         if run.stopped and stats["accepted"].sum() < min(start.size, 50 * chains):
             return session.population_trace(start, draws, chains, **attrs)  # worth more than chains so short
         session.check_fit(start.likely_residuals(), start.metric)
-        session.check_auto(start.particles, start.weights)
+        session.check_blur(start.particles, start.weights)
         size = problem.prior.size
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
         x = session.adjusted(flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(

@@ -18,7 +18,7 @@ from ..summaries.adjustment import adjust, explained_share
 from ..summaries.learner import as_request, start_learner
 from ..summaries.misfit import check_fit
 from .checkpoint import Checkpoint
-from .measure import Metric
+from .measure import Metric, scalable
 from .options import Options, Tolerance, check_memory, check_tolerance
 from .particles import Particles, resample_evenly
 from .progress import Progress
@@ -109,7 +109,7 @@ class Session:
             chains, draws
         )
         self.check_fit(population.likely_residuals(), population.metric)
-        self.check_auto(particles, weights)
+        self.check_blur(particles, weights)
         x = self.adjusted(particles.x, particles.residuals, weights)
         tolerance = population.tolerance if population.tolerance < np.inf else particles.distance.max()
         attrs |= {
@@ -119,12 +119,19 @@ class Session:
         stats = {"distance": particles.distance[rows]}
         return self.trace(x[rows], stats, population.metric, tolerance, attrs, population.power)
 
-    def check_auto(self, particles: Particles, weights: np.ndarray) -> None:
-        """Warn if the tolerance that was affordable still widens the posterior by much."""
-        if self.tolerance != "auto" or self.run.stopped or self.run.options.adjust:
+    def check_blur(self, particles: Particles, weights: np.ndarray) -> None:
+        """Warn if a tolerance that the user did not choose widens the posterior by much."""
+        problem = self.run.problem
+        unset = self.tolerance is None and scalable(problem).all()
+        if not (unset or self.tolerance == "auto") or self.run.stopped or self.run.options.adjust:
             return
-        share = explained_share(self.run.problem.prior, particles, weights)
-        if share is not None and share > 0.3:
+        share = explained_share(problem.prior, particles, weights) or 0
+        if unset and share > 0.55:
+            warn(
+                f"The Simulator's default epsilon of 1 accounts for {share:.0%} of a parameter's posterior "
+                'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.'
+            )
+        elif not unset and share > 0.3:
             warn(
                 f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
                 "parameter's posterior variance. Pass adjust=True or a smaller numeric tolerance, and check "
@@ -162,6 +169,7 @@ class Session:
             "stop_reason": run.stop_reason,
             "summaries": "model" if self.training is None else "learned",
             "adjusted": int(run.options.adjust),
+            "constrained": int(self.reader.has_constraints()),
         }
         if power < 1:
             attrs["kernel_power"] = power

@@ -111,6 +111,7 @@ class ABCMetropolis(BlockedStep):
                 )
             report_failures(run)
             session.check_fit(start.likely_residuals(), start.metric)
+            session.check_blur(start.particles, start.weights)
         self._problem, self._start, self._policy = run.problem, start, Policy(on_error == "reject")
         self._first_kernel = make_kernel(run.problem, run.side_rng(1), start, factor)
         self.tolerance = start.tolerance if start.metric.hard else None

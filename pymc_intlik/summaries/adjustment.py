@@ -47,10 +47,15 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
             f'{residuals.shape[1]} summaries. Take more draws, fewer summaries, or summaries="learn".'
         )
         return x
-    slope, _ = _trend(u[usable], residuals[usable], weights[usable])
+    slope, shares = _trend(u[usable], residuals[usable], weights[usable])
     movable = ~prior.discrete & prior.column_mask(
         [var.log_density is not None and not var.circular for var in prior.variables]
     )
+    if stuck := [var.name for var in prior.variables if ((shares > 0.1) & ~movable)[var.free_columns].any()]:
+        warn(
+            f"{stuck} cannot be adjusted, being integers, angles or without a density, and the tolerance still "
+            "widens their posterior. Use a smaller tolerance."
+        )
     values, log_prior = prior.from_free(u[usable] - residuals[usable] @ (slope * movable))
     # A draw that the move would push across a Potential's constraint stays where it was.
     allowed = np.isfinite(log_prior + problem.log_exact(values))

@@ -141,6 +141,8 @@ def test_potentials_must_be_placed_where_they_matter(through):
     as_data = il.integrated_likelihood(trace, "a", model=model, potentials="likelihood")
     assert curve_z(as_prior, bell(0.5, 0.5), grid) < Z
     assert curve_z(as_data, bell(0.5, 5**-0.5), grid) < Z
+    with pytest.warns(il.IntLikWarning, match="sample_prior_predictive ignores"):
+        il.integrated_likelihood(trace, "a", model=model, prior=trace_of(a=rng(1).normal(size=50_000)))
     with pytest.raises(ValueError, match=r"names \['push'\]"):
         il.integrated_likelihood(trace, "a", model=model, potentials={"push": "prior"})
 

@@ -116,3 +116,15 @@ def test_long_summary_raises_no_false_alarm():
 def test_auto_says_when_it_could_not_afford_a_small_tolerance():
     with pytest.warns(il.IntLikWarning, match="could afford"):
         il.sample_rejection_abc(500, tolerance="auto", model=normal_model(sigma=1000), **QUIET)
+
+
+def test_default_epsilon_that_swamps_the_data_is_reported():
+    with pytest.warns(il.IntLikWarning, match="default epsilon of 1"):
+        SMALL["smc"](sample_model(sum_stat="mean"), None)
+
+
+def test_adjustment_says_that_it_cannot_move_an_integer():
+    with pm.Model() as model:
+        pm.Simulator("y", il.batched(normal), pm.DiscreteUniform("n", 0, 50), observed=[25.0])
+    with pytest.warns(il.IntLikWarning, match=r"\['n'\] cannot be adjusted"):
+        SMALL["smc"](model, 5, adjust=True)
