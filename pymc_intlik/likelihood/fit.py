@@ -123,11 +123,15 @@ class _Fit:
             deep = reached >= self.depth
             if source.stopped or (deep and (error <= goal or enlarged == 2 or not source.can_refine())):
                 break
-            if not deep and self._levels_off(rounds):
+            if not deep and min(curve._reach()) < self.depth and self._levels_off(rounds):
                 why = "the curve levels off: the data do not rule out the values beyond"
                 break
             if tilt is None:
                 draws = max(1, int(draws * source.tilted_share))
+            elif not deep and len(results) > 1 and 0 < reached < results[-2][0] + 0.3:
+                draws = min(
+                    2 * draws, 4 * self.draws
+                )  # the tilt reaches, but the draws at its end are too few
             elif deep:
                 enlarged += 1
                 draws = int(min(draws * max(1.2 * (error / goal) ** 2, 1.3), 4 * self.draws))
@@ -169,6 +173,9 @@ class _Fit:
         if len(rounds) < 3:
             return False
         old, new = rounds[-3].curve, rounds[-1].curve
-        inner = np.clip(old.trusted_range, *new.trusted_range)
+        # The comparison spans at least a tenth of the range, or an end that is steep but stuck would pass.
+        low, high = new.trusted_range
+        inner = np.clip(old.trusted_range, low + 0.1 * (high - low), high - 0.1 * (high - low))
+        inner = np.round(inner) if low % 1 == high % 1 == 0 else inner
         change = np.abs(new.log_likelihood(new.trusted_range) - new.log_likelihood(inner))
         return bool(change[np.argmin(new._reach())] < 0.3)

@@ -12,7 +12,7 @@ from scipy import special
 
 from .curve import IntegratedLikelihood
 
-KNOTS = 72  # always this many, so that PyTensor can reuse its compiled code
+KNOTS = 80  # always this many, so that PyTensor can reuse its compiled code
 _MOST_LIFT = 10.0  # log units by which one round may raise the prior beyond the last draws
 _MOST_BEND = 3.0
 _MARGIN = 1.0  # log units beyond the wanted depth that still get their full share of draws
@@ -99,8 +99,8 @@ def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[n
         with np.errstate(divide="ignore"):
             points = scale(psi)
         points = np.sort(points[np.isfinite(points)])
-        tails = np.array([8, 40, 120]) / max(len(points), 2000)
-        levels = np.concatenate([tails, np.linspace(0, 1, 12 + 3 * min(len(rounds), 5))[1:-1], 1 - tails])
+        tails = np.array([4, 16, 50, 120]) / max(len(points), 2000)
+        levels = np.concatenate([tails, np.linspace(0, 1, 12 + 4 * min(len(rounds), 5))[1:-1], 1 - tails])
         edges = np.unique(np.quantile(points, levels, method="inverted_cdf")) + 0.5 * discrete
         # A bin across the gap between two modes is split, so that the gap is seen to be empty.
         wide = np.flatnonzero(np.diff(edges) > np.ptp(edges) / 5)
@@ -119,7 +119,10 @@ def _extension(
     sign, away = np.sign(t[-1] - t[0]), -np.abs(t[-1] - t)
 
     def descent(values: np.ndarray) -> tuple[float, float]:
-        n = max(len(t) // 2, min(len(t), 4))
+        # Only the outermost slope: it ends where the values, read inward, have clearly begun to fall again.
+        inward = values[::-1]
+        run = np.argmax(np.append(inward < np.maximum.accumulate(inward) - 0.7, True))
+        n = max(min(len(t) // 2, int(np.argmax(inward[:run])) + 1), min(len(t), 4))
         parabola = np.polyfit(away[-n:], values[-n:], 2) if n >= 6 else np.zeros(3)
         if parabola[0] < 0:
             return max(-parabola[1], 0), -0.8 * parabola[0]

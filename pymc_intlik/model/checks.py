@@ -46,8 +46,9 @@ def check_batches(problem: Problem) -> None:
             _check_simulator(simulator, params)
 
 
-def check_wrapped_counts(problem: Problem) -> None:
-    """Refuse counts that PyMC 5 has wrapped around by storing them in 32 bits, which cannot be undone."""
+def wrapped_counts(problem: Problem) -> list[str]:
+    """Name the Simulators whose observed counts PyMC has turned negative by storing them in 32 bits."""
+    names = []
     for i, simulator in enumerate(problem.simulators):
         data = simulator.data
         if not (-(2**31) <= data.min() < -(2**20) and (data % 1 == 0).all()):
@@ -60,10 +61,8 @@ def check_wrapped_counts(problem: Problem) -> None:
             trial_summaries(extremes, params[0], len(params[0][0])).T if params and params[0] else (0, 0)
         )
         if not np.any(low < 0) and np.any(high >= 2**31):
-            raise ValueError(
-                f"The observed data of {simulator.name!r} go down to {data.min():.4g}, though the simulator gives "
-                "large positive counts. PyMC 5 wraps integers above 2**31 around; pass the data as floats."
-            )
+            names.append(simulator.name)
+    return names
 
 
 def check_streams(problem: Problem) -> None:

@@ -16,6 +16,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 
 from .._messages import warn
+from .checks import wrapped_counts
 from .prior import FreeVariable, Prior, Values
 from .problem import Formula, Labels, Problem
 from .program import Program
@@ -99,7 +100,17 @@ class ModelReader:
         values = problem.prior.draw(rng, 2)
         for formula in [*parameters, *exact]:
             formula(values, rng)
-        return problem
+        if not (wrapped := wrapped_counts(problem)):
+            return problem
+        for name in wrapped:
+            counts = evaluate(self.data[model[name]]).astype(float) % 2**32
+            self.data[model[name]] = pm.math.constant(counts)
+            warn(
+                f"PyMC stores integers in 32 bits, which turned the large counts in {name!r} negative. They are "
+                f"read back as {counts.min():.10g} to {counts.max():.10g}, which is right only if all were below "
+                "2**32. Pass the data as floats."
+            )
+        return self.problem()
 
     def labels(self) -> Labels:
         """Read what a trace needs beside the draws."""

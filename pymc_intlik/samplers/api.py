@@ -155,12 +155,12 @@ def sample_rejection_abc(
         if session.tolerance == "auto" and quantile is None:
             left = (max_simulations or np.inf) - run.tally.simulations
             quantile = min(1.0, max(0.01, draws / max(0.99 * left, 1)))
-        if run.stopped and session.training is not None:
-            return session.population_trace(session.smc(draws, draws), draws, 1)
         sampler = run.drive(
             "rejection", Rejection(draws, None if quantile else session.target, quantile, metric)
         )
-        kept, reached = sampler.result() or session.fail()
+        if (result := sampler.result()) is None:
+            return session.population_trace(session.fallback(), draws, 1)
+        kept, reached = result
         session.check_fit(kept.residuals, metric)
         session.check_blur(kept, np.ones(len(kept)))
         x = session.adjusted(kept.x, kept.residuals, np.ones(len(kept)))

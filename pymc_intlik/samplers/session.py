@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pymc as pm
@@ -11,7 +11,7 @@ import pymc as pm
 from .._compat import Trace
 from .._messages import warn
 from ..likelihood.target import Target, read_targets
-from ..model.checks import check_batches, check_streams, check_wrapped_counts
+from ..model.checks import check_batches, check_streams
 from ..model.problem import Labels
 from ..model.reader import ModelReader
 from ..summaries.adjustment import adjust, explained_share
@@ -56,16 +56,19 @@ class Session:
     ) -> Population:
         """Walk from the prior to the target, or carry on from the checkpoint; return the last valid sample."""
         run, target = self.run, self.target
-        if run.stopped and self.training is not None and len(self.training):
-            return Population(self.training, np.inf, float(not run.problem.exact_terms), self.metric, 0)
         spent = run.state.phases["learn"].spent if "learn" in run.state.phases else 0
         left = (run.options.max_simulations or np.inf) - spent
         allowance = spent + min(_AUTO_COST * max(draws, 1000), budget_share * left)
         sampler = SMC(draws, stage_draws, target, self.metric, allowance, onward, self.proposal, least_rate)
         if (saved := run.state.phases.get("smc")) is not None:
             self._retarget(saved, sampler)
-        population = run.drive("smc", sampler).result()
-        return population if population is not None else self.fail()
+        return run.drive("smc", sampler).result() or self.fallback()
+
+    def fallback(self) -> Population:
+        """For a run that stopped with no draws of its own, return those within the learner's gates."""
+        if self.training is None or not len(self.training):
+            self.fail()
+        return Population(self.training, np.inf, float(not self.run.problem.exact_terms), self.metric, 0)
 
     def _retarget(self, saved: SMC, wanted: SMC) -> None:
         """Point a saved run at a smaller tolerance or more draws."""
@@ -84,7 +87,7 @@ class Session:
             raise self.checkpoint.refusal(f'was made with tolerance={saved.target:g}, not "auto"')
         saved.draws = wanted.draws
 
-    def fail(self) -> Any:
+    def fail(self) -> NoReturn:
         """Raise the reason why there is nothing to return."""
         run = self.run
         if run.stop_reason == "interrupted":
@@ -111,7 +114,10 @@ class Session:
         self.check_fit(population.likely_residuals(), population.metric)
         self.check_blur(particles, weights)
         x = self.adjusted(particles.x, particles.residuals, weights)
-        tolerance = population.tolerance if population.tolerance < np.inf else particles.distance.max()
+        measured = particles is not self.training
+        tolerance = (
+            particles.distance.max() if measured and population.tolerance == np.inf else population.tolerance
+        )
         attrs |= {
             "effective_draws": size,
             "acceptance_rate": min(1.0, len(particles) / max(population.proposals, 1)),
@@ -237,7 +243,6 @@ def open_session(
         )
         check_memory(draws, width + 4 + len(metric.stored_columns(problem)) * (request is None))
         check_batches(problem)
-        check_wrapped_counts(problem)
         run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
         if workers.parallel:
             check_streams(problem)

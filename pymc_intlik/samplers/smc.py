@@ -233,12 +233,13 @@ class SMC:
         share = explained_share(run.problem.prior, current.particles, current.weights)
         if rate < 0.1 and share is not None and share < 0.02:
             return 1.0, True  # a smaller tolerance would change the posterior by little
-        left = 0.7 * (self.allowance - run.tally.simulations)
+        left = 0.8 * (self.allowance - run.tally.simulations)
         draws = max(self.draws, self.onward)
         if (draws + self.stage_draws) / (rate * _SURVIVAL) < left and rate * _SURVIVAL > self.least_rate:
             return _SURVIVAL, False
-        survival = max(draws / max(left, 1), self.least_rate) / rate
-        return (max(_SURVIVAL, survival) if survival < 0.9 else 1.0), True
+        # The rate falls a little more slowly than the share kept, as the proposal tightens too.
+        survival = (max(draws / max(left, 1), self.least_rate) / rate) ** 1.1
+        return (max(0.25, survival) if survival < 0.9 else 1.0), True
 
 
 def _share_within(distance: np.ndarray, target: float) -> float:

@@ -164,7 +164,13 @@ def _regress(run: "Run", training: Particles) -> tuple[Any, Ridge, np.ndarray, n
     """
     values = run.problem.prior.unflatten(training.x)
     wanted = [quantity(values) for quantity in run.quantities]
-    targets = _scores(np.column_stack([*wanted, training.x]))
+    columns = np.column_stack([*wanted, training.x])
+    # Scores would stretch the edges of a column that is tame already, and that would pass for a larger error.
+    scale = robust_scale(columns)
+    standard = (columns - np.median(columns, axis=0)) / np.where(scale > 0, scale, 1)
+    targets = np.where(
+        np.quantile(np.abs(standard), 0.98, axis=0) < 3, standard.clip(-5, 5), _scores(columns)
+    )
     features = fit_features(training.residuals, targets)
     ridge, errors = fit_ridge(features(training.residuals), targets)
     unexplained = (errors.var(axis=0) + 1e-300) / (targets.var(axis=0) + 1e-300)

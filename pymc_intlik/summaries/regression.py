@@ -11,11 +11,19 @@ _MAX_ROTATED = 256
 _LINEAR = 3.0
 
 
+def _squash(standard: np.ndarray) -> np.ndarray:
+    """Keep standardised values as they are within a few units and take logs beyond, in place."""
+    far = np.abs(standard) > _LINEAR
+    standard[far] = np.copysign(_LINEAR * (1 + np.log(np.abs(standard[far]) / _LINEAR)), standard[far])
+    return standard
+
+
 @dataclass
 class Features:
     """Standardised summaries with their tails pulled in, and logs of sums of squares.
 
-    The sums of squares, over bands of principal components, give a linear model access to variances.
+    The sums of squares, of all but the first 0, 1, 2, 4, ... principal components, give
+    a linear model access to variances.
     """
 
     centre: np.ndarray
@@ -33,10 +41,9 @@ class Features:
         if self.rotation is None:
             energy = np.log(np.einsum("ij,ij->i", standard, standard) + 1e-12)[:, None]
         else:
-            energy = np.log(np.add.reduceat((standard @ self.rotation) ** 2, self.bands, axis=1) + 1e-300)
-        # Linear within a few units, logarithmic beyond. Most values are within, and are spared the logarithm.
-        linear, far = standard, np.abs(standard) > _LINEAR
-        linear[far] = np.copysign(_LINEAR * (1 + np.log(np.abs(linear[far]) / _LINEAR)), linear[far])
+            by_band = np.add.reduceat((standard @ self.rotation) ** 2, self.bands, axis=1)
+            energy = np.log(np.cumsum(by_band[:, ::-1], axis=1) + 1e-300)
+        linear = _squash(standard)
         if self.chosen is not None:
             starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
             linear = np.concatenate([linear[:, self.chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
@@ -63,7 +70,7 @@ def fit_features(summaries: np.ndarray, targets: np.ndarray) -> Features:
         values, vectors = np.linalg.eigh(standard.T @ standard)
         features.rotation = vectors[:, values > 1e-12 * values[-1]][:, ::-1] if values[-1] > 0 else vectors
         rank = features.rotation.shape[1]
-        features.bands = np.array([0, *[2**k for k in range(1, 8) if 2**k <= rank / 2]])
+        features.bands = np.array([0, *[2**k for k in range(8) if 2**k <= rank / 2]])
     return features
 
 

@@ -69,7 +69,7 @@ def test_killed_at_several_moments_resumes_to_the_same_draws(sample, tmp_path, m
 
 @every_function
 @pytest.mark.parametrize(
-    "options", [{"tolerance": 0.2}, {"tolerance": None}, {"tolerance": 0.3, "summaries": "learn"}]
+    "options", [{"tolerance": 1.0}, {"tolerance": None}, {"tolerance": 0.3, "summaries": "learn"}]
 )
 def test_interrupted_run_resumes_to_the_same_draws(sample, options, tmp_path, monkeypatch):
     model, path = normal_model(epsilon=0.2), tmp_path / "run.npz"

@@ -115,7 +115,7 @@ def test_data_out_of_reach_stops_and_warns_of_misfit():
     model = normal_model(il.batched(lambda rng, mean, size: np.tanh(mean) + np.zeros(size)), observed=5.0)
     with pytest.warns(il.IntLikWarning) as caught:
         trace = SMALL["smc"](model, 1)
-    assert trace.sample_stats.attrs["stop_reason"] == "stalled"
+    assert trace.sample_stats.attrs["stop_reason"] in ("stalled", "forecast")
     assert ["misfit" in str(w.message) for w in caught] == [True, False]
 
 

@@ -98,15 +98,12 @@ def test_integer_data_give_true_distances(sample, dtype, base):
     assert set(draws(trace).ravel()) == {-1, 0, 1, 2, 3}
 
 
-def test_int64_counts_are_right_or_refused_where_pymc_wraps_them():
+def test_int64_counts_that_pymc_wraps_are_read_back():
     with pm.Model() as model:
         pm.Simulator(
             "y", poisson, pm.Uniform("theta", 2.9e9, 3.1e9), epsilon=1e5, observed=np.array([3 * 10**9])
         )
-    if pm.__version__.startswith("5"):
-        with pytest.raises(ValueError, match=r"'y'.*pass the data as floats"):
-            SMALL["smc"](model, 1)
-    else:
+    with pytest.warns(il.IntLikWarning, match=r"'y'.*read back as 3000000000"):
         assert abs(z_score(draws(SMALL["smc"](model, 1)), 3e9)) < Z
 
 
@@ -115,12 +112,12 @@ def test_int64_counts_are_right_or_refused_where_pymc_wraps_them():
 def test_each_run_uses_and_stores_its_own_data(sample, wrap):
     with pm.Model() as model:
         x, y = pm.Data("x", wrap([1.0, 1.0])), pm.Data("data", wrap([2.0, 2.0]))
-        pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2) * x, observed=y)
+        pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2) * x, epsilon=0.5, observed=y)
         first = sample(model, None)
         pm.set_data({"x": [2.0, 2.0, 2.0], "data": [-2.0, -2.0, -2.0]})
         second = sample(model, None)
-    assert abs(z_score(draws(first), 2 / 1.25)) < Z
-    assert abs(z_score(draws(second), -6 / 6.25)) < Z
+    assert abs(z_score(draws(first), 3.2 / 1.85)) < Z
+    assert abs(z_score(draws(second), -9.6 / 9.85)) < Z
     assert first.observed_data["y"].values.tolist() == [2, 2]
     assert second.constant_data["x"].values.tolist() == [2, 2, 2]
 

@@ -98,7 +98,14 @@ def test_misfit_names_the_summary(sample):
     def build(data):
         with pm.Model() as model:
             moments = il.batched(lambda x: np.stack([np.mean(x, -1), np.std(np.asarray(x, float), -1)], -1))
-            pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2), sum_stat=moments, observed=data)
+            pm.Simulator(
+                "y",
+                il.batched(normal),
+                pm.Normal("theta", 0, 2),
+                sum_stat=moments,
+                epsilon=0.5,
+                observed=data,
+            )
         return model
 
     with pytest.warns(il.IntLikWarning, match="misfit: the observed summary 1 of 'y'"):
