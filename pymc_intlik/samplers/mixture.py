@@ -24,16 +24,16 @@ class Mixture:
         """Draw `n` points, in random order."""
         points = rng.standard_normal((n, self.means.shape[1]))
         points *= np.sqrt(self.dof / rng.chisquare(self.dof, n))[:, None]
-        labels = np.searchsorted(np.cumsum(self.shares)[:-1], rng.random(n))
-        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
-            rows = np.flatnonzero(labels == k)
-            points[rows] = points[rows] @ factor.T + mean
-        return points
+        parts = np.split(points, np.cumsum(rng.multinomial(n, self.shares))[:-1])
+        moved = [
+            part @ factor.T + mean for part, mean, factor in zip(parts, self.means, self.factors, strict=True)
+        ]
+        return np.concatenate(moved).take(rng.permutation(n), axis=0)
 
     def squares(self, points: np.ndarray) -> np.ndarray:
         """Return squared Mahalanobis distances, one row per component."""
-        white = (points - self.means[:, None]) @ self.inverses.mT
-        return np.einsum("kij,kij->ki", white, white)
+        white = self.inverses @ (np.ascontiguousarray(points.T) - self.means[..., None])
+        return np.einsum("kji,kji->ki", white, white)
 
     def log_parts(self, squares: np.ndarray) -> np.ndarray:
         """Return each component's log density times its share."""
@@ -94,14 +94,15 @@ def _log_sum(parts: np.ndarray) -> np.ndarray:
 def _improve(points: np.ndarray, members: np.ndarray, pull: np.ndarray, dof: float, steps: int) -> Mixture:
     """Run EM from the weighted memberships; `pull` is the Student-t's discount on outlying points."""
     weights, d = members.sum(axis=0), points.shape[1]
+    columns = np.ascontiguousarray(points.T)  # long rows are several times faster than short ones
     for _ in range(steps):
         sizes = members.sum(axis=1) ** 2 / np.maximum(np.einsum("ki,ki->k", members, members), 1e-300)
         alive = (sizes >= min(d + 2, sizes.max())) & (members.sum(axis=1) > 1e-4)
         members, pull, sizes = members[alive], pull[alive], sizes[alive]
         shares, used = members.sum(axis=1), members * pull
         means = used @ points / used.sum(axis=1)[:, None]
-        gaps = points - means[:, None]
-        scatter = (gaps * used[..., None]).mT @ gaps / used.sum(axis=1)[:, None, None]
+        gaps = columns - means[..., None]
+        scatter = (gaps * used[:, None]) @ gaps.mT / used.sum(axis=1)[:, None, None]
         # A component with few points borrows from the others, so that it cannot collapse onto them.
         borrowed = (2 / (sizes + 2))[:, None, None]
         scatter = (1 - borrowed) * scatter + borrowed * np.average(scatter, axis=0, weights=shares)
