@@ -33,7 +33,7 @@ def main():
         pm.Simulator("x", counts, rate_x, sum_stat="mean", observed=x)
         pm.Simulator("y", counts, rate_y, sum_stat="mean", observed=y)
 
-        trace = il.sample_smc_abc(tolerance=0.01, random_seed=1)
+        trace = il.sample_smc_abc(6000, tolerance=0.1, random_seed=1)
         curve = il.integrated_likelihood(trace, "ratio", random_seed=1)
 
     exact = il.studies.poisson_ratio_likelihood(x, y)

@@ -71,9 +71,9 @@ def integer():
     return model
 
 
-def bounded():
+def bounded(shape=0.5):
     with pm.Model() as model:
-        theta = pm.Beta("theta", 0.5, 0.5)
+        theta = pm.Beta("theta", shape, shape)
         pm.Simulator("y", il.batched(lambda rng, p, size: rng.binomial(20, p, size)), theta, observed=[0])
     return model
 
@@ -132,6 +132,7 @@ CASES = {
     "against a bound": Case(
         bounded, 0, lambda p: np.sqrt(p) * stats.beta.pdf(p, 0.5, 20.5), np.linspace(1e-5, 1, 50_000) ** 2
     ),
+    "flat at a bound": Case(lambda: bounded(1), 0, lambda p: (1 - p) ** 20, np.linspace(1e-5, 1, 50_000)),
     "36 nuisance": Case(nuisance, 0.5, lambda t: pdf(t, 0, 2) * within(3, t, 0.5, np.sqrt(1.25)), LINE),
     "40 hierarchical": Case(hierarchical, 0.2, lambda t: pdf(t, 0, 2) * within(1, t, 0.2, 0.05**0.5), LINE),
     "mixed terms": Case(

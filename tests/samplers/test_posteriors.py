@@ -37,8 +37,9 @@ def test_exact_posterior(sampler, name):
     assert trace.sample_stats["distance"].max() <= (np.inf if case.tolerance is None else case.tolerance)
 
 
+# Not "against a bound": a fixed walk sticks for so long where a density is infinite that it has no standard error.
 @pytest.mark.parametrize("sampler", ["mcmc", "mcmc retry", "step"])
-@pytest.mark.parametrize(("name", "variance"), [("against a bound", 0.002), ("integer", 4.0)])
+@pytest.mark.parametrize(("name", "variance"), [("flat at a bound", 0.002), ("integer", 4.0)])
 def test_fixed_walk_on_the_parameters_own_scale(sampler, name, variance):
     case = CASES[name]
     assert worst_z(SAMPLERS[sampler](case.model(), case.tolerance, proposal_cov=variance), case) < Z
@@ -53,7 +54,13 @@ def test_harness_catches_smc_without_weights(monkeypatch):
 def test_harness_catches_mcmc_without_the_proposal_ratio(monkeypatch):
     monkeypatch.setattr(metropolis.Kernel, "_log_weight", lambda self, prior, points: np.zeros(len(points.x)))
     case = CASES["hard cut"]
-    assert worst_z(SAMPLERS["mcmc"](case.model(), case.tolerance), case) > Z
+    # The proposal is wide, so the bias is small and takes many chains to see.
+    assert worst_z(SAMPLERS["mcmc"](case.model(), case.tolerance, chains=256), case) > Z
+
+
+def test_many_chains_in_lockstep():
+    case = CASES["hard cut"]
+    assert worst_z(SAMPLERS["mcmc"](case.model(), case.tolerance, chains=256), case) < Z
 
 
 def test_harness_catches_a_wrong_tolerance():

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.linear_model import HuberRegressor
 
 import pymc_intlik as il
-from tests.harness import LINE, QUIET, SMALL, Case, Z, curve_z, normal, normal_model, pdf, worst_z, z_score
+from tests.harness import LINE, QUIET, SMALL, Case, Z, normal, normal_model, pdf, worst_z, z_score
 
 DATA = np.random.default_rng(0).normal(1, 1, 30)
 
@@ -38,7 +38,12 @@ def test_learned_for_one_quantity_the_width_follows_the_unknown_spread():
         curve = il.fit_likelihood("theta", depth=2.5, summaries="learn", **QUIET)
     squares = ((DATA - DATA.mean()) ** 2).sum()
     exact = stats.t(30, DATA.mean(), np.sqrt((squares + 1) / 900))
-    assert curve_z(curve, exact.logpdf, np.linspace(*exact.interval(0.93), 20)) < Z
+    half_width = exact.std() * np.sqrt(28 * np.expm1(stats.chi2.ppf(0.95, 1) / 31))
+    (peak, low, high), errors = curve.summary()[["estimate", "mc_error"]].to_numpy().T
+    # The band leaves out the regression's own error: 35 coefficients from 20,000 simulations, at R² near 0.7.
+    learning = np.sqrt(35 / 20_000 / 0.7)
+    assert abs(peak - DATA.mean()) < Z * np.hypot(errors[0], learning * exact.std())
+    assert abs(high - low - 2 * half_width) < Z * (errors[1] + errors[2])
 
 
 def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
