@@ -52,11 +52,8 @@ def reef(path):
     for prior in ("uniform", "inverse_gamma"):
         model = studies.regression_model(*survey, summaries="raw", noise_prior=prior)
         exact = studies.regression_likelihood(*survey, "latitude", noise_prior=prior)
-        for seed in range(2):
-            curve = il.fit_likelihood(
-                "beta[latitude]", model=model, summaries="learn", random_seed=seed, progressbar=False
-            )
-            print(prior, seed, compare(curve, exact), flush=True)
+        options = {"depth": 2.5, "summaries": "learn", "random_seed": 0, "progressbar": False}
+        print(prior, compare(il.fit_likelihood("beta[latitude]", model=model, **options), exact), flush=True)
 
 
 def adjustment(_):
@@ -100,9 +97,8 @@ def coverage(_):
         flush=True,
     )
     model = studies.g_and_k_model(g_and_k_data(100))
-    for adjust in (False, True):
-        result = il.check_coverage("q25", model=model, truth=TRUTH, tolerance=1, adjust=adjust, **quiet)
-        print(f"adjust={adjust}:", result, f"{result.reused} from the shared table", flush=True)
+    result = il.check_coverage("q25", model=model, truth=TRUTH, tolerance=1, **quiet)
+    print(result, f"{result.reused} from the shared table")
 
 
 if __name__ == "__main__":

@@ -121,7 +121,9 @@ class _Fit:
             # The goal is for the default number of draws, and follows the user's choice of more or fewer.
             goal = source.error_goal * np.sqrt(4000 / (self.draws * self.chains))
             deep = reached >= self.depth
-            if source.stopped or (deep and (error <= goal or enlarged == 2 or not source.can_refine())):
+            if source.stopped or (
+                deep and (error <= goal or enlarged == 2 or not source.can_refine(error / goal))
+            ):
                 break
             if not deep and min(curve._reach()) < self.depth and self._levels_off(rounds):
                 why = "the curve levels off: the data do not rule out the values beyond"

@@ -21,7 +21,7 @@ from ..samplers.smc import SMC, Population, stage_size
 from .target import Target
 from .tilting import Scale, Tilt
 
-_CHEAP_ROUND = 3_000_000  # simulations
+_CHEAP_ROUND = 1_000_000  # simulations
 
 
 class AbcSource:
@@ -48,9 +48,10 @@ class AbcSource:
         low, high, knots, heights = self.session.run.state.tilts.setdefault(f"tilt {number}", fields)
         return Tilt(Scale(low, high), knots, heights)
 
-    def can_refine(self) -> bool:
-        """Tell whether a round that only lowers the error, at several times the last one's cost, is in order."""
-        return self.population is not None and self.population.proposals < _CHEAP_ROUND
+    def can_refine(self, excess: float) -> bool:
+        """Tell whether a round that only lowers the error, from `excess` times the goal, is worth its cost."""
+        limit = _CHEAP_ROUND * (3 if excess > 1.3 else 1)
+        return self.population is not None and self.population.proposals < limit
 
     def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> np.ndarray | None:
         """Return the targets with shape (chain, draw, target); None if the run stopped with too few."""
@@ -181,7 +182,7 @@ class PymcSource:
             sizes["chain"], sizes["draw"], -1
         )
 
-    def can_refine(self) -> bool:
+    def can_refine(self, excess: float) -> bool:
         """Tell whether a round that only lowers the error is in order."""
         return True
 
