@@ -28,7 +28,7 @@ def test_round_trip(kind, exact, tmp_path):
 
 
 def test_reads_format_version_1():
-    curve = IntegratedLikelihood.from_netcdf(Path(__file__).with_name("curve_v1.nc"))
+    curve = IntegratedLikelihood.from_netcdf(Path(__file__).parents[1] / "released" / "files" / "curve_v1.nc")
     assert agrees(curve, NORMAL)
     assert curve.attrs == {"method": "local", "source": "normal mean, normal prior"}
 

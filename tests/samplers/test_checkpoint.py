@@ -140,7 +140,7 @@ def test_foreign_and_newer_files_are_refused(tmp_path):
 @pytest.mark.parametrize("name", ["rejection", "smc", "mcmc"])
 def test_version_1_files_still_resume(name, tmp_path):
     """The files hold SMALL[name](normal_model(), 0.5), stopped part of the way by max_simulations."""
-    path = shutil.copy(Path(__file__).parent / "data" / f"{name}-v1.npz", tmp_path)
+    path = shutil.copy(Path(__file__).parents[1] / "released" / "files" / f"{name}-v1.npz", tmp_path)
     trace = SMALL[name](normal_model(), 0.5, checkpoint=path)
     assert trace.sample_stats.attrs["stop_reason"] == "complete"
     assert worst_z(trace, CASES["hard cut"]) < Z

@@ -1,0 +1,111 @@
+"""What a release wrote still opens and resumes, and what it offered can still be called."""
+
+import json
+
+import arviz as az
+import numpy as np
+import pytest
+from scipy import stats
+
+import pymc_intlik as il
+from tests.harness import Case, Z, curve_z, within, worst_z
+from tests.released import recipes
+
+READINGS = json.loads((recipes.FILES / "readings.json").read_text(encoding="utf-8"))
+SIGNATURES = json.loads((recipes.FILES / "signatures.json").read_text(encoding="utf-8"))
+NOISE_SD, GRID = np.sqrt(1.25), np.linspace(-10, 10, 20_001)
+
+
+def stored(kind):
+    return [name for name in READINGS if name.startswith(kind)]
+
+
+def likelihood(attrs):
+    """The exact ABC likelihood of theta, for a run with these attributes."""
+    if attrs["tolerance"] == "kernel":
+        return lambda theta: stats.norm.pdf(recipes.OBSERVED, theta, np.hypot(NOISE_SD, 0.2))
+    # A learned distance is in posterior sds, and 0.2 of those is too little to blur anything.
+    reach = 0.01 if attrs["summaries"] == "learned" else 0.2 * attrs["tolerance"]
+    return lambda theta: within(recipes.OBSERVED, theta, reach, NOISE_SD)
+
+
+def assert_right(curve):
+    exact = likelihood(curve.attrs)
+    assert curve_z(curve, lambda theta: np.log(exact(theta)), np.linspace(-0.5, 2.5, 13)) < Z
+
+
+@pytest.mark.parametrize("name", stored("curve"))
+def test_curve_reads_as_it_did(name, tmp_path):
+    now = recipes.readings(il.IntegratedLikelihood.from_netcdf(recipes.unpack(f"{name}.nc", tmp_path)))
+    assert now.pop("attrs") == READINGS[name]["attrs"]
+    for key, values in now.items():
+        np.testing.assert_allclose(values, READINGS[name][key], rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", stored("trace"))
+def test_trace_gives_its_curve(name, tmp_path):
+    trace = az.from_netcdf(recipes.unpack(f"{name}.nc", tmp_path))
+    curve = il.integrated_likelihood(trace, "theta", model=recipes.model())
+    before = READINGS[name]
+    assert before["attrs"].items() <= curve.attrs.items()
+    # The estimator may improve, but the same draws cannot move by more than its error.
+    moved = np.abs(curve.log_likelihood(before["points"]) - before["log_likelihood"])
+    assert np.all(moved <= before["standard_error"])
+    assert_right(curve)
+
+
+@pytest.mark.parametrize("name", recipes.CHECKPOINTS)
+def test_checkpoint_resumes(name, tmp_path):
+    call, _ = recipes.CHECKPOINTS[name]
+    path = recipes.unpack(f"checkpoint-{name}.npz", tmp_path)
+    with pytest.raises(ValueError, match="another random_seed"):  # so the file is read, not replaced
+        call(model=recipes.model(), checkpoint=path, **recipes.QUIET | {"random_seed": 1})
+    result = call(model=recipes.model(), checkpoint=path, **recipes.QUIET)
+    if name == "pilot":
+        sd = np.hypot(recipes.PRIOR_SD, NOISE_SD)
+        gaps = stats.foldnorm(recipes.OBSERVED / sd, scale=sd / 0.2)
+        assert len(result.distances) == 3000
+        assert stats.kstest(result.distances, gaps.cdf).pvalue > 1e-5
+    elif name.startswith("fit"):
+        assert result.attrs["stop_reason"] == "complete"
+        assert_right(result)
+    else:
+        assert result.sample_stats.attrs["stop_reason"] == "complete"
+        exact = likelihood(result.sample_stats.attrs)
+        case = Case(recipes.model, None, lambda t: stats.norm.pdf(t, 0, recipes.PRIOR_SD) * exact(t), GRID)
+        assert worst_z(result, case) < Z
+
+
+def accepts_every_old_call(old, new):
+    """Whether the new parameters keep each old one's name, place and default, and ask for nothing more."""
+    by_position = ["POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"]
+    before, now = ([p for p in both if p[1] in by_position] for both in (old, new))
+    added = [p for p in new if p not in old]
+    return (
+        now[: len(before)] == before
+        and all(p in new for p in old)
+        and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
+    )
+
+
+def test_signatures_hold():
+    now = recipes.signatures(recipes.exported() | recipes.received())
+    assert [name for name in SIGNATURES if name not in now] == []
+    broken = [name for name, old in SIGNATURES.items() if old and not accepts_every_old_call(old, now[name])]
+    assert broken == []
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda a, c=1: 0,
+        lambda a, b=2: 0,
+        lambda a, *, b=1: 0,
+        lambda a, c=0, b=1: 0,
+        lambda a, b=1, *, c: 0,
+    ],
+)
+def test_a_changed_signature_is_noticed(changed):
+    old = recipes.parameters(lambda a, b=1: 0)
+    assert accepts_every_old_call(old, recipes.parameters(lambda a, b=1, *, c=0: 0))
+    assert not accepts_every_old_call(old, recipes.parameters(changed))
