@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special, stats
 
 import pymc_intlik as il
-from tests.likelihood.problems import HARD, NORMAL, ON_A_BOUND, SMOOTH, SOURCES, Problem, line
+from tests.estimator.problems import HARD, NORMAL, ON_A_BOUND, SMOOTH, SOURCES, Problem, line
 
 from_draws = il.IntegratedLikelihood.from_draws
 

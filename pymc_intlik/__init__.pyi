@@ -1,18 +1,23 @@
 from . import studies as studies
-from ._messages import IntLikWarning as IntLikWarning
-from .coverage.check import check_coverage as check_coverage
-from .likelihood.adapter import integrated_likelihood as integrated_likelihood
-from .likelihood.curve import IntegratedLikelihood as IntegratedLikelihood
-from .likelihood.fit import fit_likelihood as fit_likelihood
-from .likelihood.ladder import compare_tolerances as compare_tolerances
-from .model.simulator import batched as batched
-from .plots import plot_curves as plot_curves
+from ._utils.errors import IntLikWarning as IntLikWarning
+from ._utils.errors import SimulationError as SimulationError
+from .diagnostics.coverage import check_coverage as check_coverage
+from .diagnostics.coverage_result import Coverage as Coverage
+from .diagnostics.pilot import Pilot as Pilot
+from .diagnostics.pilot import pilot_run as pilot_run
+from .diagnostics.tolerances import ToleranceLadder as ToleranceLadder
+from .diagnostics.tolerances import compare_tolerances as compare_tolerances
+from .likelihood.from_model import fit_likelihood as fit_likelihood
+from .likelihood.from_trace import integrated_likelihood as integrated_likelihood
+from .problem.simulator import batched as batched
+from .results.curve import IntegratedLikelihood as IntegratedLikelihood
+from .results.curve import plot_curves as plot_curves
+from .results.surface import LikelihoodSurface as LikelihoodSurface
 from .samplers.api import sample_mcmc_abc as sample_mcmc_abc
 from .samplers.api import sample_rejection_abc as sample_rejection_abc
 from .samplers.api import sample_smc_abc as sample_smc_abc
-from .samplers.pilot import pilot_run as pilot_run
-from .samplers.steps import ABCMetropolis as ABCMetropolis
-from .samplers.steps import ABCRetryMetropolis as ABCRetryMetropolis
-from .summaries.learner import LearnedSummaries as LearnedSummaries
+from .samplers.step_methods import ABCMetropolis as ABCMetropolis
+from .samplers.step_methods import ABCRetryMetropolis as ABCRetryMetropolis
+from .summaries.request import LearnedSummaries as LearnedSummaries
 
 __version__: str

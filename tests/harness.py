@@ -187,6 +187,11 @@ SMALL = {
 }
 
 
+def assert_same(trace, other):
+    np.testing.assert_array_equal(trace.posterior["theta"], other.posterior["theta"])
+    assert trace.sample_stats.attrs["n_simulations"] == other.sample_stats.attrs["n_simulations"]
+
+
 def z_score(values, expected, weights=None):
     """Standard errors between the weighted mean of (chain, draw) values and its expectation."""
     terms = (values - expected) * (1 if weights is None else weights)

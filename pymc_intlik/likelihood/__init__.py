@@ -1,1 +1,1 @@
-"""From draws to a likelihood curve."""
+"""The entry points: a curve from a trace, and a curve from a model."""

@@ -10,35 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .curve import IntegratedLikelihood
+from .._utils.scales import Scale
+from .._utils.validation import Array
+from ..model.potentials import RAMPS
+from ..results.curve import IntegratedLikelihood, table_of
+from ..results.intervals import end_depths
 
-KNOTS = 80  # always this many, so that PyTensor can reuse its compiled code
-_MOST_LIFT = 10.0  # log units by which one round may raise the prior beyond the last draws
-_MOST_BEND = 3.0
-_MARGIN = 1.0  # log units beyond the wanted depth that still get their full share of draws
-
-
-@dataclass(frozen=True)
-class Scale:
-    """A monotone map that sends the finite ones of `low` and `high` to infinity."""
-
-    low: float = -np.inf
-    high: float = np.inf
-
-    def __call__(self, x: Any, math: Any = np) -> Any:
-        """Apply the map, with NumPy or with `pytensor.tensor`."""
-        if not (np.isfinite(self.low) or np.isfinite(self.high)):
-            return x
-        above = math.log(x - self.low) if np.isfinite(self.low) else 0
-        return above - (math.log(self.high - x) if np.isfinite(self.high) else 0)
-
-    def inverse(self, t: np.ndarray) -> np.ndarray:
-        """Map back."""
-        if np.isfinite(self.low) and np.isfinite(self.high):
-            return self.low + (self.high - self.low) * special.expit(t)
-        if np.isfinite(self.low):
-            return self.low + np.exp(t)
-        return self.high - np.exp(-t) if np.isfinite(self.high) else t
+# These decide only where the next draws go, never the curve that they estimate.
+_MOST_LIFT, _MOST_CURVATURE = 10.0, 3.0  # log units that a round may extrapolate, as a tail may be heavier
+_CURVATURE_TRUSTED = 0.8  # of the fitted one, for the same reason
+_MARGIN, _SLACK = 1.0, 0.3  # log units beyond the wanted depth that get their full share, and noise in that
+_DEEPEST = 6.0  # log units beyond the wanted depth, below which the curve is too rough to use
+_CLEAR_FALL = 0.7  # log units, more than the noise of a histogram's bin
+_TAIL_DRAWS = np.array([4, 16, 50, 120])  # beyond the outer bin edges: the tails' slope needs narrow bins
+_STEPS_OUT = 4  # knots added on a side that falls short
 
 
 @dataclass(frozen=True)
@@ -46,36 +31,31 @@ class Tilt:
     """log w: linear on `scale` between the knots, and constant beyond them."""
 
     scale: Scale
-    knots: np.ndarray  # on the quantity's own scale
-    heights: np.ndarray
+    knots: Array  # on the quantity's own scale
+    heights: Array
 
-    def __call__(self, psi: np.ndarray) -> np.ndarray:
+    def __call__(self, psi: Array) -> Array:
         """Evaluate log w."""
-        return np.interp(
-            self.scale(np.clip(psi, self.knots[0], self.knots[-1])), self.scale(self.knots), self.heights
-        )
-
-    def segments(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the start, width and slope of `KNOTS` segments, so that log w is a sum of ramps."""
-        t = self.scale(self.knots)
-        parts = t[:-1], np.diff(t), np.diff(self.heights) / np.diff(t)
-        start, width, slope = (np.pad(part, (0, KNOTS - len(part))) for part in parts)
-        return start, width, slope
+        inside = np.clip(psi, self.knots[0], self.knots[-1])
+        return np.interp(self.scale(inside), self.scale(self.knots), self.heights)
 
 
 @dataclass
 class Round:
     """Draws of the quantity by chain and draw, the tilt that they were made under, and their curve."""
 
-    draws: np.ndarray
+    draws: Array
     tilt: Tilt | None
-    curve: IntegratedLikelihood
+    curve: Any
+    depth: float  # that the curve is covered to
+    error: float  # the largest on the way
+    warnings: list[Any]  # held back, as the next round is their remedy
 
 
-def _pooled_tilt(rounds: list[Round], at: np.ndarray) -> np.ndarray:
+def _pooled_tilt(rounds: list[Round], at: Array) -> Array:
     """Return, at `at`, the one tilt under which all the rounds' draws together could have been made."""
 
-    def tilts(psi: np.ndarray) -> np.ndarray:
+    def tilts(psi: Array) -> Array:
         return np.array([np.zeros(len(psi)) if r.tilt is None else r.tilt(psi) for r in rounds])
 
     logs = tilts(np.concatenate([r.draws.ravel() for r in rounds]))
@@ -89,77 +69,70 @@ def _pooled_tilt(rounds: list[Round], at: np.ndarray) -> np.ndarray:
     return special.logsumexp(tilts(at) + log_counts - offsets, axis=0)
 
 
-def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[Array, Array]:
     """Return points on `scale` and a rough log density of the untilted posterior there."""
     psi = np.concatenate([r.draws.ravel() for r in rounds])
     atoms, counts = np.unique(psi, return_counts=True)
-    if discrete and len(atoms) <= KNOTS - 8:
+    if discrete and len(atoms) <= RAMPS - 2 * _STEPS_OUT:
         t, density = atoms, counts.astype(float)
     else:
-        with np.errstate(divide="ignore"):
-            points = scale(psi)
+        points = scale(psi)
         points = np.sort(points[np.isfinite(points)])
-        tails = np.array([4, 16, 50, 120]) / max(len(points), 2000)
+        tails = _TAIL_DRAWS / max(len(points), 2000)
         levels = np.concatenate([tails, np.linspace(0, 1, 12 + 4 * min(len(rounds), 5))[1:-1], 1 - tails])
-        edges = np.unique(np.quantile(points, levels, method="inverted_cdf")) + 0.5 * discrete
-        # A bin across the gap between two modes is split, so that the gap is seen to be empty.
-        wide = np.flatnonzero(np.diff(edges) > np.ptp(edges) / 5)
-        if not discrete:
-            edges = np.unique(
-                [*edges, *(edges[wide, None] + np.diff(edges)[wide, None] * [0.1, 0.3, 0.7, 0.9]).ravel()]
-            )
+        edges = np.unique(np.quantile(points, levels, method="inverted_cdf"))
+        if discrete:
+            edges += 0.5
+        else:  # A bin across the gap between two modes is split, so that the gap is seen to be empty.
+            wide = np.flatnonzero(np.diff(edges) > np.ptp(edges) / 5)
+            edges = np.union1d(edges, edges[wide, None] + np.diff(edges)[wide, None] * [0.1, 0.3, 0.7, 0.9])
         t, density = (edges[1:] + edges[:-1]) / 2, (np.histogram(points, edges)[0] + 0.5) / np.diff(edges)
     return t, np.log(density) - _pooled_tilt(rounds, scale.inverse(t))
 
 
-def _extension(
-    t: np.ndarray, log_density: np.ndarray, level: np.ndarray, floor: float, hold: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _extension(t: Array, log_density: Array, level: Array, floor: float, power: float) -> tuple[Array, Array]:
     """Return steps beyond the last of the points `t`, and how much to raise the tilt there."""
     sign, away = np.sign(t[-1] - t[0]), -np.abs(t[-1] - t)
 
-    def descent(values: np.ndarray) -> tuple[float, float]:
+    def descent(values: Array) -> tuple[float, float]:
         # Only the outermost slope: it ends where the values, read inward, have clearly begun to fall again.
         inward = values[::-1]
-        run = np.argmax(np.append(inward < np.maximum.accumulate(inward) - 0.7, True))
+        run = np.argmax(np.append(inward < np.maximum.accumulate(inward) - _CLEAR_FALL, True))
         n = max(min(len(t) // 2, int(np.argmax(inward[:run])) + 1), min(len(t), 4))
         parabola = np.polyfit(away[-n:], values[-n:], 2) if n >= 6 else np.zeros(3)
         if parabola[0] < 0:
-            return max(-parabola[1], 0), -0.8 * parabola[0]
+            return max(-parabola[1], 0), -_CURVATURE_TRUSTED * parabola[0]
         return max(-np.polyfit(away[-4:], values[-4:], 1)[0], 0), 0.0
 
-    # A tail may be heavier than it looks, so what rests on extrapolation is limited, and curvature most.
-    (rise, bend), (fall, droop) = descent(log_density), descent(level)
+    (slope, curvature), (curve_slope, curve_curvature) = descent(log_density), descent(level)
     steps = np.linspace(0, np.ptp(t), 41)[1:]
-    lifts, drops = rise * steps + bend * steps**2, fall * steps + droop * steps**2
-    safe = (lifts <= _MOST_LIFT) & (bend * steps**2 <= _MOST_BEND) & (drops <= level[-1] - floor + 0.3)
-    rows = np.unique(np.linspace(0, max(safe.sum() - 1, 0), 5).round().astype(int)[1:])
-    return sign * steps[rows], np.maximum(lifts - hold * drops, 0)[rows]
+    lifts, drops = slope * steps + curvature * steps**2, curve_slope * steps + curve_curvature * steps**2
+    safe = (lifts <= _MOST_LIFT) & (curvature * steps**2 <= _MOST_CURVATURE)
+    safe &= drops <= level[-1] - floor + _SLACK
+    rows = np.unique(np.linspace(0, max(int(safe.sum()) - 1, 0), _STEPS_OUT + 1).round().astype(int)[1:])
+    return sign * steps[rows], np.maximum(lifts - power * drops, 0)[rows]
 
 
-def next_tilt(rounds: list[Round], depth: float, hold: float, discrete: bool) -> Tilt | None:
+def next_tilt(rounds: list[Round], depth: float, power: float, discrete: bool) -> Tilt | None:
     """Return the tilt that spreads draws down to `depth`, reaching further on a side that falls short.
 
-    The draws are to follow the curve raised to the power `hold`: 0 spreads them evenly, and more keeps them
+    The draws are to follow the curve raised to `power`: 0 spreads them evenly, and more keeps them
     nearer the peak, where simulations match more often.
     """
     curve = rounds[-1].curve
-    reach, bounds = curve._reach(), curve.bounds
     # A bound that the curve reaches is an ordinary point of it; any other is moved out to infinity.
-    far = [
-        bound if np.isfinite(r) and not discrete else side
-        for bound, r, side in zip(bounds, reach, (-np.inf, np.inf), strict=True)
-    ]
-    scale = Scale(*far)
+    short_of_bound = np.isfinite(end_depths(table_of(curve), curve.bounds)) & (not discrete)
+    low, high = np.where(short_of_bound, curve.bounds, [-np.inf, np.inf]).tolist()
+    scale = Scale(low=low, high=high)
     t, log_density = _log_posterior(rounds, scale, discrete)
     if len(t) < 2:
         return None
 
     inside = np.clip(scale.inverse(t), *curve.trusted_range)
     level = curve.log_likelihood(np.round(inside) if discrete and len(t) > 2 and t[0] % 1 else inside)
-    level = np.maximum(np.nan_to_num(level, nan=0.0), -depth - 6)
+    level = np.maximum(np.nan_to_num(level, nan=0.0), -depth - _DEEPEST)
     floor = -depth - _MARGIN
-    heights = hold * np.maximum(level, floor) + np.minimum(level - floor, 0) - log_density
+    heights = power * np.maximum(level, floor) + np.minimum(level - floor, 0) - log_density
     keep = np.flatnonzero(level > floor)
     keep = np.arange(len(t)) if not keep.size else np.arange(keep[0] - 1, keep[-1] + 2).clip(0, len(t) - 1)
     # Past the curve's end the tilt can stay constant, unless the posterior's bulk lies out there.
@@ -168,20 +141,19 @@ def next_tilt(rounds: list[Round], depth: float, hold: float, discrete: bool) ->
 
     ends = []
     for side, order in ((0, slice(None, None, -1)), (-1, slice(None))):
-        short = level[side] > floor + 0.3 and (last == len(t) - 1 if side else first == 0)
-        steps, lifts = _extension(t[order], log_density[order], level[order], floor, hold)
+        short = level[side] > floor + _SLACK and (last == len(t) - 1 if side else first == 0)
+        steps, lifts = _extension(t[order], log_density[order], level[order], floor, power)
         ends.append(list(zip(t[side] + steps, heights[side] + lifts, strict=True)) if short else [])
     points = np.array([*ends[0], *zip(t[first : last + 1], heights[first : last + 1], strict=True), *ends[1]])
-    knots, rows = np.unique(
-        scale.inverse(points[:, 0].clip(-700, 700) if scale != Scale() else points[:, 0]), return_index=True
-    )
+    places = points[:, 0].clip(-700, 700) if scale.bounded else points[:, 0]
+    knots, rows = np.unique(scale.inverse(places), return_index=True)
     usable = (knots > scale.low) & (knots < scale.high)
     return Tilt(scale, knots[usable], points[rows, 1][usable] - heights[bulk]) if usable.sum() > 1 else None
 
 
-def coverage_of(curve: IntegratedLikelihood, depth: float) -> tuple[float, float]:
+def depth_reached(curve: IntegratedLikelihood, depth: float) -> tuple[float, float]:
     """Return how far down the curve is covered, at most `depth`, and its largest error on the way."""
-    table = curve.to_dataset()
-    level, error = table["log_likelihood"].values, table["standard_error"].values
-    reached = min(depth, *curve._reach(), *(-level[np.isinf(error)]))
+    table = table_of(curve)
+    level, error = table.values, table.error_at(table.grid)
+    reached = min(depth, *end_depths(table, curve.bounds), *(-level[np.isinf(error)]))
     return max(float(reached), 0.0), float(error[(level >= -reached) & np.isfinite(error)].max(initial=0))

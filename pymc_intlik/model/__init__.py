@@ -1,1 +1,1 @@
-"""A PyMC model in, batched NumPy callables out."""
+"""The only code that reads or builds PyMC graphs."""

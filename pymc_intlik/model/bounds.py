@@ -9,10 +9,12 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
-from .tracing import evaluate
+from .._utils.validation import Bounds
+from .graphs import evaluate
+from .pymc_internals import interval_limits, transform_kind, transform_steps
 
-Range = tuple[float, float]
 _ANY = (-np.inf, np.inf)
+_SUPPORTS = {"log": (0.0, np.inf), "logit": (0.0, 1.0), "simplex": (0.0, 1.0), "circular": (-np.pi, np.pi)}
 _MOVES = ("DimShuffle", "ViewOp", "Subtensor", "AdvancedSubtensor", "Reshape", "Identity", "Cast")
 _RISING: dict[str, Callable[..., np.ndarray]] = {
     "Exp": np.exp,
@@ -24,7 +26,7 @@ _RISING: dict[str, Callable[..., np.ndarray]] = {
 }
 
 
-def bounds_of(model: pm.Model, var: Variable, index: tuple[int, ...] | None = None) -> Range:
+def bounds_of(model: pm.Model, var: Variable, index: tuple[int, ...] | None = None) -> Bounds:
     """Return limits for all elements of `var`, or for the one at `index` of a free variable."""
     if var in model.free_RVs:
         return _support(model, var, index)
@@ -65,20 +67,15 @@ def _combine(name: str, ranges: list[np.ndarray]) -> np.ndarray:
     return reduce(times, ranges)
 
 
-def _support(model: pm.Model, rv: Variable, index: tuple[int, ...] | None) -> Range:
-    transform = model.rvs_to_transforms.get(rv)
-    transform = getattr(transform, "transform_list", [transform])[0]
-    kind = type(transform).__name__
-    if kind == "LogTransform" or getattr(transform, "positive", False):
-        return 0.0, np.inf
-    if kind in ("LogOddsTransform", "SimplexTransform"):
-        return 0.0, 1.0
-    if kind == "CircularTransform":
-        return -np.pi, np.pi
-    if not hasattr(transform, "args_fn"):
-        return _ANY
+def _support(model: pm.Model, rv: Variable, index: tuple[int, ...] | None) -> Bounds:
+    steps = transform_steps(model.rvs_to_transforms.get(rv))
+    kind = transform_kind(steps[0]) if steps else ""
+    if kind == "ordered" and steps[0].positive:
+        kind = "log"
+    if kind != "interval":
+        return _SUPPORTS.get(kind, _ANY)
     ends = list(_ANY)
-    for side, limit in enumerate(transform.args_fn(*rv.owner.inputs)):
+    for side, limit in enumerate(interval_limits(steps[0], rv)):
         if isinstance(limit, Variable):
             fixed = not any(v in model.basic_RVs for v in ancestors([limit]))
             limit = evaluate(limit) if fixed else bounds_of(model, limit)[side]

@@ -2,17 +2,14 @@
 
 import numpy as np
 import pymc as pm
-from pymc.model.fgraph import clone_model
 from pytensor.graph.basic import Variable
+
+from .pymc_internals import clone_without_initial_values
 
 
 def copy_model(model: pm.Model, data: dict[str, np.ndarray] | None = None) -> pm.Model:
     """Return an independent copy, with other values for the observed variables named in `data`."""
-    # PyMC refuses to copy a model with initial values, so they are set aside and handed to the copy.
-    shell = object.__new__(type(model))
-    vars(shell).update(vars(model))
-    shell.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
-    twin = clone_model(shell)
+    twin = clone_without_initial_values(model)
     for rv, start in model.rvs_to_initial_values.items():
         if start is not None and not isinstance(start, Variable):
             twin.set_initval(twin[rv.name], start)

@@ -1,55 +1,47 @@
 """Reads one `pm.Simulator`: its function, summary, kernel and data, with early checks of each."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions import simulator as pymc_simulator
 from pytensor.graph.basic import Variable
 
-from .random_rules import padding
-from .simulator import Simulator, is_batched
-from .tracing import evaluate, program
+from ..problem.simulator import Simulator, is_batched
+from .graphs import evaluate, padding, program
+from .pymc_internals import python_function, simulator_parts
 
 
-def read_simulator(
-    rv: Variable, data: np.ndarray, reads: Callable[[Iterable[Variable]], list[Variable]]
-) -> Simulator:
+def read_simulator(rv: Variable, data: np.ndarray, reads: Callable[..., list[Variable]]) -> Simulator:
     """Read the observed Simulator `rv`; `reads` lists the free variables that a graph uses."""
-    op, name = type(rv.owner.op), rv.name  # the class, as the instance would bind the functions as methods
+    parts, name = simulator_parts(rv.owner.op), rv.name
     size, *params = rv.owner.inputs[1:]
     pads = [padding(param) for param in params]
     labels = [_label(param, i) for i, param in enumerate(params)]
-    fn = op.fn or rv.owner.op.rng_fn
+    fn = parts.fn or rv.owner.op.rng_fn
     _check_signature(name, fn, labels)
 
     # Wide types, so that unsigned or large counts cannot wrap around.
     data = data.astype("float64" if rv.dtype.startswith("float") else "int64")
-    summary, takes_batches = _summary(op._sum_stat, data)
+    summary, takes_batches = _summary(parts.sum_stat, data)
     try:
         observed = np.array(summary(data[None].copy())[0] if takes_batches else summary(data.copy()), float)
     except Exception as error:
-        raise ValueError(
-            f"The sum_stat of {name!r} fails on the observed data: {error!r}. Mend it."
-        ) from error
+        raise ValueError(f"The sum_stat of {name!r} fails on the data: {error!r}. Mend it.") from error
     if not observed.size or not np.isfinite(observed).all():
         raise ValueError(
             f"The observed summary of {name!r} is empty or holds NaN or inf: {observed}. Remove missing "
             "values from the data, or choose a sum_stat that is finite for them."
         )
 
-    if reads([op.epsilon]):
-        raise ValueError(
-            f"The epsilon of {name!r} depends on a free variable. Make it a constant or pm.Data."
-        )
-    epsilon = evaluate(op.epsilon).astype(float)
-    kernel: Any = {pymc_simulator.gaussian: "gaussian", pymc_simulator.laplace: "laplace"}.get(op._distance)
-    if kernel is None:
-        kernel, epsilon = _custom_kernel(op._distance, epsilon, observed), np.ones(observed.size)
-    else:
+    if reads([parts.epsilon]):
+        raise ValueError(f"The epsilon of {name!r} depends on a free variable. Use a constant or pm.Data.")
+    kernel, epsilon = parts.distance, evaluate(parts.epsilon).astype(float)
+    if isinstance(kernel, str):
         epsilon = _flat_epsilon(name, epsilon, observed)
+    else:
+        kernel, epsilon = _custom_kernel(kernel, epsilon, observed), np.ones(observed.size)
     shape = tuple(evaluate(size).tolist()) if hasattr(size, "dtype") else None
     return Simulator(name, fn, shape, pads, labels, data, summary, takes_batches, observed, epsilon, kernel)
 
@@ -78,18 +70,11 @@ def _check_signature(name: str, fn: Callable[..., Any], labels: list[str]) -> No
         )
 
 
-def _python_function(wrapper: Any) -> Callable[..., Any] | None:
-    """Recover the Python function that PyMC wrapped in an Op."""
-    if type(wrapper).__module__ != pymc_simulator.__name__:
-        return None
-    return inspect.getclosurevars(type(wrapper).perform).nonlocals["fn"]
-
-
 def _summary(sum_stat: Any, data: np.ndarray) -> tuple[Callable[[np.ndarray], Any], bool]:
     """Return the summary as NumPy, and whether it takes a batch of data sets."""
-    if sum_stat is pymc_simulator.identity:
+    if sum_stat is None:
         return (lambda x: x), True
-    fn = _python_function(sum_stat)
+    fn = python_function(sum_stat)
     if fn in (np.median, np.mean, np.std, np.var, np.sum, np.min, np.max):
         return (lambda x: fn(x.reshape(len(x), -1), axis=1)), True
     if fn is not None:
@@ -126,15 +111,14 @@ def _flat_epsilon(name: str, epsilon: np.ndarray, observed: np.ndarray) -> np.nd
 
 def _custom_kernel(distance: Any, epsilon: np.ndarray, observed: np.ndarray) -> Callable[..., np.ndarray]:
     """Return a function from a batch of summaries to their summed log kernel."""
-    fn = _python_function(distance)
+    fn = python_function(distance)
     shape = observed.shape or (1,)
     if fn is not None:
         return lambda rows: np.array(
             [np.sum(fn(epsilon.copy(), observed.reshape(shape).copy(), row.reshape(shape))) for row in rows]
         )
     one = pt.tensor(dtype="float64", shape=shape)
-    kernel = program(
-        [one], [pt.sum(distance(pt.as_tensor(epsilon), pt.as_tensor(observed.reshape(shape)), one))]
-    )
+    terms = distance(pt.as_tensor(epsilon), pt.as_tensor(observed.reshape(shape)), one)
+    kernel = program([one], [pt.sum(terms)])
     kernel(1, observed.reshape(1, *shape))
     return lambda rows: kernel(len(rows), rows.reshape(-1, *shape))[0]

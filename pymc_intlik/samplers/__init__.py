@@ -1,1 +1,4 @@
-"""The ABC samplers and what they share."""
+"""The ABC samplers.
+
+A constant marked "tuned" was chosen on `benchmarks/problems.py`, for the fewest simulations per effective draw.
+"""

@@ -1,27 +1,69 @@
 """The three public samplers."""
 
 import numbers
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
-import pymc as pm
 from numpy.typing import ArrayLike
 
-from .._compat import Trace
-from .._messages import warn
-from .mcmc import Lockstep
-from .measure import rescale, scalable
-from .metropolis import check_walkable, make_kernel
-from .options import Options, Path, Seed, Tolerance, check_count
-from .rejection import Rejection, pilot_draws
-from .session import open_session
-from .smc import stage_size
+from .._utils.errors import warn
+from .._utils.random_streams import Seed
+from .._utils.validation import Path, check_count
+from .._utils.versions import Trace
+from ..model.reader import Model, ModelReader
+from .engine.distance import rescale, scalable
+from .engine.options import Options, Tolerance
+from .mcmc import LockstepChains
+from .metropolis import check_walkable, make_metropolis
+from .output import adjusted, check_population, finished_trace, resampled_trace
+from .rejection import DEFAULT_QUANTILE, Rejection, pilot_draws
+from .setup import start_sampling
+from .smc import Population, stage_size
 
-F = TypeVar("F", bound=Callable[..., Any])
+_PILOT_SIZE, _PILOT_SHARE = 2000, 0.1  # simulations, which give a scale to 3%, and their most of the budget
+_START_DRAWS, _START_STAGE = (
+    (200, 2000),
+    400,
+)  # effective draws of the SMC run that starts the chains: just enough to fit a proposal
+_WANTED_MOVES, _AUTO_RATES = 400, (0.01, 0.1)  # that tolerance="auto" leaves the chains, and its lowest rates
+_MOVES_PER_CHAIN = 50  # with fewer, the starting population says more than a run that was cut short
+_FEW_MOVES, _FEW_MOVES_SHARE = 100, 0.02  # in all and per draw: too few for even a mean to 10% of an sd
 
-_SHARED = """tolerance : float, "auto" or None
+
+def _options(arguments: dict[str, Any]) -> Options:
+    return Options(**{name: arguments[name] for name in Options.__dataclass_fields__})
+
+
+def sample_smc_abc(
+    draws: int = 2000,
+    *,
+    chains: int = 2,
+    tolerance: Tolerance = None,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    cores: int | None = 1,
+    progressbar: bool = True,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+    on_error: Literal["raise", "reject"] = "raise",
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    summaries: Any = None,
+    adjust: bool = False,
+) -> Trace:
+    """Sample the ABC posterior by sequential Monte Carlo: the default choice.
+
+    Short stages lower the tolerance and fit an importance proposal; the last stage runs until its weights
+    are worth ``draws * chains`` independent draws, and is resampled to equal weights.
+
+    Parameters
+    ----------
+    draws : int
+        Draws per chain.
+    chains : int
+        The chains share the early stages and are made of separate simulations of the last.
+    tolerance : float, "auto" or None
         None targets the model as written, with each Simulator's kernel and `epsilon`. A number is a hard
         cut, distance <= tolerance, with summaries divided by `epsilon`; 0 is exact matching. "auto" is a hard
         cut that the sampler chooses, with robust scales where `epsilon` was left at 1.
@@ -51,71 +93,25 @@ _SHARED = """tolerance : float, "auto" or None
     -------
     arviz.InferenceData or xarray.DataTree
         With `posterior`, `observed_data` and `sample_stats`, whose attributes include `n_simulations`,
-        `tolerance` and `stop_reason` ("complete" unless the run ended early)."""
-
-
-def _with_shared_docs(fn: F) -> F:
-    doc = fn.__doc__ or ""
-    # Python 3.13 strips a docstring's indentation.
-    fn.__doc__ = doc.replace(
-        "{shared}", _SHARED if "    {shared}" in doc else _SHARED.replace("\n    ", "\n")
-    )
-    return fn
-
-
-def _options(arguments: dict[str, Any]) -> Options:
-    return Options(**{name: arguments[name] for name in Options.__dataclass_fields__})
-
-
-@_with_shared_docs
-def sample_smc_abc(
-    draws: int = 2000,
-    *,
-    chains: int = 2,
-    tolerance: Tolerance = None,
-    model: pm.Model | None = None,
-    random_seed: Seed = None,
-    cores: int | None = 1,
-    progressbar: bool = True,
-    max_simulations: float | None = None,
-    max_seconds: float | None = None,
-    on_error: Literal["raise", "reject"] = "raise",
-    executor: Any = None,
-    checkpoint: Path | None = None,
-    summaries: Any = None,
-    adjust: bool = False,
-) -> Trace:
-    """Sample the ABC posterior by sequential Monte Carlo: the default choice.
-
-    Short stages lower the tolerance and fit an importance proposal; the last stage runs until its weights
-    are worth ``draws * chains`` independent draws, and is resampled to equal weights.
-
-    Parameters
-    ----------
-    draws : int
-        Draws per chain.
-    chains : int
-        The chains share the early stages and are made of separate simulations of the last.
-    {shared}
+        `tolerance` and `stop_reason` ("complete" unless the run ended early).
     """
     options = _options(locals())
     check_count("draws", draws)
     check_count("chains", chains)
-    with open_session("SMC-ABC", model, tolerance, 4 * draws * chains, options, {}) as session:
-        population = session.smc(draws * chains, stage_size(draws * chains))
-        sampler = session.run.state.phases.get("smc")
-        return session.population_trace(
-            population, draws, chains, n_stages=len(sampler.history) + 1 if sampler else 0
+    with start_sampling("SMC-ABC", ModelReader(model), tolerance, 4 * draws * chains, options, {}) as call:
+        population = call.smc(draws * chains, stage_size(draws * chains))
+        sampler = call.run.state.phases.get("smc")
+        return resampled_trace(
+            call, population, draws, chains, n_stages=len(sampler.history) + 1 if sampler else 0
         )
 
 
-@_with_shared_docs
 def sample_rejection_abc(
     draws: int = 1000,
     *,
     quantile: float | None = None,
     tolerance: Tolerance = None,
-    model: pm.Model | None = None,
+    model: Model | None = None,
     random_seed: Seed = None,
     cores: int | None = 1,
     progressbar: bool = True,
@@ -136,7 +132,13 @@ def sample_rejection_abc(
     quantile : float, optional
         In place of a numeric tolerance: simulate ``draws / quantile`` times and keep the closest.
         ``tolerance="auto"`` uses 0.01, or what `max_simulations` allows.
-    {shared}
+    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, on_error, executor, \
+checkpoint, summaries, adjust
+        As for `sample_smc_abc`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
     """
     options = _options(locals())
     check_count("draws", draws)
@@ -145,32 +147,33 @@ def sample_rejection_abc(
     if quantile is not None and isinstance(tolerance, numbers.Real):
         raise ValueError("Give either quantile or a numeric tolerance: each one decides the other.")
     settings = {"draws": draws, "tolerance": tolerance, "quantile": quantile}
-    cut = np.inf if quantile is not None and tolerance is None else tolerance
-    with open_session("Rejection ABC", model, cut, draws, options, settings) as session:
-        run, metric = session.run, session.metric
-        if session.tolerance == "auto" and metric.learned is None and scalable(run.problem).any():
-            pilot = pilot_draws(run, int(min(2000, (max_simulations or np.inf) / 10 + 1)))
-            if pilot is not None:
-                metric = replace(metric, scale=rescale(run.problem, pilot.residuals, None))
-        if session.tolerance == "auto" and quantile is None:
-            left = (max_simulations or np.inf) - run.tally.simulations
-            quantile = min(1.0, max(0.01, draws / max(0.99 * left, 1)))
+    wanted = np.inf if quantile is not None and tolerance is None else tolerance
+    with start_sampling("Rejection ABC", ModelReader(model), wanted, draws, options, settings) as call:
+        run, metric, budget = call.run, call.metric, max_simulations or np.inf
+        if call.tolerance == "auto" and metric.learned is None and scalable(run.problem).any():
+            pilot = pilot_draws(run, int(min(_PILOT_SIZE, _PILOT_SHARE * budget + 1)))
+            metric = (
+                metric
+                if pilot is None
+                else replace(metric, scale=rescale(run.problem, pilot.residuals, None))
+            )
+        if call.tolerance == "auto" and quantile is None:
+            left = 0.99 * (budget - run.tally.simulations)  # a little less, so that the budget is not hit
+            quantile = min(1.0, max(DEFAULT_QUANTILE, draws / max(left, 1)))
         sampler = run.drive(
-            "rejection", Rejection(draws, None if quantile else session.target, quantile, metric)
+            "rejection", Rejection(draws, None if quantile else call.wanted, quantile, metric)
         )
         if (result := sampler.result()) is None:
-            return session.population_trace(session.fallback(), draws, 1)
-        kept, reached = result
-        session.check_fit(kept.residuals, metric)
-        session.check_blur(kept, np.ones(len(kept)))
-        x = session.adjusted(kept.x, kept.residuals, np.ones(len(kept)))
-        attrs = {
-            "acceptance_rate": max(sampler.accepted() * (quantile is None), len(kept)) / sampler.proposals
-        }
-        return session.trace(x[None], {"distance": kept.distance[None]}, metric, reached, attrs)
+            return resampled_trace(call, call.fallback(), draws, 1)
+        kept, equal = result[0], np.zeros(len(result[0]))
+        population = Population(replace(kept, log_weight=equal, log_like=equal), result[1], 1.0, metric, 0)
+        check_population(call, population)
+        x = adjusted(call, kept.x, kept.residuals, np.ones(len(kept)))
+        accepted = max(sampler.accepted(), len(kept)) if quantile is None else len(kept)
+        attrs = {"acceptance_rate": accepted / sampler.proposals}
+        return finished_trace(call, population, x[None], {"distance": kept.distance[None]}, attrs)
 
 
-@_with_shared_docs
 def sample_mcmc_abc(
     draws: int = 1000,
     *,
@@ -180,7 +183,7 @@ def sample_mcmc_abc(
     proposal_cov: ArrayLike | None = None,
     correct: bool = True,
     tolerance: Tolerance = None,
-    model: pm.Model | None = None,
+    model: Model | None = None,
     random_seed: Seed = None,
     cores: int | None = 1,
     progressbar: bool = True,
@@ -211,52 +214,43 @@ def sample_mcmc_abc(
     correct : bool
         With `retry`: resample the states by the tries made from them, which removes the algorithm's bias.
         False returns the states as published, with their weights in ``sample_stats["retry_weight"]``.
-    {shared}
+    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, on_error, executor, \
+checkpoint, summaries, adjust
+        As for `sample_smc_abc`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
     """
     options = _options(locals())
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("tune", tune, 0)
-    settings: dict[str, Any] = {
-        "draws": draws,
-        "tune": tune,
-        "chains": chains,
-        "retry": retry,
-        "tolerance": tolerance,
-    }
-    settings["proposal_cov"] = (
-        None if proposal_cov is None else np.asarray(proposal_cov, dtype=float).tolist()
-    )
-    with open_session("ABC-MCMC", model, tolerance, draws * chains, options, settings) as session:
-        run, problem = session.run, session.run.problem
+    settings = {"draws": draws, "tune": tune, "chains": chains, "retry": retry, "tolerance": tolerance}
+    settings["proposal_cov"] = None if proposal_cov is None else np.asarray(proposal_cov, float).tolist()
+    with start_sampling("ABC-MCMC", ModelReader(model), tolerance, draws * chains, options, settings) as call:
+        run, problem, size = call.run, call.run.problem, call.run.problem.prior.size
         factor = check_walkable(problem.prior, proposal_cov)
-        # An open tolerance must leave the chains some hundreds of moves.
-        least_rate = 0.01 if retry else min(0.1, 400 / (draws * chains))
-        start = session.smc(max(200, min(chains, 2000)), 400, onward=1000, least_rate=least_rate)
+        rate = _AUTO_RATES[0] if retry else min(_AUTO_RATES[1], _WANTED_MOVES / (draws * chains))
+        start = call.smc(int(np.clip(chains, *_START_DRAWS)), _START_STAGE, later_draws=1000, least_rate=rate)
         if run.stopped:
-            return session.population_trace(start, draws, chains, n_start_simulations=run.tally.simulations)
-        rng = run.side_rng(1)
-        kernel = make_kernel(problem, rng, start, factor)
-        states = kernel.start(problem, rng, start, chains)
-        fresh = Lockstep.begin(kernel, states, start.metric, start.tolerance, draws, tune, retry, adjust)
-        fresh.start_simulations = run.tally.simulations
-        sampler = run.drive("mcmc", fresh)
+            return resampled_trace(call, start, draws, chains, n_start_simulations=run.tally.simulations)
+        metropolis = make_metropolis(problem, rng := run.side_rng(1), start, factor)
+        states = metropolis.start(problem, rng, start, chains)
+        fresh = LockstepChains.begin(metropolis, states, start, (draws, tune, retry), adjust)
+        sampler = run.drive("mcmc", replace(fresh, start_simulations=run.tally.simulations))
 
         rows, stats = sampler.result(run.side_rng(2), correct)
-        attrs: dict[str, Any] = {"n_start_simulations": sampler.start_simulations}
-        if run.stopped and stats["accepted"].sum() < min(start.size, 50 * chains):
-            return session.population_trace(start, draws, chains, **attrs)  # worth more than chains so short
-        session.check_fit(start.likely_residuals(), start.metric)
-        session.check_blur(start.particles, start.weights)
-        size = problem.prior.size
+        moves, attrs = int(stats["accepted"].sum()), {"n_start_simulations": sampler.start_simulations}
+        if run.stopped and moves < min(start.size, _MOVES_PER_CHAIN * chains):
+            return resampled_trace(call, start, draws, chains, **attrs)
+        check_population(call, start)
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
-        x = session.adjusted(flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(
-            *rows.shape[:2], size
-        )
-        attrs["acceptance_rate"] = sampler.acceptance_rate()
-        if (moves := int(stats["accepted"].sum())) < min(100, 0.02 * draws * chains):
+        x = adjusted(call, flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(chains, -1, size)
+        if moves < min(_FEW_MOVES, _FEW_MOVES_SHARE * draws * chains):
             warn(
                 f"The chains moved only {moves} times, too few to describe the posterior. Take more draws, a "
                 "larger tolerance, or sample_smc_abc."
             )
-        return session.trace(x, {"distance": rows[..., size], **stats}, start.metric, start.tolerance, attrs)
+        stats, rate = {"distance": rows[..., size], **stats}, sampler.acceptance_rate()
+        return finished_trace(call, start, x, stats, attrs | {"acceptance_rate": rate})

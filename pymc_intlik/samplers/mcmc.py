@@ -3,44 +3,42 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ..model.problem import Problem
-from ..model.simulator import Policy
-from .measure import Metric, Tally, measure
-from .metropolis import Block, Chains, Kernel
-from .particles import Particles, join, resample
-
-if TYPE_CHECKING:
-    from .run import Run
+from .._utils.weights import resample
+from ..problem.problem import Problem
+from ..problem.simulator import Policy
+from .engine.distance import Metric, Tally, simulate_batch
+from .engine.driver import Run
+from .engine.particles import Particles, join
+from .metropolis import Candidates, ChainStates, Metropolis
+from .smc import Population
 
 MAX_TRIES = 10_000  # after which Algorithm 3 records the same state again, which keeps the weights exact
+FIRST_PROPOSALS, FIRST_MOVES = 10, 2  # a guess of the acceptance rate, which the first moves outweigh
+# Proposals after a chain's first acceptance are wasted, so a chain looks ahead by only this part of its mean
+# wait, and only while the round is small. A batched simulator makes waste cheap and small rounds dear.
+_LOOK_AHEAD, _BATCHED_LOOK_AHEAD, _LEAST_LOOK_AHEAD = (0.8, 64), (2.0, 4096), 0.1
 
 
 def simulate_points(
-    x: np.ndarray,
-    start: int,
-    metric: Metric,
-    cut: float,
-    problem: Problem,
-    rng: np.random.Generator,
-    policy: Policy,
+    x: np.ndarray, start: int, metric: Metric, tolerance: float, problem: Problem, rng: Any, policy: Policy
 ) -> tuple[tuple[np.ndarray, Particles], Tally]:
-    """Simulate at `x`; return the rows within the cut, counted from `start`, and their simulations."""
-    rows, hits, tally = measure(problem, problem.prior.unflatten(x), rng, policy, metric, cut)
+    """Simulate at `x`; return the rows within the tolerance, counted from `start`, and their simulations."""
+    rows, hits, tally = simulate_batch(problem, problem.prior.unflatten(x), rng, policy, metric, tolerance)
     return (start + rows, hits), tally
 
 
 @dataclass
-class Lockstep:
+class LockstepChains:
     """The state of a run. A chain's clock counts proposals (Algorithm 2) or moves (Algorithm 3)."""
 
-    kernel: Kernel
-    chains: Chains
+    metropolis: Metropolis
+    states: ChainStates
     metric: Metric
-    cut: float
+    tolerance: float
     draws: int
     tune: int
     retry: bool
@@ -51,12 +49,12 @@ class Lockstep:
     record: np.ndarray
     written: np.ndarray
     record_tries: np.ndarray
-    proposed: float = 10.0  # with `moves`, a running guess of the acceptance rate
-    moves: float = 2.0
+    proposed: float = FIRST_PROPOSALS  # with `moves`, a running guess of the acceptance rate
+    moves: float = FIRST_MOVES
     sampling: bool = False
     start_simulations: int = 0
     counts: np.ndarray | None = None
-    block: Block | None = None
+    block: Candidates | None = None
     hits: list[tuple[np.ndarray, Particles]] = field(default_factory=list)
     forecast: float = 0.0
     status: str = ""
@@ -64,28 +62,24 @@ class Lockstep:
     @classmethod
     def begin(
         cls,
-        kernel: Kernel,
-        chains: Chains,
-        metric: Metric,
-        cut: float,
-        draws: int,
-        tune: int,
-        retry: bool,
+        metropolis: Metropolis,
+        states: ChainStates,
+        start: Population,
+        plan: tuple[int, int, bool],
         residuals: bool,
-    ) -> "Lockstep":
-        """Set up the record, with room for the simulations' residuals if asked."""
-        n, width = chains.points.x.shape
-        width += 1 + chains.simulation.residuals.shape[1] * residuals
+    ) -> "LockstepChains":
+        """Set up for a `plan` of draws, tune and retry, with room for the simulations' residuals if asked."""
+        (n, size), (draws, tune, _) = states.points.x.shape, plan
+        width = size + 1 + (states.simulation.residuals.shape[1] if residuals else 0)
         clocks = np.full(n, -tune), np.zeros(n, dtype=int), np.ones(n, dtype=bool)
         record = np.zeros((n, draws, width)), np.zeros((n, draws), dtype=bool), np.ones((n, draws), dtype=int)
-        return cls(kernel, chains, metric, cut, draws, tune, retry, *clocks, *record)
+        return cls(metropolis, states, start.metric, start.tolerance, *plan, *clocks, *record)
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return the work of one batch."""
         assert self.block is not None
-        return partial(
-            simulate_points, self.block.points.x[start : start + size], start, self.metric, self.cut
-        )
+        x = self.block.points.x[start : start + size]
+        return partial(simulate_points, x, start, self.metric, self.tolerance)
 
     def absorb(self, result: tuple[np.ndarray, Particles], size: int) -> bool:
         """Take a batch's result."""
@@ -93,12 +87,12 @@ class Lockstep:
             self.hits.append(result)
         return False
 
-    def plan(self, run: "Run") -> int | None:
+    def plan(self, run: Run) -> int | None:
         """Move the chains by the last block and propose the next."""
         if self.block is not None:
             self._advance(run.problem)
         if not self.sampling and (self.clock >= 0).all():
-            # All chains wait here, so that none records a draw while the kernel still changes.
+            # All chains wait here, so that none records a draw while the proposal still changes.
             self.sampling = True
             self.tries[:] = 0
             if not self.retry:
@@ -107,21 +101,21 @@ class Lockstep:
         if not left.any():
             return None
 
-        # Proposals after a chain's first acceptance are wasted, so the look-ahead is a part of the mean wait.
         rate, active = self.moves / self.proposed, np.count_nonzero(left)
-        part, worthwhile = (2.0, 4096) if run.problem.batched else (0.8, 64)
+        part, worthwhile = _BATCHED_LOOK_AHEAD if run.problem.batched else _LOOK_AHEAD
         ahead = int(np.clip(min(part / rate, worthwhile / active), 1, None))
-        ahead = min(max(ahead, int(0.1 / rate)), max(1, 64 * run.problem.largest_batch // int(active)))
+        most = max(1, 64 * run.problem.largest_batch // int(active))  # for the memory's sake
+        ahead = min(max(ahead, int(_LEAST_LOOK_AHEAD / rate)), most)
         self.counts = np.minimum(ahead, np.where(left > 0, MAX_TRIES - self.tries, 0) if self.retry else left)
-        self.block = self.kernel.propose(run.problem, run.rng(), self.chains, self.counts)
+        self.block = self.metropolis.propose(run.problem, run.rng(), self.states, self.counts)
         self.forecast = float((self.draws - self.clock).sum()) / (rate if self.retry else 1)
         self.status = f"{'sampling' if self.sampling else 'tuning'}, {rate:.2%} accepted"
         return len(self.block.chain)
 
     def _rows(self) -> np.ndarray:
-        simulation = self.chains.simulation
-        extra = self.record.shape[2] - self.chains.points.x.shape[1] - 1
-        return np.column_stack([self.chains.points.x, simulation.distance, simulation.residuals[:, :extra]])
+        simulation = self.states.simulation
+        extra = self.record.shape[2] - self.states.points.x.shape[1] - 1
+        return np.column_stack([self.states.points.x, simulation.distance, simulation.residuals[:, :extra]])
 
     def _write(self, chains: np.ndarray, at: np.ndarray, rows: np.ndarray) -> None:
         self.record[chains, at[chains]] = rows[chains]
@@ -129,11 +123,11 @@ class Lockstep:
     def _advance(self, problem: Problem) -> None:
         assert self.block is not None and self.counts is not None
         block, used = self.block, self.counts.copy()
-        before, before_u = self._rows(), self.chains.points.u.copy()
+        before, before_u = self._rows(), self.states.points.u.copy()
         moved = np.zeros(len(used), dtype=bool)
         if self.hits:
             rows, hits = np.concatenate([r for r, _ in self.hits]), join([h for _, h in self.hits])
-            taken = self.kernel.move(problem, self.chains, block, rows, hits)
+            taken = self.metropolis.move(problem, self.states, block, rows, hits)
             moved[block.chain[taken]] = True
             used[block.chain[taken]] = block.turn[taken] + 1
         self.block, self.hits = None, []
@@ -141,7 +135,7 @@ class Lockstep:
         self.moves += moved.sum()
         self.tries += used
         if not self.sampling:
-            self.kernel.learn(before_u, used * self.moves / self.proposed)
+            self.metropolis.learn(before_u, used * self.moves / self.proposed)
 
         if self.retry:
             ended = np.flatnonzero(moved | (self.tries >= MAX_TRIES))
@@ -165,7 +159,7 @@ class Lockstep:
 
     def result(self, rng: np.random.Generator, correct: bool) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Return rows of (x, distance, residuals) by chain and draw, as far as all chains got, and statistics."""
-        n = max(int(self.clock.min()), 0) * self.sampling
+        n = max(int(self.clock.min()), 0) if self.sampling else 0
         accepted, tries = self.written[:, :n], self.record_tries[:, :n]
         if not self.retry:
             source = np.maximum.accumulate(np.where(accepted, np.arange(n), 0), axis=1)

@@ -1,4 +1,4 @@
-"""The ABC-MCMC kernel, for any number of chains at once.
+"""The Metropolis-Hastings move of ABC-MCMC (Marjoram and others 2003), for any number of chains at once.
 
 Until a chain moves, its proposals are independent draws from one distribution. So a block of them can be
 made and screened together, and the chain then takes the first that passes. Algorithm 2 records the state
@@ -8,15 +8,22 @@ once per proposal; Algorithm 3 records it once per move, with the number of trie
 from dataclasses import dataclass, fields
 
 import numpy as np
+from numpy.random import Generator
 
-from ..model.prior import Prior
-from ..model.problem import Problem
-from .particles import Particles, effective_size, resample
-from .proposal import Proposal, propose
-from .proposal_fit import fit_proposal
+from .._utils.weights import effective_size, resample
+from ..problem.prior import Prior
+from ..problem.problem import Problem
+from ..proposals.fitting import fit_proposal
+from ..proposals.proposal import Proposal, propose
+from .engine.particles import Particles
 from .smc import Population
 
 _INDEPENDENT_SHARE = 0.6  # of adaptive proposals; they cross between modes and refresh nuisance parameters
+# Some small steps, which suit the posterior's narrow parts.
+_STEP_SIZES, _STEP_SHARES = (1.0, 0.3), (0.7, 0.3)
+_OPTIMAL_STEP = 2.38  # posterior sds, over the root of the dimension (Roberts, Gelman and Gilks 1997)
+_REFIT_GROWTH = 1.2  # in tuning draws between fits of the walk, so that fitting costs little
+_LEAST_WALKABLE = 0.98  # of the posterior; leaving out more would bias it beyond the usual Monte Carlo error
 
 
 @dataclass
@@ -38,7 +45,7 @@ class Points:
 
 
 @dataclass
-class Chains:
+class ChainStates:
     """Each chain's position, with the simulation that admitted it, which is never redone."""
 
     points: Points
@@ -46,7 +53,7 @@ class Chains:
 
 
 @dataclass
-class Block:
+class Candidates:
     """The proposals that survived the prior ratio, in the order in which their chains would try them."""
 
     points: Points
@@ -56,12 +63,12 @@ class Block:
 
 
 @dataclass
-class Kernel:
+class Metropolis:
     """A random walk, mixed with independent proposals unless the user fixed it."""
 
     factor: np.ndarray
     adaptive: bool
-    best_kernel: float  # the largest log kernel that a simulation could have
+    best_log_kernel: float  # the largest log kernel that a simulation could have
     independent: Proposal | None = None
     stock: Points | None = None  # independent proposals, made in bulk
     used: int = 0
@@ -73,8 +80,8 @@ class Kernel:
     fitted_at: float = 0.0
 
     def propose(
-        self, problem: Problem, rng: np.random.Generator, chains: Chains, counts: np.ndarray
-    ) -> Block:
+        self, problem: Problem, rng: Generator, chains: ChainStates, counts: np.ndarray
+    ) -> Candidates:
         """Make `counts` proposals for each chain, and drop those that no simulation could save."""
         chain = np.repeat(np.arange(len(counts)), counts)
         n, now = len(chain), chains.points[chain]
@@ -83,28 +90,26 @@ class Kernel:
         if walk.any():
             steps = rng.standard_normal((walk.sum(), len(self.factor))) @ self.factor.T
             if self.adaptive:
-                steps *= rng.choice(
-                    [1.0, 0.3], (len(steps), 1), p=[0.7, 0.3]
-                )  # small steps suit narrow parts
+                steps *= rng.choice(_STEP_SIZES, (len(steps), 1), p=_STEP_SHARES)
             new[walk] = self.evaluate(problem, now.u[walk] + steps)
         if not walk.all():
             new[~walk] = self._from_stock(problem, rng, int((~walk).sum()))
         with np.errstate(invalid="ignore"):
             ratio = np.where(walk, new.log_prior - now.log_prior, new.log_weight - now.log_weight)
             ratio += new.log_exact - now.log_exact
-        threshold = chains.simulation.log_fit[chain] - rng.standard_exponential(n) - ratio
-        alive = np.flatnonzero(threshold < self.best_kernel)
+        threshold = chains.simulation.log_like[chain] - rng.standard_exponential(n) - ratio
+        alive = np.flatnonzero(threshold < self.best_log_kernel)
         turn = np.arange(n) - np.repeat(np.cumsum(counts) - counts, counts)
-        return Block(new[alive], chain[alive], turn[alive], threshold[alive])
+        return Candidates(new[alive], chain[alive], turn[alive], threshold[alive])
 
     def move(
-        self, problem: Problem, chains: Chains, block: Block, rows: np.ndarray, hits: Particles
+        self, problem: Problem, chains: ChainStates, block: Candidates, rows: np.ndarray, hits: Particles
     ) -> np.ndarray:
         """Move each chain to its first accepted proposal; return the block's rows that were taken.
 
-        `rows` are the block's rows whose simulations, `hits`, came within the cut.
+        `rows` are the block's rows whose simulations, `hits`, came within the tolerance.
         """
-        passed = np.flatnonzero(hits.log_fit > block.threshold[rows])
+        passed = np.flatnonzero(hits.log_like > block.threshold[rows])
         if not passed.size:
             return passed
         moved, first = np.unique(block.chain[rows[passed]], return_index=True)
@@ -113,10 +118,8 @@ class Kernel:
         if self.adaptive and np.isnan(points.log_weight).any():
             points.log_weight = self._log_weight(problem.prior, points)
         chains.points[moved] = points
-        for field, value in zip(
-            vars(chains.simulation).values(), vars(hits[passed[first]]).values(), strict=True
-        ):
-            field[moved] = value
+        for name, value in vars(hits[passed[first]]).items():
+            getattr(chains.simulation, name)[moved] = value
         return taken
 
     def learn(self, u: np.ndarray, weight: np.ndarray) -> None:
@@ -127,33 +130,32 @@ class Kernel:
         self.first = self.first + weight @ gaps
         self.second = self.second + (gaps.T * weight) @ gaps
         self.count += float(weight.sum())
-        if self.count > 1.2 * self.fitted_at:
+        if self.count > _REFIT_GROWTH * self.fitted_at:
             self._fit_walk()
 
     def evaluate(self, problem: Problem, u: np.ndarray) -> Points:
         """Return the points at `u`, on the scale that the walk uses."""
         values, log_prior = problem.prior.from_free(u, own_scale=not self.adaptive)
-        return Points(
-            problem.prior.flatten(values), u, log_prior, problem.log_exact(values), np.full(len(u), np.nan)
-        )
+        x, log_exact = problem.prior.flatten(values), problem.log_exact(values)
+        return Points(x, u, log_prior, log_exact, np.full(len(u), np.nan))
 
-    def start(self, problem: Problem, rng: np.random.Generator, population: Population, n: int) -> Chains:
+    def start(self, problem: Problem, rng: Generator, population: Population, n: int) -> ChainStates:
         """Place `n` chains on draws of the population."""
         points, weights = self._locate(problem, rng, population)
         rows = rng.permutation(resample(rng, weights, n))
         points, simulation = points[rows], population.particles[rows]
-        simulation.log_fit = np.zeros(n) if population.metric.hard else simulation.log_fit - points.log_exact
+        simulation.log_like = (
+            np.zeros(n) if population.metric.hard else simulation.log_like - points.log_exact
+        )
         points.log_weight = self._log_weight(problem.prior, points)
-        return Chains(points, simulation)
+        return ChainStates(points, simulation)
 
-    def _locate(
-        self, problem: Problem, rng: np.random.Generator, population: Population
-    ) -> tuple[Points, np.ndarray]:
+    def _locate(self, problem: Problem, rng: Generator, population: Population) -> tuple[Points, np.ndarray]:
         prior, x = problem.prior, population.particles.x
         u = prior.to_free(prior.unflatten(x), rng)
         points = self.evaluate(problem, u if self.adaptive else np.where(prior.discrete, u, x))
         weights = np.where(np.isfinite(points.log_prior + points.log_exact), population.weights, 0)
-        if weights.sum() < 0.98:
+        if weights.sum() < _LEAST_WALKABLE:
             raise ValueError(
                 "Part of the posterior lies so near a bound that it rounds onto it, where a chain cannot go. "
                 "Use sample_smc_abc, or priors with less mass at their bounds."
@@ -165,14 +167,14 @@ class Kernel:
         mean, d = self.first / self.count, len(self.first)
         covariance = self.second / self.count - np.outer(mean, mean)
         covariance += np.diag((1e-12 + max(0, 1 - self.count / (3 * d))) * np.diag(covariance) + 1e-300)
-        self.factor, self.fitted_at = 2.38 / np.sqrt(d) * np.linalg.cholesky(covariance), self.count
+        self.factor, self.fitted_at = _OPTIMAL_STEP / np.sqrt(d) * np.linalg.cholesky(covariance), self.count
 
     def _log_weight(self, prior: Prior, points: Points) -> np.ndarray:
         if self.independent is None:
             return np.zeros(len(points.x))
         return self.independent.log_weight(prior, prior.unflatten(points.x), points.u)
 
-    def _from_stock(self, problem: Problem, rng: np.random.Generator, n: int) -> Points:
+    def _from_stock(self, problem: Problem, rng: Generator, n: int) -> Points:
         prior = problem.prior
         if self.stock is None or self.used + n > len(self.stock.x):
             size = max(n, min(2048, 2**16 // prior.size))
@@ -206,12 +208,8 @@ def check_walkable(prior: Prior, proposal_cov: object) -> np.ndarray | None:
     d, cov = prior.size, np.asarray(proposal_cov, dtype=float)
     if cov.shape in ((), (d,)):
         cov = np.eye(d) * cov
-    if (
-        cov.shape != (d, d)
-        or not np.isfinite(cov).all()
-        or not np.allclose(cov, cov.T)
-        or np.linalg.eigvalsh(cov)[0] <= 0
-    ):
+    symmetric = cov.shape == (d, d) and np.isfinite(cov).all() and np.allclose(cov, cov.T)
+    if not symmetric or np.linalg.eigvalsh(cov)[0] <= 0:
         raise ValueError(
             f"proposal_cov must be a positive variance, {d} of them, or a positive definite {d} by {d} matrix, "
             f"for {[var.name for var in prior.variables]} flattened in that order."
@@ -219,17 +217,17 @@ def check_walkable(prior: Prior, proposal_cov: object) -> np.ndarray | None:
     return np.linalg.cholesky(cov)
 
 
-def make_kernel(
-    problem: Problem, rng: np.random.Generator, population: Population, factor: np.ndarray | None
-) -> Kernel:
-    """Return the kernel with the user's fixed walk, or one fitted to the starting population."""
+def make_metropolis(
+    problem: Problem, rng: Generator, population: Population, factor: np.ndarray | None
+) -> Metropolis:
+    """Return the move with the user's fixed walk, or one fitted to the starting population."""
     bounded = population.metric.hard or all(isinstance(s.kernel, str) for s in problem.simulators)
-    kernel = Kernel(np.empty(0) if factor is None else factor, factor is None, 0.0 if bounded else np.inf)
-    if kernel.adaptive:
-        points, weights = kernel._locate(problem, rng, population)
+    move = Metropolis(np.empty(0) if factor is None else factor, factor is None, 0.0 if bounded else np.inf)
+    if move.adaptive:
+        points, weights = move._locate(problem, rng, population)
         u, weights = points.u[weights > 0], weights[weights > 0]
-        kernel.origin, d = weights @ u, u.shape[1]
-        kernel.first, kernel.second = np.zeros(d), np.zeros((d, d))
-        kernel.learn(u, weights * effective_size(weights))
-        kernel.independent = fit_proposal(problem.prior, population.particles.x, population.weights, rng)
-    return kernel
+        move.origin, d = weights @ u, u.shape[1]
+        move.first, move.second = np.zeros(d), np.zeros((d, d))
+        move.learn(u, weights * effective_size(weights))
+        move.independent = fit_proposal(problem.prior, population.particles.x, population.weights, rng)
+    return move

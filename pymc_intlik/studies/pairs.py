@@ -1,18 +1,23 @@
 """Matched pairs of binary outcomes, with one nuisance parameter per pair."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import gammaln, log_expit, logsumexp
 
-from ..model.simulator import batched
-from ._checks import Array, finite_vector, one_of, positive
+from .._utils.validation import Array, finite_vector, one_of, positive
+from ..problem.simulator import batched
+from .reference_curves import curve_over
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from ..results.curve import IntegratedLikelihood
 
-def pair_outcomes(control: ArrayLike, treated: ArrayLike) -> Array:
+
+def _pair_outcomes(control: ArrayLike, treated: ArrayLike) -> Array:
     """Code each pair as 2 * control + treated, so that 0, 1, 2, 3 are the cells 00, 01, 10, 11."""
     arms = {"control": finite_vector("control", control), "treated": finite_vector("treated", treated)}
     for name, arm in arms.items():
@@ -84,7 +89,7 @@ def matched_pairs_model(
     """
     import pymc as pm
 
-    outcomes = pair_outcomes(control, treated)
+    outcomes = _pair_outcomes(control, treated)
     statistics = {"table": _table, "means": _means}
     one_of("summaries", summaries, statistics)
 
@@ -101,3 +106,73 @@ def matched_pairs_model(
             dims="pair",
         )
     return model
+
+
+def _log_cells(psi: Array) -> Array:
+    """Return the log chances of the cells 00, 01, 10, 11, the baseline integrated out, on a last axis."""
+    # The hypergeometric functions 2F1(1, S + 1/2; 3; 1 - e^ψ) are elementary: with u = expit(ψ / 2)
+    # the chances are (1 - u²) / 2, u² / 2, (1 - u)² / 2 and (1 - (1 - u)²) / 2.
+    up, down = log_expit(psi / 2), log_expit(-psi / 2)
+    cells = [down + np.log1p(np.exp(up)), 2 * up, 2 * down, up + np.log1p(np.exp(down))]
+    return np.stack(cells, axis=-1) - np.log(2)
+
+
+def _integrated(table: Array, psi: Array) -> Array:
+    return _log_cells(psi) @ table
+
+
+def _of_means(table: Array, psi: Array) -> Array:
+    # Sum the multinomial chances of every table with the observed margins.
+    moves = np.arange(-min(table[1], table[2]), min(table[0], table[3]) + 1)
+    tables = table + np.outer(moves, [-1, 1, 1, -1])
+    return logsumexp(_log_cells(psi) @ tables.T - gammaln(tables + 1).sum(axis=1), axis=-1)
+
+
+def _conditional(table: Array, psi: Array) -> Array:
+    return table[1] * log_expit(psi) + table[2] * log_expit(-psi)
+
+
+def _profile(table: Array, psi: Array) -> Array:
+    return 2 * _conditional(table, psi / 2)
+
+
+def _modified_profile(table: Array, psi: Array) -> Array:
+    return _profile(table, psi) + (table[1] + table[2]) / 2 * (log_expit(psi / 2) + log_expit(-psi / 2))
+
+
+_KINDS = {
+    "integrated": _integrated,
+    "means": _of_means,
+    "conditional": _conditional,
+    "profile": _profile,
+    "modified_profile": _modified_profile,
+}
+
+
+def matched_pairs_likelihood(
+    control: ArrayLike, treated: ArrayLike, *, kind: str = "integrated"
+) -> "IntegratedLikelihood":
+    """Return an exact likelihood of ``psi``, the log odds ratio in `matched_pairs_model`.
+
+    Parameters
+    ----------
+    control, treated : array_like
+        The outcomes, 0 or 1, one of each per pair.
+    kind : {"integrated", "means", "conditional", "profile", "modified_profile"}
+        ``"integrated"`` is the hypergeometric curve, which ABC on the table estimates. ``"means"`` is the
+        curve that ABC on the two means reaches at tolerance 0. The three classical likelihoods use the
+        discordant pairs only.
+
+    Returns
+    -------
+    IntegratedLikelihood
+    """
+    table = np.bincount(_pair_outcomes(control, treated).astype(int), minlength=4).astype(float)
+    one_of("kind", kind, _KINDS)
+    if kind not in ("integrated", "means") and table[1] + table[2] == 0:
+        raise ValueError(
+            f"control and treated agree in every pair, so the {kind} likelihood is flat. "
+            "Only kind='integrated' uses concordant pairs."
+        )
+    # Beyond ±30 a curve that has not fallen is level to within rounding.
+    return curve_over(partial(_KINDS[kind], table), np.linspace(-30, 30, 1201), "psi")

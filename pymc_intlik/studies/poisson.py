@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import xlogy
 
-from ..model.simulator import batched
-from ._checks import Array, finite_vector, positive
+from .._utils.validation import Array, finite_vector, positive
+from ..problem.simulator import batched
+from .reference_curves import curve_over
 
 if TYPE_CHECKING:
     import pymc as pm
 
+    from ..results.curve import IntegratedLikelihood
 
-def checked_counts(name: str, values: ArrayLike) -> Array:
+
+def _checked_counts(name: str, values: ArrayLike) -> Array:
     """Return `values` as a vector of counts."""
     counts = finite_vector(name, values)
     wrong = (counts < 0) | (counts != np.round(counts))
@@ -63,7 +67,7 @@ def poisson_ratio_model(
     """
     import pymc as pm
 
-    samples = {"x": checked_counts("x", x), "y": checked_counts("y", y)}
+    samples = {"x": _checked_counts("x", x), "y": _checked_counts("y", y)}
     shape, rate = positive("shape", shape), positive("rate", rate)
     if not (ratio_prior is None or callable(ratio_prior)):
         raise TypeError(
@@ -84,3 +88,49 @@ def poisson_ratio_model(
         pm.Simulator("x", _counts, rate_x, sum_stat="mean", observed=samples["x"])
         pm.Simulator("y", _counts, rate_y, sum_stat="mean", observed=samples["y"])
     return model
+
+
+def poisson_ratio_likelihood(
+    x: ArrayLike, y: ArrayLike, *, shape: float = 0.1, rate: float = 0.1
+) -> "IntegratedLikelihood":
+    """Return the exact integrated likelihood of ``ratio`` in `poisson_ratio_model`.
+
+    Parameters
+    ----------
+    x, y : array_like
+        The two samples of counts. Their lengths may differ.
+    shape, rate : float
+        The Gamma prior on each of the two rates.
+
+    Returns
+    -------
+    IntegratedLikelihood
+
+    Notes
+    -----
+    With totals Sx and Sy, sample sizes m and n, and a Gamma(a, b) prior, the curve is
+    ψ^Sx (1 + ψ)^2a / ((m + b) ψ + n + b)^(Sx + Sy + 2a). For m = n that is ψ^Sx / (1 + ψ)^(Sx + Sy),
+    whatever a and b.
+    """
+    x, y = _checked_counts("x", x), _checked_counts("y", y)
+    shape, rate = positive("shape", shape), positive("rate", rate)
+    sum_x, sum_y = x.sum(), y.sum()
+    if sum_y == 0:
+        remedy = (
+            "Swap x and y for the curve of its inverse." if sum_x else "x has none either: collect more data."
+        )
+        raise ValueError(f"y has no events, so the ratio x / y has no finite estimate. {remedy}")
+    exposure = (x.size + rate) / (y.size + rate)
+
+    def log_likelihood(ratio: Array) -> Array:
+        return (
+            xlogy(sum_x, ratio)
+            + 2 * shape * np.log1p(ratio)
+            - (sum_x + sum_y + 2 * shape) * np.log1p(exposure * ratio)
+        )
+
+    # With few events in y the right tail falls as slowly as 1 / ψ, so the range stops at five errors.
+    centre = (sum_x + 0.5) / sum_y / exposure
+    error = np.sqrt(1 / (sum_x + 1) + 1 / sum_y)
+    grid = np.append(0.0, centre * np.exp(error * np.linspace(-10, 5, 601)))
+    return curve_over(log_likelihood, grid, "ratio", (0.0, np.inf))

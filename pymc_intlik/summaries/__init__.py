@@ -1,1 +1,1 @@
-"""Learned summaries, regression adjustment and the misfit check."""
+"""Regressions of parameters on summaries: learned summaries, and the adjustment."""

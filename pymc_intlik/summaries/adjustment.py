@@ -2,10 +2,13 @@
 
 import numpy as np
 
-from .._messages import warn
-from ..model.prior import Prior
-from ..model.problem import Problem
-from ..samplers.particles import Particles, effective_size
+from .._utils.errors import warn
+from .._utils.weights import effective_size
+from ..problem.prior import Prior
+from ..problem.problem import Problem
+
+_DRAWS_PER_SUMMARY = 10  # with fewer, a regression's own noise takes away over a tenth of the variance
+_NOTICEABLE = 0.1  # of a parameter's variance, which widens its interval by 5%
 
 
 def _trend(u: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -16,19 +19,18 @@ def _trend(u: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[n
     scale = np.linalg.norm(design, axis=0)
     scale[scale <= 1e-12 * np.abs(residuals).max(axis=0)] = np.inf  # a summary that is constant
     slope, _, rank, _ = np.linalg.lstsq(design / scale, response, rcond=1e-9)
-    left = ((response - design / scale @ slope) ** 2).sum(axis=0) / np.maximum(
-        (response**2).sum(axis=0), 1e-300
-    )
+    errors = response - design / scale @ slope
+    left = (errors**2).sum(axis=0) / np.maximum((response**2).sum(axis=0), 1e-300)
     return slope / scale[:, None], 1 - left / max(1 - rank / effective_size(weights), 1e-9)
 
 
-def explained_share(prior: Prior, particles: Particles, weights: np.ndarray) -> float | None:
+def explained_share(prior: Prior, x: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> float | None:
     """Return the largest share of a parameter's variance that is owed to the tolerance, to first order."""
-    u = prior.to_free(prior.unflatten(particles.x))
-    usable = np.isfinite(u).all(axis=1) & (np.abs(particles.residuals) < 1e100).all(axis=1)
-    if 10 * particles.residuals.shape[1] > effective_size(weights[usable]):
+    u = prior.to_free(prior.unflatten(x))
+    usable = np.isfinite(u).all(axis=1) & (np.abs(residuals) < 1e100).all(axis=1)
+    if _DRAWS_PER_SUMMARY * residuals.shape[1] > effective_size(weights[usable]):
         return None  # too many summaries to tell
-    return float(_trend(u[usable], particles.residuals[usable], weights[usable])[1].max())
+    return float(_trend(u[usable], residuals[usable], weights[usable])[1].max())
 
 
 def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -41,17 +43,17 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     usable = np.flatnonzero(np.isfinite(u).all(axis=1))
     distinct = len(np.unique(residuals[usable], axis=0))
     size = min(effective_size(weights[usable]), len(np.unique(x[usable], axis=0)))
-    if distinct > 1 and size < 10 * residuals.shape[1]:
+    if distinct > 1 and size < _DRAWS_PER_SUMMARY * residuals.shape[1]:
         warn(
             f"The draws were not adjusted: {size:.0f} of them are too few for a regression on "
             f'{residuals.shape[1]} summaries. Take more draws, fewer summaries, or summaries="learn".'
         )
         return x
     slope, shares = _trend(u[usable], residuals[usable], weights[usable])
-    movable = ~prior.discrete & prior.column_mask(
-        [var.log_density is not None and not var.circular for var in prior.variables]
-    )
-    if stuck := [var.name for var in prior.variables if ((shares > 0.1) & ~movable)[var.free_columns].any()]:
+    smooth = [var.log_density is not None and not var.circular for var in prior.variables]
+    movable = ~prior.discrete & prior.column_mask(smooth)
+    widened = (shares > _NOTICEABLE) & ~movable
+    if stuck := [var.name for var in prior.variables if widened[var.free_columns].any()]:
         warn(
             f"{stuck} cannot be adjusted, being integers, angles or without a density, and the tolerance still "
             "widens their posterior. Use a smaller tolerance."

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .regression import Features, Ridge
+from .features import Features, Ridge
 
 
 @dataclass
-class Gate:
-    """Admits simulations whose predicted parameters are near those predicted from the data.
+class TrainingRegion:
+    """The simulations whose predicted parameters are near those predicted from the data.
 
     A regression is only good near its training set. Cutting the prior down to that region would change the
-    prior of the nuisance parameters, and so the curve. A gate looks at simulated data alone, so it is just
-    one more ABC condition, and the prior stays whole.
+    prior of the nuisance parameters, and so the curve. A training region looks at simulated data alone,
+    so it is just one more ABC condition, and the prior stays whole.
     """
 
     features: Features
@@ -27,12 +27,12 @@ class Gate:
 
 
 @dataclass
-class Summary:
+class SummaryRegression:
     """The predicted quantities of interest, and the predicted size of their errors."""
 
     features: Features
     ridge: Ridge  # predicts the quantities, then the parameters that the data inform
-    n_targets: int
+    n_quantities: int
     regressors: list[Any]  # the user's own, one per quantity, in place of the ridge for those
     spread: Ridge | None = None
     whitening: np.ndarray | None = None
@@ -48,7 +48,7 @@ class Summary:
     def __call__(self, residuals: np.ndarray) -> np.ndarray:
         """Return the learned summaries less their observed values."""
         predicted = self.predictions(self.features(residuals))
-        parts = [predicted[:, : self.n_targets] @ self.whitening]
+        parts = [predicted[:, : self.n_quantities] @ self.whitening]
         if self.spread is not None:
             parts.append(self.spread.predict(predicted))
         return np.concatenate(parts, axis=1) - (0 if self.origin is None else self.origin)
@@ -56,16 +56,16 @@ class Summary:
 
 @dataclass
 class LearnedDistance:
-    """The gates and the summary. Without a summary, whatever passes the gates is at distance 0."""
+    """The training regions and the summary. Without a summary, whatever is in all of them is at distance 0."""
 
-    gates: list[Gate] = field(default_factory=list)
-    summary: Summary | None = None
+    regions: list[TrainingRegion] = field(default_factory=list)
+    summary: SummaryRegression | None = None
 
-    def measure(self, residuals: np.ndarray, cut: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the rows within `cut` and the gates, their distances, and their residuals."""
+    def measure(self, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the rows within `tolerance` and the regions, their distances, and their residuals."""
         reduced = residuals if self.summary is None else self.summary(residuals)
         distance = np.zeros(len(reduced)) if self.summary is None else np.linalg.norm(reduced, axis=1)
-        rows = np.flatnonzero(distance <= cut)
-        for gate in reversed(self.gates):  # narrowest first, so that the others see few rows
-            rows = rows[gate.distance(residuals[rows]) <= gate.radius]
+        rows = np.flatnonzero(distance <= tolerance)
+        for region in reversed(self.regions):  # narrowest first, so that the others see few rows
+            rows = rows[region.distance(residuals[rows]) <= region.radius]
         return rows, distance[rows], reduced[rows]

@@ -6,8 +6,8 @@ import pytensor
 import pytest
 from scipy import stats
 
-from pymc_intlik.model import tracing
 from pymc_intlik.model.reader import ModelReader
+from pymc_intlik.vectorize import tracing
 
 ORDERED = pm.distributions.transforms.ordered
 PRIORS = {
@@ -39,7 +39,7 @@ PRIORS = {
 
 @pytest.mark.parametrize("name", PRIORS)
 def test_draws_and_density_match_pymc(name, monkeypatch):
-    monkeypatch.setattr(tracing, "_draw_by_draw", lambda *_: pytest.fail("looped over draws"))
+    monkeypatch.setattr(tracing, "draw_by_draw", lambda *_: pytest.fail("looped over draws"))
     with pm.Model() as model:
         PRIORS[name](pm.Uniform("s", 1, 2))
     prior = ModelReader(model).prior()

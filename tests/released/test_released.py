@@ -8,6 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
+from pymc_intlik.samplers.checkpoint_format import CLASSES, FORMAT
+from pymc_intlik.samplers.engine.checkpoint import Checkpoint
 from tests.harness import Case, Z, curve_z, within, worst_z
 from tests.released import recipes
 
@@ -76,6 +78,36 @@ def test_checkpoint_resumes(name, tmp_path):
         assert worst_z(result, case) < Z
 
 
+def numbers_in(path):
+    """Every array and plain value in a checkpoint, in order, whatever the names beside them."""
+
+    def leaves(value):
+        if isinstance(value, dict):
+            value = [arrays[value["array"]].tolist()] if "array" in value else list(value["items"].values())
+        return [leaf for item in value for leaf in leaves(item)] if isinstance(value, list) else [repr(value)]
+
+    with np.load(path) as arrays:
+        header = json.loads(arrays["header"].tobytes())
+        return header["version"], leaves(header["content"]["items"]["state"])
+
+
+@pytest.mark.parametrize("name", recipes.CHECKPOINTS)
+def test_migration_keeps_the_whole_checkpoint(name, tmp_path):
+    path = recipes.unpack(f"checkpoint-{name}.npz", tmp_path)
+    version, before = numbers_in(path)
+    checkpoint = Checkpoint(path, {}, {}, FORMAT, CLASSES)
+    checkpoint.save(checkpoint.load())
+    assert version == 1
+    assert numbers_in(path) == (FORMAT.version, before)
+
+
+def test_a_later_trace_is_refused(tmp_path):
+    trace = az.from_netcdf(recipes.unpack("trace-smc.nc", tmp_path))
+    trace.sample_stats.attrs["trace_format"] = 99
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        il.integrated_likelihood(trace, "theta", model=recipes.model())
+
+
 def accepts_every_old_call(old, new):
     """Whether the new parameters keep each old one's name, place and default, and ask for nothing more."""
     by_position = ["POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"]
@@ -109,3 +141,7 @@ def test_a_changed_signature_is_noticed(changed):
     old = recipes.parameters(lambda a, b=1: 0)
     assert accepts_every_old_call(old, recipes.parameters(lambda a, b=1, *, c=0: 0))
     assert not accepts_every_old_call(old, recipes.parameters(changed))
+
+
+def test_every_class_that_a_user_receives_is_exported():
+    assert {name: getattr(il, name) for name in recipes.received()} == recipes.received()

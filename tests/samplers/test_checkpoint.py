@@ -11,15 +11,10 @@ import numpy as np
 import pytest
 
 import pymc_intlik as il
-from pymc_intlik.samplers import run
-from tests.harness import CASES, QUIET, SMALL, Z, normal, normal_model, worst_z
+from pymc_intlik.samplers.engine import driver
+from tests.harness import CASES, QUIET, SMALL, Z, assert_same, normal, normal_model, worst_z
 
 every_function = pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
-
-
-def assert_same(trace, other):
-    np.testing.assert_array_equal(trace.posterior["theta"], other.posterior["theta"])
-    assert trace.sample_stats.attrs["n_simulations"] == other.sample_stats.attrs["n_simulations"]
 
 
 def counted(calls, kill_at=None):
@@ -37,8 +32,8 @@ def counted(calls, kill_at=None):
 def test_killed_at_several_moments_resumes_to_the_same_draws(sample, tmp_path, monkeypatch):
     path, calls = tmp_path / "run.npz", []
     whole = sample(counted(calls), 0.2)
-    monkeypatch.setattr(run, "_SAVE_SECONDS", 0)
-    monkeypatch.setattr(run, "_SAVE_RATIO", 1)
+    monkeypatch.setattr(driver, "_SAVE_SECONDS", 0)
+    monkeypatch.setattr(driver, "_SAVE_RATIO", 1)
 
     def die_while_writing():
         real, writes = os.fsync, []
@@ -74,7 +69,7 @@ def test_killed_at_several_moments_resumes_to_the_same_draws(sample, tmp_path, m
 def test_interrupted_run_resumes_to_the_same_draws(sample, options, tmp_path, monkeypatch):
     model, path = normal_model(epsilon=0.2), tmp_path / "run.npz"
     whole = sample(model, **options)
-    total, real, spent = whole.sample_stats.attrs["n_simulations"], run._run_batch, [0]
+    total, real, spent = whole.sample_stats.attrs["n_simulations"], driver._run_batch, [0]
 
     def interrupt(*args):
         if spent[0] > 0.3 * total:
@@ -85,7 +80,7 @@ def test_interrupted_run_resumes_to_the_same_draws(sample, options, tmp_path, mo
         return result, tally
 
     with monkeypatch.context() as patch:
-        patch.setattr(run, "_run_batch", interrupt)
+        patch.setattr(driver, "_run_batch", interrupt)
         for _ in range(2):
             with pytest.warns(il.IntLikWarning, match="interrupted"):
                 sample(model, checkpoint=path, **options)

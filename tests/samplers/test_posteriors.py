@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.samplers import metropolis, proposal
+from pymc_intlik.proposals import proposal
+from pymc_intlik.samplers import metropolis
 from tests.harness import (
     CASES,
     LINE,
@@ -52,7 +53,9 @@ def test_harness_catches_smc_without_weights(monkeypatch):
 
 
 def test_harness_catches_mcmc_without_the_proposal_ratio(monkeypatch):
-    monkeypatch.setattr(metropolis.Kernel, "_log_weight", lambda self, prior, points: np.zeros(len(points.x)))
+    monkeypatch.setattr(
+        metropolis.Metropolis, "_log_weight", lambda self, prior, points: np.zeros(len(points.x))
+    )
     case = CASES["hard cut"]
     # The proposal is wide, so the bias is small and takes many chains to see.
     assert worst_z(SAMPLERS["mcmc"](case.model(), case.tolerance, chains=256), case) > Z

@@ -90,7 +90,7 @@ def test_step_adapts_only_while_tuning():
     for phase in range(3):
         for _ in range(1500 if phase else 1):
             point, _ = step.step(point)
-        factors.append(step._kernel.factor.item())
+        factors.append(step._metropolis.factor.item())
         if phase == 1:
             step.stop_tuning()
     assert factors[0] != factors[1] == factors[2]

@@ -12,7 +12,7 @@ import pytest
 import threadpoolctl
 
 import pymc_intlik as il
-from tests.harness import SMALL, normal_model
+from tests.harness import SMALL, assert_same, normal_model
 
 
 def closure_model(folder=None, die_at=None, deaths=1):
@@ -33,11 +33,6 @@ def closure_model(folder=None, die_at=None, deaths=1):
         return rng.normal(mean, 1, size)
 
     return normal_model(simulator)
-
-
-def assert_same(trace, other):
-    np.testing.assert_array_equal(trace.posterior["theta"], other.posterior["theta"])
-    assert trace.sample_stats.attrs["n_simulations"] == other.sample_stats.attrs["n_simulations"]
 
 
 def assert_model_sent_once_and_one_thread(folder, workers=2):

@@ -1,1 +1,0 @@
-"""How often the intervals cover, on data simulated from the model."""

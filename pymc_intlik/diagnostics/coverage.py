@@ -1,0 +1,242 @@
+"""Simulates data sets from the model, fits each, and counts the intervals that cover."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import OutOfTimeError, quietly, warn
+from .._utils.progress import Progress
+from .._utils.random_streams import entropy_of, stream
+from .._utils.validation import check_count, check_level
+from .._utils.workers import Workers
+from ..likelihood.from_trace import integrated_likelihood, make_curve
+from ..likelihood.marginal_prior import MarginalPrior
+from ..likelihood.potential_roles import Potentials, potential_roles
+from ..model import nuts
+from ..model.copying import copy_model
+from ..model.reader import Model, ModelReader
+from ..samplers.api import sample_smc_abc
+from ..samplers.engine.options import Options, Tolerance, check_tolerance
+from ..samplers.engine.reporting import report_failures
+from ..samplers.output import adjusted
+from ..samplers.setup import start_sampling
+from ..summaries.request import as_request
+from .coverage_result import Coverage
+from .shared_simulations import can_share, shared_samples
+from .simulated_data import simulate_datasets
+
+Pieces = list[tuple[float, float]]
+Found = dict[int, Pieces | str]  # by data set: the interval's pieces, or why there are none
+_FIRST_FITS = 10  # if all of these fail, the fault is in the procedure and not in the data sets
+
+
+def check_coverage(
+    var: Any,
+    *,
+    n_datasets: int = 300,
+    truth: Any = None,
+    level: float = 0.95,
+    fit: Callable[[Model, np.random.Generator], Any] | None = None,
+    draws: int = 2000,
+    tolerance: Tolerance = None,
+    model: Model | None = None,
+    potentials: Potentials = None,
+    **options: Any,
+) -> Coverage:
+    """Simulate data sets from the model, fit each, and report how often the intervals cover the truth.
+
+    With a numeric tolerance, built-in kernels and at most 20 summaries, the data sets share one table of
+    simulations. Otherwise each is fitted on its own, in parallel if there are workers.
+
+    Parameters
+    ----------
+    var : str or callable
+        One quantity, as for `integrated_likelihood`.
+    n_datasets : int
+        300 gives a binomial error of 1.3% at the 95% level.
+    truth : trace or mapping, optional
+        Where the true parameters come from: a trace's posterior draws, or fixed values by name (the other
+        variables are drawn given those). The default is the prior, which tests little if it is vague.
+    level : float
+        Of the intervals.
+    fit : callable, optional
+        A procedure of your own: ``fit(model, rng)`` gets the model with simulated data and returns a curve
+        or ``(low, high)``. The default is `sample_smc_abc`, or `pm.sample`, and then `integrated_likelihood`.
+    draws : int
+        For each data set, in all.
+    tolerance : float, "auto" or None
+        As for `sample_smc_abc`.
+    model, potentials
+        As for `integrated_likelihood`.
+    **options
+        `random_seed`, `cores`, `executor`, `progressbar`, `on_error`, `summaries` and `adjust`, as for
+        `sample_smc_abc`. `max_simulations` is for each data set and `max_seconds` for the whole check.
+
+    Returns
+    -------
+    Coverage
+    """
+    check_count("n_datasets", n_datasets)
+    check_count("draws", draws, 100)
+    check_tolerance(tolerance)
+    check_level(level)
+    settings, reader = Options(**options), ModelReader(model)
+    if settings.checkpoint is not None:
+        raise TypeError("check_coverage takes no checkpoint. If interrupted, it returns the finished fits.")
+    if unsimulable := [name for name, role in potential_roles(reader, potentials).items() if role != "prior"]:
+        raise ValueError(
+            f"Data cannot be simulated from the Potentials {unsimulable}. If they are part of the prior, say "
+            'so with potentials="prior"; otherwise write them as observed variables.'
+        )
+    settings = replace(settings, summaries=as_request(settings.summaries, var))
+    marginal = MarginalPrior(reader, reader.quantities(var, most=1), potentials)
+    (quantity,) = marginal.quantities
+    if reader.uses_observed(quantity.needs):
+        raise ValueError(
+            f"{quantity.name!r} depends on the observed data, so it has no true value apart from "
+            "them. Check a quantity that is a function of the parameters alone."
+        )
+    entropy, deadline = entropy_of(settings.random_seed), time.monotonic() + (settings.max_seconds or np.inf)
+    values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
+
+    alone = replace(settings, executor=None)
+    fitter = _Fitter(reader.model, var, level, fit, draws, tolerance, potentials, alone)
+    found, reused = Found(), 0
+    with suppress(KeyboardInterrupt, OutOfTimeError):
+        if fit is None and settings.summaries is None and _shareable(reader, tolerance):
+            budget = settings.max_simulations and settings.max_simulations * n_datasets
+            _fit_shared(
+                found,
+                fitter,
+                marginal,
+                datasets,
+                replace(settings, random_seed=entropy, max_simulations=budget),
+            )
+            reused = len(found)
+        _fit_each(found, fitter, datasets, settings, entropy, deadline)
+    return _report(found, quantity.evaluate(values), quantity.name, level, reused)
+
+
+def _shareable(reader: ModelReader, tolerance: Tolerance) -> bool:
+    """Tell whether simulations are independent of the data that were observed."""
+    only_simulators = 0 < len(reader.simulated) == len(reader.model.observed_RVs)
+    return only_simulators and not reader.uses_observed() and can_share(reader.problem, tolerance)
+
+
+def _fit_shared(
+    found: Found, fitter: "_Fitter", marginal: MarginalPrior, datasets: list, options: Options
+) -> None:
+    (quantity,), draws, samples = marginal.quantities, fitter.draws, {}
+    with start_sampling("Shared table", marginal.reader, fitter.tolerance, draws, options, {}) as call:
+        run, problem = call.run, call.run.problem
+        summaries = np.array(
+            [np.hstack([s.summarise(y[s.name]) for s in problem.simulators]) for y in datasets]
+        )
+        usable = np.flatnonzero(np.isfinite(summaries).all(axis=1))
+        for i, sample in shared_samples(call, summaries[usable], draws) if usable.size else ():
+            x = adjusted(call, sample.x, sample.residuals, sample.weights())
+            samples[int(usable[i])] = quantity.evaluate(problem.prior.unflatten(x)), sample.weights()
+        run.show_end(f"{len(samples)} data sets")
+        report_failures(run)
+    if samples:
+        prior = marginal.around(
+            np.concatenate([psi for psi, _ in samples.values()])[:, None], run.side_rng(0)
+        )
+        for i, (psi, weights) in samples.items():
+            procedure = partial(make_curve, psi[None, :, None], prior, [quantity.name], weights=weights[None])
+            found[i] = _attempt(procedure, fitter.level)
+    if run.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+
+
+@dataclass
+class _Fitter:
+    """The procedure under test; this is what is sent to the workers."""
+
+    model: Model
+    var: Any
+    level: float
+    fit: Callable[[Model, np.random.Generator], Any] | None
+    draws: int
+    tolerance: Tolerance
+    potentials: Potentials
+    options: Options
+
+    def default(self, model: Model, rng: np.random.Generator) -> Any:
+        options: dict[str, Any] = {"random_seed": rng, "progressbar": False}
+        if ModelReader(model).simulated:
+            options |= {
+                k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")
+            }
+            trace = sample_smc_abc(self.draws, chains=1, tolerance=self.tolerance, model=model, **options)
+            reason = trace.sample_stats.attrs["stop_reason"]
+        else:
+            trace = nuts.sample(model, self.draws // 2, chains=2, cores=1, quiet=True, **options)
+            reason = "interrupted" if trace is None else "complete"
+        if reason == "interrupted":
+            raise KeyboardInterrupt
+        if reason != "complete":
+            raise RuntimeError(f"sampling stopped early ({reason})")
+        return integrated_likelihood(
+            trace, self.var, model=model, potentials=self.potentials, random_seed=rng
+        )
+
+
+def _fit_one(data: dict[str, np.ndarray], rng: np.random.Generator, fitter: _Fitter) -> Pieces | str:
+    def procedure() -> Any:
+        return (fitter.fit or fitter.default)(copy_model(fitter.model, data), rng)
+
+    return _attempt(procedure, fitter.level)
+
+
+def _attempt(procedure: Callable[[], Any], level: float) -> Pieces | str:
+    """Return the interval's pieces, or why there are none. Open ends and failures are counted in the result."""
+    try:
+        with quietly():
+            result = procedure()
+            pieces = result.regions(level) if hasattr(result, "regions") else [result]
+        return [(np.fmax(low, -np.inf), np.fmin(high, np.inf)) for low, high in pieces]  # NaN is open
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _fit_each(
+    found: Found, fitter: _Fitter, datasets: list, options: Options, entropy: int, deadline: float
+) -> None:
+    left = [i for i in range(len(datasets)) if i not in found]
+    if not left:
+        return
+    bar = Progress("Fitting", options.progressbar)
+    with Workers(options.cores or 1, options.executor, __name__) as workers, bar:
+        workers.share(fitter)
+        workers.seconds_per_unit = 1e3  # one fit to a task
+        jobs = [partial(_fit_one, datasets[i], stream(entropy, 5, i)) for i in left]
+        with closing(workers.map(jobs, len(jobs), deadline)) as results:
+            for count, (i, pieces) in enumerate(zip(left, results, strict=True), 1):
+                found[i] = pieces
+                bar.count(count, len(left), "data sets")
+                if count == _FIRST_FITS and all(isinstance(pieces, str) for pieces in found.values()):
+                    raise RuntimeError(f"The first {count} fits all failed, the last with {pieces}")
+                if time.monotonic() > deadline:
+                    break
+
+
+def _report(found: Found, truth: np.ndarray, name: str, level: float, reused: int) -> Coverage:
+    # The shared table serves the commoner data sets first, so only an unbroken run of them is a fair sample.
+    n = next((i for i in range(len(truth)) if i not in found), len(truth))
+    if n == 0:
+        raise RuntimeError("The check was stopped before its first fit was done. Allow it more time.")
+    if n < len(truth):
+        warn(f"The check was stopped after {n} of {len(truth)} data sets. More time gives a smaller error.")
+    results = [found[i] for i in range(n)]
+    if failures := [result for result in results if isinstance(result, str)]:
+        warn(f"{len(failures)} of {n} fits failed and count as misses. Mend the first: {failures[0]}")
+    pieces = [[(np.nan, np.nan)] if isinstance(result, str) else result for result in results]
+    covered = [any(low <= truth[i] <= high for low, high in pieces[i]) for i in range(n)]
+    intervals = np.array([(own[0][0], own[-1][1]) for own in pieces], dtype=float)
+    return Coverage(name, level, truth[:n], intervals, np.array(covered), min(reused, n))

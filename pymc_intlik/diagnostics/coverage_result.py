@@ -1,0 +1,95 @@
+"""The outcome of a coverage check."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..results.plots import axes_or_new
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TEST_LEVEL = 0.01  # so that a sound procedure is seldom called unsound
+
+
+@dataclass(frozen=True, repr=False)
+class Coverage:
+    """Intervals from simulated data sets, beside the true values; made by `check_coverage`.
+
+    Attributes
+    ----------
+    name : str
+        The quantity.
+    level : float
+        The intervals' nominal level.
+    truth : numpy.ndarray
+        The quantity's true value for each data set.
+    intervals : numpy.ndarray
+        Shape (n, 2). An open end is infinite; a fit that failed is NaN, and counts as a miss.
+    covered : numpy.ndarray
+        Whether each interval, or one of its pieces, holds the truth.
+    reused : int
+        How many data sets were fitted from one shared table of simulations.
+    """
+
+    name: str
+    level: float
+    truth: np.ndarray
+    intervals: np.ndarray
+    covered: np.ndarray
+    reused: int
+
+    @property
+    def rate(self) -> float:
+        """The share of intervals that cover."""
+        return float(self.covered.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """The binomial error of `rate`."""
+        return float(np.sqrt(self.rate * (1 - self.rate) / len(self.covered)))
+
+    @property
+    def verdict(self) -> str:
+        """Whether `rate` differs from `level`, by an exact binomial test at 1%."""
+        if stats.binomtest(int(self.covered.sum()), len(self.covered), self.level).pvalue >= _TEST_LEVEL:
+            return "consistent with the nominal level"
+        if self.rate < self.level:
+            return "too low: the intervals are too narrow or off centre"
+        return "too high: the intervals are wider than they need be"
+
+    def summary(self) -> pd.DataFrame:
+        """Return one row: the rate, its error and 95% limits, and counts of misses, open ends and failures."""
+        limits = stats.binomtest(int(self.covered.sum()), len(self.covered)).proportion_ci()
+        low, high = self.intervals.T
+        row = {"nominal": self.level, "coverage": self.rate, "standard_error": self.standard_error}
+        row |= {"lower": limits.low, "upper": limits.high, "datasets": len(low)}
+        row |= {"truth_below": int((self.truth < low).sum()), "truth_above": int((self.truth > high).sum())}
+        row |= {"open": int(np.isinf(self.intervals).any(axis=1).sum()), "failed": int(np.isnan(low).sum())}
+        return pd.DataFrame([row], pd.Index([self.name]))
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each interval relative to its true value, misses in red; return the axes."""
+        ax, gaps = axes_or_new(ax), self.intervals - self.truth[:, None]
+        finite = np.abs(gaps[np.isfinite(gaps)])
+        limit = 1.5 * np.quantile(finite, 0.98) if finite.any() else 1
+        gaps = gaps.clip(-limit, limit)
+        rank = stats.rankdata(np.nan_to_num(gaps.sum(axis=1), nan=np.inf), "ordinal")
+        for rows, colour, label in ((self.covered, "0.65", "covers"), (~self.covered, "C3", "misses")):
+            ax.vlines(rank[rows], gaps[rows, 0], gaps[rows, 1], colour, label=f"{label} ({rows.sum()})", lw=1)
+        ax.axhline(0, color="k", lw=0.8)
+        ax.set_xlabel("data set, by the interval's centre")
+        ax.set_ylabel(f"interval for {self.name}, less its true value")
+        ax.set_title(f"{self.level:.0%} intervals cover {self.rate:.1%} ± {self.standard_error:.1%}")
+        ax.legend(loc="upper left")
+        return ax
+
+    def __repr__(self) -> str:
+        row = self.summary().iloc[0]
+        return (
+            f"{self.level:.0%} intervals for {self.name} cover {self.rate:.1%} ± {self.standard_error:.1%} of "
+            f"{len(self.truth)} data sets ({row['open']:.0f} open, {row['failed']:.0f} failed): {self.verdict}."
+        )

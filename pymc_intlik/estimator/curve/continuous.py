@@ -1,0 +1,108 @@
+"""The default estimator for one continuous quantity: an average of local fits over scales and bandwidths."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator, make_interp_spline
+
+from ..._utils.scales import Scale
+from ..._utils.validation import Array, Bounds
+from ..local_likelihood import Counts, fit_locally, model_weights, powers, smoothing_loadings, triweight
+from ..samples import Binned, Prior, Sample
+from ..scale_choice import lay_bins, rank_scales
+
+_FEWEST_BINS, _MOST_BINS = 40, 160  # far more than a fit has terms; the time grows as their square
+_BINS_PER_ROOT, _ROUGH_REFINEMENT = 10, 3  # times the fifth root of the draws, as for a bandwidth; tuned
+_SCALES = 4  # the best are averaged, as the ranking is noisy; tuned
+# Half-widths of the windows as shares of all bins, from global to 5%; tuned.
+_WIDTHS = 1.1 / 1.55 ** np.arange(8)
+_NARROWEST = 4  # bins in a half-width: fewer cannot fix a cubic
+# Of the bins, over which fits are compared, so that a sharp feature roughens only its part.
+_NEIGHBOURHOOD = 0.15
+_LARGEST_RINGING = 0.02  # log units between a spline and the monotone interpolant; well below the noise
+
+
+@dataclass(frozen=True)
+class RatioFit:
+    """A log ratio at some nodes, with its response to the noise in each bin of the two samples."""
+
+    scale: Scale
+    ends: Bounds
+    nodes: Array
+    values: Array
+    posterior_noise: Array  # (node, bin)
+    prior_noise: Array
+    smoothing_noise: Array  # Loadings for the error that the choice of smoothing adds.
+    edges: Array
+    spread: Array  # The standard deviation of the posterior weight in each bin.
+
+
+def fit_curve(
+    posterior: Sample, prior: Prior, ends: Bounds, poles: Bounds, *, integer: bool, rough: bool
+) -> RatioFit:
+    """RatioFit the log ratio between `ends`; a log scale may measure from either of `poles`.
+
+    A curve known to be `rough` gets finer bins, and so narrower windows.
+    """
+    inside = posterior.between(*ends)
+    scales = rank_scales(inside, prior, ends, poles, rough)[:_SCALES]
+    scale = scales[0][0]
+    bins = max(int(_BINS_PER_ROOT * inside.effective_size() ** 0.2), _FEWEST_BINS)
+    edges = lay_bins(inside, scale, ends, min(_ROUGH_REFINEMENT * bins if rough else bins, _MOST_BINS))
+    if integer:
+        edges = np.unique(np.floor(edges) + 0.5)
+    above, below = posterior.binned(edges), prior.binned(edges)
+    counts = Counts.of(above, below)
+    nodes = _nodes(scale, edges, above, below)
+    places = np.concatenate([edges[:1], scale.inverse(nodes[1:-1]), edges[-1:]])
+    values, response, smoothing = _average_fits(counts, [(other(places), cost) for other, cost in scales])
+    from_posterior, from_prior, spread = counts.score_noise(values[1:-1])
+    noises = response * from_posterior, response * from_prior
+    return RatioFit(scale, ends, nodes, values, *noises, smoothing, edges, spread * np.exp(above.log_unit))
+
+
+def _nodes(scale: Scale, edges: Array, posterior: Binned, prior: Binned) -> Array:
+    """Return, on the scale, the two ends and between them the point that stands for each bin."""
+    # Halfway between the two samples' means, a bin's ratio is right to second order in the slope.
+    middle = (scale(np.where(posterior.count > 0, posterior.centre, prior.centre)) + scale(prior.centre)) / 2
+    limits = scale(edges)
+    margin = np.diff(limits) / 1000
+    middle = np.clip(middle, limits[:-1] + margin, limits[1:] - margin)
+    return np.concatenate([limits[:1], middle, limits[-1:]])
+
+
+def _average_fits(counts: Counts, scales: list[tuple[Array, float]]) -> tuple[Array, Array, Array]:
+    """Average local fits by how well each predicts the bins nearby, given each scale's nodes and penalty.
+
+    Returns the average, its response to each bin's score, and loadings for the error of that choice.
+    """
+    size = len(scales[0][0]) - 2
+    index = np.concatenate([[-0.5], np.arange(size), [size - 0.5]])
+    distance = (index[:, None] - index[1:-1]) ** 2
+    widest, *narrower = _WIDTHS * max(size, _NARROWEST)
+    candidates = [(*scale, widest, degree) for scale in scales for degree in (3, 4)]
+    # In a narrow window every scale is nearly linear, so only the best one needs them.
+    candidates += [(*scales[0], width, 3) for width in narrower if width >= _NARROWEST]
+    fits, responses, scores = [], [], []
+    for nodes, cost, width, degree in candidates:
+        kernel = triweight(distance / width**2)
+        design = powers(nodes[1:-1] - nodes[:, None], kernel, degree)
+        coefficients, response = fit_locally(counts, design, kernel)
+        values = coefficients[1:-1, 0]
+        fits.append(coefficients[:, 0])
+        responses.append(response[:, 0])
+        leverage = np.diag(response[1:-1, 0]) * counts.information(values)
+        scores.append([counts.deviance(values) + 3 * cost / size, leverage])
+    nearby = np.exp(-distance.T / (2 * (_NEIGHBOURHOOD * size) ** 2))
+    strict, lenient = model_weights(*np.moveaxis(np.array(scores) @ nearby, 1, 0))
+    response = np.einsum("hn,hnb->nb", strict, responses)
+    return np.sum(strict * fits, axis=0), response, smoothing_loadings(np.array(fits), strict, lenient)
+
+
+def interpolate(nodes: Array, values: Array, at: Array) -> Array:
+    """Interpolate smoothly, but never far from the monotone interpolant, which cannot ring near a gap."""
+    at = np.clip(at, nodes[0], nodes[-1])
+    if len(nodes) < 4:
+        return np.interp(at, nodes, values)
+    safe = PchipInterpolator(nodes, values)(at)
+    return safe + np.clip(make_interp_spline(nodes, values)(at) - safe, -_LARGEST_RINGING, _LARGEST_RINGING)

@@ -1,0 +1,140 @@
+"""Deciding which parts of a fit the draws support, and what is known beyond them."""
+
+import numpy as np
+
+from ..._utils.validation import Array, Bounds
+from ..autocorrelation import PosteriorDraws
+from ..flatness import flat_or_normalised
+from ..noise import centred, compress
+from ..samples import Prior, Sample
+from ..table import LARGEST_ERROR, Table, runs
+from .continuous import RatioFit, interpolate
+
+RULE_OF_THREE = 3.0  # seeing no draws rules out, at 95%, a level at which this many were expected
+END_DRAWS = 3  # effective draws left beyond each end of the curve, where the fit rests on too few; tuned
+# A bound is reached if so many draws lie within so many posterior sds of it; tuned.
+_NEAR, _DRAWS_NEAR = 0.25, 5
+_POINTS_PER_BIN = 5  # of the table, so that interpolation adds no error
+_NEARBY = 20  # a resolved point has a draw within this fraction of the grid, or the fit only spans a gap
+_SHORTEST_STRETCH, _FEWEST_IN_STRETCH = 5, 8  # grid steps and draws: a few stray draws are not a mode
+# Just inside an edge, and the fall in log units; a normal tail gives neither.
+_CLIFF_DRAWS, _CLIFF_DROP = 15, 1.2
+
+
+def tabulate(fit: RatioFit, posterior: Sample, prior: Prior, draws: PosteriorDraws, bounds: Bounds) -> Table:
+    """Tabulate the supported part of a fit, carried to the bounds that the draws touch."""
+    scale = fit.scale
+    cliffs = [_cliff(fit, posterior, prior, side, bounds[side]) for side in (0, 1)]
+    ends = [_end(fit, posterior, side, bounds[side], cliffs[side] is not None) for side in (0, 1)]
+    t = np.interp(
+        np.arange(0, len(fit.nodes) - 0.9, 1 / _POINTS_PER_BIN), np.arange(len(fit.nodes)), fit.nodes
+    )
+    limits = scale(np.array(ends))
+    margin = np.gradient(t) / 4
+    t = np.concatenate([limits[:1], t[(t - margin > limits[0]) & (t + margin < limits[1])], limits[1:]])
+    grid, first = np.unique(np.concatenate([ends[:1], scale.inverse(t[1:-1]), ends[1:]]), return_index=True)
+    t = t[first]
+
+    index = np.clip(np.searchsorted(fit.nodes, t) - 1, 0, len(fit.nodes) - 2)
+    place = ((t - fit.nodes[index]) / np.diff(fit.nodes)[index])[:, None]
+    values, posterior_noise, prior_noise, smoothing_noise = (
+        rows[index] * (1 - place) + rows[index + 1] * place
+        for rows in (fit.values[:, None], fit.posterior_noise, fit.prior_noise, fit.smoothing_noise)
+    )
+    within = (place[:, 0] >= 0) & (place[:, 0] <= 1)
+    values = np.where(within, interpolate(fit.nodes, fit.values, t), values[:, 0])
+    posterior_noise, prior_noise = centred(posterior_noise, prior_noise)
+
+    resolved = _resolved(grid, np.hstack([posterior_noise, prior_noise]), posterior)
+    values = _fill_gaps(grid, np.where(resolved, values, np.nan), posterior, prior)
+    cell = np.searchsorted(fit.edges, draws.points[:, 0], "right") - 1
+    cell[cell == len(fit.spread)] = -1
+    posterior_noise = draws.correct_noise(posterior_noise * resolved[:, None], cell, fit.spread)
+    posterior_noise = np.hstack([posterior_noise, compress(smoothing_noise * resolved[:, None])])
+    table = Table(grid, values, posterior_noise, compress(prior_noise * resolved[:, None]), resolved)
+
+    kept = np.flatnonzero(resolved)
+    rows = np.arange(0 if cliffs[0] else kept[0], len(grid) if cliffs[1] else kept[-1] + 1)
+    # Each cliff takes a copy of the last row, which is then moved outwards and down.
+    table = table.take(np.pad(rows, [int(cliff is not None) for cliff in cliffs], mode="edge"))
+    for row, cliff in zip((0, -1), cliffs, strict=True):
+        if cliff is not None:
+            table.grid[row], table.resolved[row] = cliff[0], False
+            table.values[row] = min(cliff[1], table.values[row])
+    return flat_or_normalised(table)
+
+
+def _resolved(grid: Array, noise: Array, posterior: Sample) -> Array:
+    """Mark the grid points that have a small error and posterior draws nearby."""
+    error = np.linalg.norm(noise, axis=1)
+    step, index = max(len(grid) // _NEARBY, 1), np.arange(len(grid))
+    below = np.searchsorted(posterior.values, grid[np.maximum(index - step, 0)])
+    above = np.searchsorted(posterior.values, grid[np.minimum(index + step, len(grid) - 1)], "right")
+    resolved = (error <= LARGEST_ERROR) & (above > below)
+    for first, last in runs(resolved):
+        inside = posterior.between(grid[first], grid[last]).effective_size()
+        if last - first < _SHORTEST_STRETCH or inside < _FEWEST_IN_STRETCH:
+            resolved[first : last + 1] = False
+    # With very few draws, the best part is still shown, with its wide band.
+    return resolved if resolved.any() else error <= np.median(error)
+
+
+def _fill_gaps(grid: Array, values: Array, posterior: Sample, prior: Prior) -> Array:
+    """Bridge each stretch of NaN, no higher than the few posterior draws in it allow."""
+    known = ~np.isnan(values)
+    filled = np.interp(grid, grid[known], values[known])
+    for first, last in runs(~known):
+        edges = grid[[max(first - 1, 0), min(last + 1, len(grid) - 1)]]
+        filled[first : last + 1] = np.minimum(filled[first : last + 1], _ceiling(edges, posterior, prior))
+    return filled
+
+
+def _ceiling(edges: Array, posterior: Sample, prior: Prior) -> float:
+    """Return an upper confidence limit for the log of the mean ratio between two edges."""
+    below = prior.binned(edges)
+    if below.count[0] < RULE_OF_THREE:
+        return np.inf
+    return float(np.log(upper_limit(posterior, edges)[0] / below.count[0]) - below.log_unit[0])
+
+
+def upper_limit(posterior: Sample, edges: Array) -> Array:
+    """Return an upper 95% confidence limit for the weight in each bin."""
+    mass, variance, _ = posterior.totals(edges)
+    return mass + 2 * np.sqrt(variance) + RULE_OF_THREE * (posterior.squares.sum() / posterior.weights.sum())
+
+
+def _near_distance(fit: RatioFit, posterior: Sample) -> float:
+    inner = fit.scale(np.clip(posterior.quantile([0.05, 0.95]), *fit.ends))
+    return float(_NEAR * (inner[1] - inner[0]) / 3.3)  # a normal's central 90% is 3.3 sds wide
+
+
+def _end(fit: RatioFit, posterior: Sample, side: int, bound: float, at_cliff: bool) -> float:
+    """Return the farthest point to tabulate on one side."""
+    edge = float(fit.ends[side])
+    if at_cliff:
+        return edge
+    outer = posterior.inner_range(_DRAWS_NEAR)[side]
+    distance = np.diff(fit.scale(np.array([outer, bound])))[0]
+    singular = bound in (fit.scale.low, fit.scale.high)
+    if (abs(distance) < _near_distance(fit, posterior) and not singular) or outer == bound:
+        return bound
+    return float(np.clip(posterior.inner_range(END_DRAWS)[side], *fit.ends))
+
+
+def _cliff(
+    fit: RatioFit, posterior: Sample, prior: Prior, side: int, bound: float
+) -> tuple[float, float] | None:
+    """Find a cliff, where the posterior stops dead and the prior goes on: a point past it, and a ceiling."""
+    sign, edge = 2 * side - 1, fit.ends[side]
+    steps = np.array([-sign, sign]) * _near_distance(fit, posterior)
+    inner, outer = fit.scale.inverse(fit.scale(np.array(edge)) + steps)
+    outer = sign * min(sign * outer, sign * bound)
+    inside = posterior.between(*sorted([inner, edge]))
+    if inside.effective_size() < _CLIFF_DRAWS or sign * (outer - edge) <= 0:
+        return None
+    ceiling = _ceiling(np.sort([edge, outer]), posterior, prior)
+    level = _ceiling(np.sort([inner, edge]), posterior, prior)
+    if not ceiling < min(level, fit.values[-side]) - _CLIFF_DROP:
+        return None
+    point = edge + (outer - edge) * np.exp(ceiling - level)
+    return (float(point), ceiling) if point != edge and point != bound else None

@@ -1,0 +1,106 @@
+"""Rounds of `fit_likelihood` by SMC-ABC."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import warn
+from .._utils.scales import Scale
+from .._utils.weights import normalise, resample_evenly
+from ..problem.quantity import Quantity
+from ..proposals.fitting import fit_proposal
+from ..samplers.engine.reporting import report_failures
+from ..samplers.output import adjusted, check_population, provenance
+from ..samplers.setup import SamplingCall
+from ..samplers.smc import SMC, Population, stage_size
+from .tilting import Tilt
+
+_CHEAP_ROUND = 1_000_000  # simulations that a round may take only to lower the error: seconds, if batched
+_LARGE_EXCESS, _LARGE_EXCESS_ROUND = 1.3, 3_000_000  # the same where the error is so many times its goal
+# For "auto": leave room for tilted draws, which cost several times more.
+_FIRST_RATE, _FIRST_SHARE = 0.008, 0.3
+_FEWEST_DRAWS = 100  # effective ones, for a round that was cut short to be used
+
+
+class AbcRounds:
+    """Every round has the first round's tolerance and summaries, so all estimate one curve."""
+
+    power = 0.3  # of the curve, that tilted draws follow: deep ones cost far more simulations
+    error_goal = 0.13  # largest standard error down to the depth; looser than for NUTS, for the same reason
+    tilted_share = 0.5  # of the draws, until the error shows that more are needed
+
+    def __init__(self, call: SamplingCall, quantities: list[Quantity]) -> None:
+        self.call, self.quantities = call, quantities
+        self.problem = call.run.problem
+        self.population: Population | None = None
+        self.tilt: Tilt | None = None
+
+    @property
+    def stopped(self) -> str:
+        """Why no more rounds are possible; empty if they are."""
+        return self.call.run.stop_detail
+
+    def recall(self, number: int, tilt: Tilt) -> Tilt:
+        """Return the tilt that a checkpoint's draws for this round were made under, or else record this one."""
+        fields = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
+        low, high, knots, heights = self.call.run.state.tilts.setdefault(f"tilt {number}", fields)
+        return Tilt(Scale(low=low, high=high), knots, heights)
+
+    def can_refine(self, excess: float) -> bool:
+        """Tell whether a round that only lowers the error, from `excess` times the goal, is worth its cost."""
+        limit = _LARGE_EXCESS_ROUND if excess > _LARGE_EXCESS else _CHEAP_ROUND
+        return self.population is not None and self.population.proposals < limit
+
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> np.ndarray | None:
+        """Return the quantities with shape (chain, draw, quantity); None if the run stopped with too few."""
+        call, run, total = self.call, self.call.run, draws * chains
+        if self.population is None or tilt is None:
+            population = call.smc(total, stage_size(total), least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
+            check_population(call, population)
+        elif (found := self._tilted(number, tilt, total)) is not None and found.size >= _FEWEST_DRAWS:
+            population = found
+        else:
+            return None
+        self.population, self.tilt = population, tilt
+        particles, weights = population.particles, population.weights
+        x = adjusted(call, particles.x, particles.residuals, weights)
+        each = max(1, min(draws, int(population.size) // chains))
+        rows = resample_evenly(run.side_rng(3, number), x, weights, each * chains)
+        values = self.problem.prior.unflatten(x[rows])
+        return np.stack([q.evaluate(values) for q in self.quantities], -1).reshape(chains, each, -1)
+
+    def _tilted(self, number: int, tilt: Tilt, draws: int) -> Population | None:
+        assert self.population is not None
+        run, last, quantity = self.call.run, self.population, self.quantities[0]
+        psi = quantity.evaluate(self.problem.prior.unflatten(last.particles.x))
+        shift = tilt(psi) - (0 if self.tilt is None else self.tilt(psi))
+        log_like = last.particles.log_like + shift
+        weights = normalise(last.particles.log_weight + log_like)
+        proposal = fit_proposal(
+            self.problem.prior, last.particles.x, weights, run.side_rng(4, number), log_like
+        )
+        terms = [*self.problem.exact_terms, lambda values: [tilt(quantity.evaluate(values))]]
+        run.use(replace(self.problem, exact_terms=terms))
+        sampler = SMC(
+            draws, stage_size(0), last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance
+        )
+        sampler.power = 1.0
+        return run.drive(f"tilt {number}", sampler).population()
+
+    def finish(self) -> dict[str, Any]:
+        """Report on the run and return the curve's provenance."""
+        assert self.population is not None
+        run, population = self.call.run, self.population
+        run.show_end("done")
+        report_failures(run)
+        first = run.state.phases.get("smc")
+        tolerance = min(population.tolerance, population.particles.distance.max() if run.stopped else np.inf)
+        if first is None or population.power < 1 or population.tolerance != first.wanted:
+            hard = population.metric.hard
+            level = f"tolerance {tolerance:.4g}" if hard else f"kernel power {population.power:.3g}"
+            warn(
+                f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. The curve is "
+                "wider than it should be; raise the budget or the tolerance."
+            )
+        return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance)

@@ -1,0 +1,94 @@
+"""From a model to a curve in one call."""
+
+import numbers
+from dataclasses import replace
+from typing import Any, overload
+
+from .._utils.errors import warn
+from .._utils.random_streams import entropy_of, stream
+from .._utils.validation import check_count
+from ..model.reader import Model, ModelReader
+from ..problem.quantity import OneQuantity
+from ..results.curve import IntegratedLikelihood
+from ..results.surface import LikelihoodSurface
+from ..samplers.engine.options import Options, Tolerance
+from ..samplers.setup import start_sampling
+from ..summaries.request import as_request
+from .abc_rounds import AbcRounds
+from .marginal_prior import MarginalPrior
+from .nuts_rounds import NutsRounds
+from .potential_roles import Potentials
+from .rounds import TiltedRounds
+
+_ABC_ONLY = ("summaries", "adjust", "executor", "checkpoint", "max_simulations")
+
+
+@overload
+def fit_likelihood(var: OneQuantity, **options: Any) -> IntegratedLikelihood: ...
+@overload
+def fit_likelihood(var: list | tuple, **options: Any) -> LikelihoodSurface: ...
+def fit_likelihood(
+    var: Any,
+    *,
+    depth: float = 4,
+    model: Model | None = None,
+    draws: int = 1000,
+    chains: int = 4,
+    tolerance: Tolerance = None,
+    bounds: Any = None,
+    potentials: Potentials = None,
+    **options: Any,
+) -> IntegratedLikelihood | LikelihoodSurface:
+    """Sample a model until the curve of one quantity is covered `depth` log units below its peak.
+
+    A model with a Simulator is sampled by SMC-ABC, any other by `pm.sample`. Then the prior on the quantity
+    is tilted toward where draws are lacking, which leaves the curve unchanged, and the model is sampled again.
+    The model itself is not modified.
+
+    Parameters
+    ----------
+    var : str, callable, or list of two
+        As for `integrated_likelihood`. Two quantities are sampled once, with no tilt.
+    depth : float
+        The 95% interval ends 1.92 down. Under ABC each further unit costs about twice the simulations.
+    model : pymc.Model, optional
+        The default is the model of the enclosing ``with`` block.
+    draws, chains : int
+        For the first round. Later ones take up to four times as many if the error calls for it.
+    tolerance : float, "auto" or None
+        As for `sample_smc_abc`.
+    bounds, potentials
+        As for `integrated_likelihood`.
+    **options
+        `random_seed`, `cores`, `progressbar`, `max_simulations`, `max_seconds`, `on_error`, `executor`,
+        `checkpoint`, `summaries` and `adjust`, as for `sample_smc_abc`. Budgets are for all rounds together.
+
+    Returns
+    -------
+    IntegratedLikelihood, or LikelihoodSurface for two quantities
+        ``attrs["depth"]`` is how far down it is covered. If that falls short, a warning says why.
+    """
+    if unknown := sorted(options.keys() - Options.__dataclass_fields__.keys()):
+        raise TypeError(f"fit_likelihood does not take {unknown}.")
+    if not (isinstance(depth, numbers.Real) and 0 < float(depth) <= 50):
+        raise ValueError(f"depth must be a number of log units above 0 and at most 50, not {depth!r}.")
+    check_count("draws", draws)
+    check_count("chains", chains)
+    settings, reader = Options(**options), ModelReader(model)
+    marginal = MarginalPrior(reader, reader.quantities(var), potentials)
+    if not reader.simulated:
+        unused = [name for name in _ABC_ONLY if options.get(name)] + (
+            [] if tolerance is None else ["tolerance"]
+        )
+        if unused:
+            warn(
+                f"The model has no Simulator, so pm.sample is used and {unused} have no effect. Leave them out."
+            )
+        entropy = entropy_of(settings.random_seed)
+        sampler = NutsRounds(reader, marginal.quantities, settings, stream(entropy, 0))
+        return TiltedRounds(sampler, marginal, float(depth), draws, chains, bounds, entropy).run()
+    settings = replace(settings, summaries=as_request(settings.summaries, var))
+    same, most = {"depth": depth, "draws": draws * chains, "tolerance": tolerance}, 16 * draws * chains
+    with start_sampling("Likelihood", reader, tolerance, most, settings, same, marginal.quantities) as call:
+        abc, entropy = AbcRounds(call, marginal.quantities), call.run.state.entropy
+        return TiltedRounds(abc, marginal, float(depth), draws, chains, bounds, entropy).run()

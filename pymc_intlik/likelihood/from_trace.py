@@ -1,0 +1,213 @@
+"""A curve from a trace: finds the quantity's draws, their weights and its prior."""
+
+from collections.abc import Callable
+from typing import Any, overload
+
+import numpy as np
+import xarray as xr
+
+from .._utils.errors import warn
+from .._utils.random_streams import Seed
+from .._utils.versions import Trace, group, prior_dataset
+from ..model.reader import Model, ModelReader, current_model
+from ..problem.fingerprint import changed_priors, differences
+from ..problem.quantity import OneQuantity, as_list, name_of, select
+from ..results.curve import IntegratedLikelihood
+from ..results.surface import LikelihoodSurface
+from ..samplers.engine.trace import read_stats
+from .marginal_prior import MarginalPrior, PriorOfQuantity
+from .potential_roles import Potentials
+
+_FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
+_PROVENANCE = ("tolerance", "n_simulations", "stop_reason", "summaries")
+
+
+@overload
+def integrated_likelihood(trace: Trace, var: OneQuantity, **options: Any) -> IntegratedLikelihood: ...
+@overload
+def integrated_likelihood(trace: Trace, var: list | tuple, **options: Any) -> LikelihoodSurface: ...
+def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the options to this signature
+    trace: Trace,
+    var: Any,
+    *,
+    model: Model | None = None,
+    prior: Any = None,
+    weights: Any = None,
+    bounds: Any = None,
+    method: str = "local",
+    potentials: Potentials = None,
+    random_seed: Seed = None,
+) -> IntegratedLikelihood | LikelihoodSurface:
+    """Estimate the integrated likelihood of a quantity from any trace, as posterior over prior.
+
+    Parameters
+    ----------
+    trace : arviz.InferenceData or xarray.DataTree
+        From this package, `pm.sample`, `pm.sample_smc` or elsewhere.
+    var : str, callable, or list of two
+        A name, an element (``"beta[1]"``, ``"beta[latitude]"``; labels are tried before positions), or a
+        function from an `xarray.Dataset` of draws to one number per draw. Two give a surface.
+    model : pymc.Model, optional
+        Supplies the prior: its exact density where there is one, else as many draws as are needed. The
+        default is the model of the enclosing ``with`` block, and failing that the trace's `prior` group.
+    prior : array_like, trace, callable or frozen SciPy distribution, optional
+        Prior draws or a log density, to use in place of the model's.
+    weights : array_like, str or False, optional
+        One weight per draw, or the name of a sampler statistic. By default the weights of the retrying
+        kernel are applied if the trace has them; False ignores them, as the paper does.
+    bounds : (low, high), optional
+        The quantity's limits, with None for an open end. By default they are read from the model.
+    method : {"local", "plain"}
+        Local likelihood, or the paper's ratio of Gaussian kernel density estimates.
+    potentials : "prior", "likelihood" or a mapping by name, optional
+        Which marginal of the ratio each Potential is on. Required where it changes the curve.
+    random_seed : int or numpy.random.Generator, optional
+        For the prior draws. The default is fixed, so that one trace always gives one curve.
+
+    Returns
+    -------
+    IntegratedLikelihood, or LikelihoodSurface for two quantities
+    """
+    draws, marginal, names = read_trace(trace, var, model, prior, potentials, random_seed)
+    curve = make_curve(
+        draws, marginal, names, weights=read_weights(trace, weights), bounds=bounds, method=method
+    )
+    curve.attrs.update(provenance(trace))
+    return curve
+
+
+def read_trace(
+    trace: Trace, var: Any, model: Model | None, prior: Any, potentials: Potentials, random_seed: Seed
+) -> tuple[np.ndarray, PriorOfQuantity, list[str]]:
+    """Return the posterior draws with shape (chain, draw, quantity), the prior, and the names."""
+    posterior = None if isinstance(trace, xr.Dataset) else group(trace, "posterior")
+    if not isinstance(posterior, xr.Dataset) or not {"chain", "draw"} <= set(posterior.dims):
+        raise TypeError(
+            "Pass the whole trace, with a posterior group: its other groups may hold weights. For arrays use "
+            "IntegratedLikelihood.from_draws."
+        )
+    specs = as_list(var)
+    names = [name_of(spec) for spec in specs]
+    names = [f"{name}_{i + 1}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
+    columns, specs = zip(*[select(posterior, spec, "the trace") for spec in specs], strict=True)
+    draws = np.stack(columns, axis=-1).astype(float)
+    if not np.isfinite(draws).all():
+        raise ValueError(f"Some posterior draws of {names} are NaN or infinite. Mend the definition.")
+    if (power := read_stats(trace).attrs.get("kernel_power")) is not None:
+        warn(
+            f"This run stopped with its kernel at the power {power:.3g}, so the curve is too wide. Finish it."
+        )
+    if (model := current_model(model)) is None or prior is not None:
+        return draws, _given_prior(trace, prior, list(specs), names, model, potentials), names
+    reader = ModelReader(model)
+    marginal = MarginalPrior(reader, reader.quantities(list(specs)), potentials)
+    _check_same_model(trace, marginal)
+    rng = np.random.default_rng(0 if random_seed is None else random_seed)
+    return draws, marginal.around(draws.reshape(-1, len(names)), rng), names
+
+
+def _check_same_model(trace: Trace, marginal: MarginalPrior) -> None:
+    """Refuse a model whose prior for the quantity has changed since sampling."""
+    names = [name for quantity in marginal.quantities for name in quantity.needs]
+    stored = {str(name): x.values.ravel() for name, x in (group(trace, "constant_data") or {}).items()}
+    now = {name: np.ravel(x) for name, x in marginal.reader.data_behind(names).items() if name in stored}
+    if changed := differences(stored, now, rtol=1e-6):
+        raise ValueError(
+            f"The prior of {names} depends on {changed[0]!r}, which has changed since the trace was made. "
+            "Set it back with pm.set_data, or sample again."
+        )
+    if changed := changed_priors(marginal.problem.prior, read_stats(trace).attrs.get("prior_check", "{}")):
+        raise ValueError(
+            f"The trace was sampled under another prior for {changed} than this model's. Pass the model that "
+            "made the trace, or sample again."
+        )
+
+
+def _given_prior(
+    trace: Trace, prior: Any, specs: list[Any], names: list[str], model: Model | None, potentials: Potentials
+) -> PriorOfQuantity:
+    """Return the prior that the user passed, or else the trace's own prior draws."""
+    if potentials not in (None, "likelihood"):
+        raise ValueError("Potentials apply only to the model's own prior. Pass model= and leave out prior=.")
+    if prior is None:
+        if (prior := group(trace, "prior")) is None:
+            raise ValueError(
+                f"The curve of {names} needs its prior. Pass model= (or call this inside `with model:`), pass "
+                "prior=, or add a prior group to the trace."
+            )
+        if (count := prior.sizes["chain"] * prior.sizes["draw"]) < _FEW_PRIOR_DRAWS:
+            warn(
+                f"The trace has only {count} prior draws, so their noise limits the curve of {names}. Pass "
+                "model= to use the model's own prior, or prior= with more draws."
+            )
+    if (dataset := prior_dataset(prior)) is not None:
+        constrained = (
+            ModelReader(model).has_constraints() if model else read_stats(trace).attrs.get("constrained")
+        )
+        if constrained and potentials is None:
+            warn(
+                "The model has a Potential or an ordering, which pm.sample_prior_predictive ignores. If it is part "
+                'of the prior, the curve is wrong: pass model= and no prior. If not, pass potentials="likelihood".'
+            )
+        columns = [select(dataset, spec, "the prior draws")[0].ravel() for spec in specs]
+        prior = columns if len(specs) == 2 else columns[0]
+    return PriorOfQuantity(prior, None, [(-np.inf, np.inf)] * len(names), as_given=True)
+
+
+def make_curve(
+    draws: np.ndarray,
+    marginal: PriorOfQuantity,
+    names: list[str],
+    *,
+    weights: Any = None,
+    bounds: Any = None,
+    method: str = "local",
+    tilt: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Any:
+    """Return the curve, or surface, of draws made under the prior times exp(tilt)."""
+    one, prior, log_weights = len(names) == 1, marginal.prior, marginal.log_weights
+    if not marginal.as_given and callable(marginal.prior):
+
+        def prior(x: np.ndarray) -> np.ndarray:
+            points = np.asarray(x, dtype=float).reshape(-1, len(names))
+            density = marginal.prior(points) + (0 if tilt is None else tilt(points[:, 0]))
+            return density.reshape(np.shape(x)) if one else density
+
+    elif not marginal.as_given:
+        prior = prior[:, 0] if one else tuple(prior.T)
+        if tilt is not None:
+            log_weights = tilt(marginal.prior[:, 0]) + (0 if log_weights is None else log_weights)
+    if one and draws.shape[1] == 2:  # or two draws per chain would be read as two quantities
+        draws, weights = draws.reshape(1, -1, 1), None if weights is None else np.reshape(weights, (1, -1))
+    return IntegratedLikelihood.from_draws(
+        draws[..., 0] if one else (draws[..., 0], draws[..., 1]),
+        prior,
+        weights=weights,
+        bounds=bounds if bounds is not None else marginal.bounds[0] if one else marginal.bounds,
+        method=method,
+        prior_weights=None if log_weights is None else np.exp(log_weights - log_weights.max()),
+        name=names[0] if one else (names[0], names[1]),
+    )
+
+
+def read_weights(trace: Trace, weights: Any) -> np.ndarray | None:
+    """Return the weights by chain and draw, or None for equal ones."""
+    stats = read_stats(trace)
+    if weights is False or (weights is None and "retry_weight" not in stats):
+        return None
+    if weights is None or isinstance(weights, str):
+        name = weights or "retry_weight"
+        if name not in stats:
+            raise ValueError(f"weights={name!r} is not among the trace's statistics, {list(stats)}.")
+        weights = stats[name]
+    if isinstance(weights, xr.DataArray) and set(weights.dims) == {"chain", "draw"}:
+        weights = weights.transpose("chain", "draw")
+    posterior = trace.posterior
+    weights, shape = np.asarray(weights, dtype=float), (posterior.sizes["chain"], posterior.sizes["draw"])
+    return weights.reshape(shape) if weights.shape == (shape[0] * shape[1],) else weights
+
+
+def provenance(trace: Trace) -> dict[str, Any]:
+    """Return what an ABC trace says of its own making."""
+    attrs = read_stats(trace).attrs
+    return {key: attrs[key] for key in _PROVENANCE if key in attrs}

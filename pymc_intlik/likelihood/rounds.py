@@ -1,0 +1,127 @@
+"""Samples and tilts in turn until the curve is deep and precise enough, then picks the best round."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import IntLikWarning, warn
+from .._utils.random_streams import stream
+from ..results.curve import table_of
+from ..results.intervals import end_depths
+from .abc_rounds import AbcRounds
+from .from_trace import make_curve
+from .marginal_prior import MarginalPrior
+from .nuts_rounds import NutsRounds
+from .tilting import Round, Tilt, depth_reached, next_tilt
+
+_MOST_ROUNDS = 10  # each can go several log units further, so more would not help
+_MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and times the draws asked for
+_LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over what its error forecasts
+_DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's choice of more or fewer
+_NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
+_ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
+_RULED_OUT = 3.0  # log units below the peak, where no round's noise could have put another peak
+
+
+@dataclass
+class TiltedRounds:
+    """One call of `fit_likelihood`."""
+
+    sampler: AbcRounds | NutsRounds
+    marginal: MarginalPrior
+    depth: float
+    draws: int
+    chains: int
+    bounds: Any
+    entropy: int
+    rounds: list[Round] = field(default_factory=list)
+
+    def run(self) -> Any:
+        """Return the curve, or the surface of a single round."""
+        obstacle = self._sample()
+        best = max(self.rounds, key=lambda r: min(r.depth, self.depth) - _ERROR_COST * r.error)
+        best.curve.attrs.update(self.sampler.finish() | {"rounds": len(self.rounds)})
+        if len(self.marginal.quantities) == 1:
+            best.curve.attrs["depth"] = round(best.depth, 2)
+            self._report(best, obstacle)
+        for warning in best.warnings:
+            warnings.warn(warning.message, stacklevel=3)
+        return best.curve
+
+    def _sample(self) -> str:
+        """Run the rounds; return what kept them from the depth, other than the sampler's stopping."""
+        sampler, tilt, draws = self.sampler, None, self.draws
+        goal = sampler.error_goal * np.sqrt(_DEFAULT_DRAWS / (self.draws * self.chains))
+        for _ in range(_MOST_ROUNDS):
+            last = self._round(tilt, draws)
+            if last is None or sampler.stopped or self._good_enough(last, goal):
+                return ""
+            if last.depth < self.depth and self._levels_off():
+                return "the curve levels off: the data do not rule out the values beyond"
+            draws = self._next_draws(draws, last, goal)
+            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.draws % 1 == 0).all()))
+            if tilt is None:
+                return "the draws take too few values to tilt"
+        return ""
+
+    def _round(self, tilt: Tilt | None, draws: int) -> Round | None:
+        number, names = len(self.rounds), [quantity.name for quantity in self.marginal.quantities]
+        tilt = tilt and self.sampler.recall(number, tilt)
+        if (psi := self.sampler.draw(number, tilt, draws, self.chains)) is None:
+            return None
+        prior = self.marginal.around(psi.reshape(-1, len(names)), stream(self.entropy, 2, number))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", IntLikWarning)
+            curve = make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt)
+        depth, error = depth_reached(curve, self.depth) if len(names) == 1 else (self.depth, 0.0)
+        self.rounds.append(Round(psi[..., 0], tilt, curve, depth, error, caught))
+        return self.rounds[-1]
+
+    def _good_enough(self, last: Round, goal: float) -> bool:
+        refinements = sum(r.depth >= self.depth for r in self.rounds[1:-1])
+        can_refine = refinements < _MOST_REFINEMENTS and self.sampler.can_refine(last.error / goal)
+        return last.depth >= self.depth and (last.error <= goal or not can_refine)
+
+    def _next_draws(self, draws: int, last: Round, goal: float) -> int:
+        if last.tilt is None:
+            return max(1, int(draws * self.sampler.tilted_share))
+        growth = 1.0
+        if last.depth >= self.depth:
+            growth = max(_SAFETY * (last.error / goal) ** 2, _LEAST_GROWTH)
+        elif 0 < last.depth < self.rounds[-2].depth + _NO_CHANGE:
+            growth = 2  # the tilt reaches, but the draws at its end are too few
+        return int(min(growth * draws, _MOST_GROWTH * self.draws))
+
+    def _levels_off(self) -> bool:
+        """Tell whether two more rounds have widened the range without the curve's ends moving up or down."""
+        new = self.rounds[-1].curve
+        depths, (low, high) = end_depths(table_of(new), new.bounds), new.trusted_range
+        if len(self.rounds) < 3 or min(depths) >= self.depth:
+            return False
+        # The comparison spans at least a tenth of the range, or an end that is steep but stuck would pass.
+        inner = np.clip(
+            self.rounds[-3].curve.trusted_range, low + (high - low) / 10, high - (high - low) / 10
+        )
+        inner = np.round(inner) if low % 1 == high % 1 == 0 else inner
+        change = np.abs(new.log_likelihood([low, high]) - new.log_likelihood(inner))
+        return bool(change[np.argmin(depths)] < _NO_CHANGE)
+
+    def _report(self, best: Round, obstacle: str) -> None:
+        name, stopped = best.curve.name, self.sampler.stopped
+        if best.depth < self.depth:
+            why = stopped or obstacle or f"{_MOST_ROUNDS} rounds of tilting did not get further"
+            remedy = "raise the budget to go further" if stopped else "ask for no more depth than that"
+            warn(
+                f"The curve of {name!r} is covered only {best.depth:.1f} of the {self.depth:g} log units "
+                f"asked for, because {why}. It holds within its trusted range; {remedy}."
+            )
+        # The best-looking round can be the one whose chains all missed a mode.
+        peaks = np.array([r.curve.mle for r in self.rounds if r is not best and not np.isnan(r.curve.mle)])
+        if (stray := ~(best.curve.log_likelihood(peaks) > -_RULED_OUT)).any():
+            warn(
+                f"One round put the peak of {name!r} at {peaks[stray][0]:.4g}, which the final curve "
+                "rules out, so the sampler may be missing a mode. Do not use this curve; sample with "
+                "pm.sample_smc, or with more draws, and pass the trace to integrated_likelihood."
+            )

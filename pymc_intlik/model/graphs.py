@@ -1,0 +1,69 @@
+"""PyMC's graphs as batched programs, with rules for the nodes that are PyMC's own."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
+
+from ..problem.simulator import is_batched
+from ..vectorize.array_ops import truncated
+from ..vectorize.program import Program
+from ..vectorize.random_rules import draw_in_turn, draw_together, numpy_sampler
+from ..vectorize.rules import Call, failed_check
+from ..vectorize.tracing import trace
+from . import pymc_internals as internals
+
+
+def program(inputs: Sequence[Variable], outputs: Sequence[Variable], data: dict | None = None) -> Program:
+    """Batch the graph from `inputs` to `outputs`, with `pm.Data` frozen at its present values.
+
+    `data` maps variables to the fixed graphs that stand for them.
+    """
+    data, frozen = data or {}, dict[Variable, Any]()
+    for var in ancestors(outputs, blockers=[*inputs, *data]):
+        if var in data:
+            frozen[var] = evaluate(data[var])
+        elif isinstance(var, SharedVariable):
+            frozen[var] = None if isinstance(var.type, RandomType) else var.get_value()
+    return Program(partial(trace, list(inputs), list(outputs), frozen, _pymc_rule))
+
+
+def evaluate(var: Variable) -> np.ndarray:
+    """Return the value of a graph that does not depend on the draws."""
+    return np.array(program([], [var])(1, rng=np.random.default_rng(0))[0][0])
+
+
+def padding(param: Variable) -> int:
+    """Count the length-1 axes that PyMC put in front of a distribution's parameter."""
+    if isinstance(op := getattr(param.owner, "op", None), DimShuffle):
+        inner = param.owner.inputs[0]
+        added = param.ndim - inner.ndim
+        if added > 0 and list(op.new_order) == ["x"] * added + list(range(inner.ndim)):
+            return added + padding(inner)
+    return 0
+
+
+def _pymc_rule(node: Apply, args: list[Any]) -> Call | None:
+    op = node.op
+    if isinstance(op, internals.CheckParameterValue):
+        return failed_check(node, args, fill=-np.inf)
+    if internals.is_simulator(op) and is_batched(internals.simulator_parts(op).fn):
+        return draw_together(node, args, op.rng_fn, op.ndims_params, repeat_constants=True)
+    if internals.is_simulator(op):
+        return draw_in_turn(node, args, [padding(var) for var in node.inputs[2:]])
+    if internals.is_custom(op) and isinstance(op, RandomVariable):
+        return draw_in_turn(node, args, [0] * len(node.inputs[2:]))
+    if internals.is_improper(op):  # only ever asked for its shape; the reader refuses to draw it
+        return draw_together(node, args, lambda rng, size: np.ones(size), [])
+    base, rounds = internals.truncation_by_rejection(op) or (None, 0)
+    if isinstance(base, RandomVariable):
+        count = sum(not isinstance(var.type, RandomType) for var in node.inputs[2:])
+        return draw_together(node, args, partial(truncated, numpy_sampler(base), rounds), [0] * count)
+    return None

@@ -1,0 +1,79 @@
+"""The Potentials that we add to models: a tabulated curve, and a tilt of the prior."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from .._utils.interpolation import hermite
+from .._utils.scales import Scale
+from .._utils.validation import Array, Bounds
+from ..problem.quantity import Quantity
+from .copying import copy_model
+
+RAMPS = 80  # in a tilt; always this many, so that PyTensor can reuse its compiled code
+
+
+def add_tabulated_potential(
+    name: str,
+    variable: Any,
+    spline: tuple[Array, Array, Array],
+    falls: Bounds,
+    bounds: Bounds,
+    discrete: bool,
+) -> Any:
+    """Add a cubic through a grid, values and slopes that `falls` linearly beyond it, and is -inf past `bounds`."""
+    if pm.Model.get_context(error_if_none=False) is None:
+        raise TypeError("add_to_model needs a model. Call it inside a `with pm.Model():` block.")
+    x = pt.as_tensor_variable(variable)
+    if any(length != 1 for length in x.type.shape):
+        raise ValueError(f"{name!r} is a term for one number, but {x} is not a scalar. Pass one element.")
+    if discrete and not x.dtype.startswith(("int", "uint")) and np.all(spline[0] % 1 == 0):
+        raise ValueError(f"{name!r} is known only at whole numbers, but {x} is continuous. Pass an integer.")
+    x, (low, high) = x.astype("float64").reshape(()), spline[0][[0, -1]]
+    grid, values, slopes = map(pt.constant, spline)
+    # Not clip and maximum, whose gradients would both count at an end.
+    inside = pt.switch(x < low, low, pt.switch(x > high, high, x))
+    index = pt.sum(grid[1:-1] <= inside)
+    place = (inside - grid[index]) / (grid[index + 1] - grid[index])
+    term = hermite(grid, values, slopes, index, place) - pt.switch(x < low, falls[0], -falls[1]) * (
+        inside - x
+    )
+    possible = (x >= bounds[0]) & (x <= bounds[1])
+    if discrete:
+        possible &= pt.abs(place - pt.round(place)) < 1e-6
+    return pm.Potential(name, pt.switch(possible, term, -np.inf))
+
+
+def tilted_model(model: pm.Model, quantity: Quantity, scale: Scale, knots: Array, heights: Array) -> pm.Model:
+    """Return a copy whose log prior gains `heights` at `knots` of the quantity, and is linear on `scale` between."""
+    model, t = copy_model(model), scale(knots)
+    ramps = [np.pad(x, (0, RAMPS - len(x))) for x in (t[:-1], np.diff(t), np.diff(heights) / np.diff(t))]
+    start, width, slope, ends = (pytensor.shared(x) for x in (*ramps, knots[[0, -1]]))
+    position = scale(pt.clip(graph_of(quantity, model), ends[0], ends[1]), pt)
+    with model:
+        pm.Potential("intlik_tilt", pt.sum(slope * pt.clip(position - start, 0, width)))
+    return model
+
+
+class _Symbols(dict[str, Any]):
+    """The model's variables in place of a dataset of draws, for a function to be traced through."""
+
+    def __getattr__(self, name: str) -> Any:
+        return self[name]
+
+
+def graph_of(quantity: Quantity, model: pm.Model) -> Any:
+    """Return the quantity as a scalar of the model's graph."""
+    if quantity.function is None:
+        return model[quantity.needs[0]][quantity.index].astype("float64")
+    symbols = _Symbols({name: model[name][None, None] for name in quantity.needs})
+    try:
+        return pt.as_tensor(quantity.function(symbols)).reshape(()).astype("float64")
+    except Exception as error:
+        raise ValueError(
+            f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function cannot "
+            f"be applied to the model's variables ({error!r}). Add it as a pm.Deterministic and pass its name."
+        ) from error

@@ -1,0 +1,77 @@
+"""Notices a changed model, by what it does, as its code cannot be compared."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from .prior import Prior
+from .problem import Problem
+from .quantity import Quantity
+from .simulator_checks import trial_parameters, trial_summaries
+
+_MOST_NUMBERS = 200  # in a variable whose density is recorded, so that the record stays small
+
+
+def differences(
+    before: dict[str, Any], now: dict[str, Any], rtol: float = 1e-9, atol: float = 0
+) -> list[str]:
+    """List the keys of `now` that had another value before. Not bit for bit, so that work can change machines."""
+
+    def same(old: Any, new: Any) -> bool:
+        if not isinstance(new, np.ndarray):
+            return bool(old == new)
+        return np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
+
+    return [key for key, value in now.items() if not same(before.get(key), value)]
+
+
+def problem_fingerprint(problem: Problem, quantities: list[Quantity]) -> dict[str, Any]:
+    """Describe all parts of a model, for a checkpoint; the keys are words for a message."""
+    prior, values = problem.prior, problem.prior.draw(np.random.default_rng(0), 16)
+    kernels = [(s.name, s.kernel if isinstance(s.kernel, str) else "") for s in problem.simulators]
+    parts: dict[str, Any] = {
+        "the variables": repr([(v.name, v.example.shape) for v in prior.variables]),
+        "the Simulators": repr(kernels),
+        "the prior": prior.flatten(values),
+        "the exact terms": problem.log_exact(values),
+        "the quantity of interest": np.array([quantity.evaluate(values) for quantity in quantities]),
+    }
+    for simulator, params in zip(problem.simulators, trial_parameters(problem, 8), strict=False):
+        name, n = repr(simulator.name), len(params[0]) if params else 8
+        parts[f"the data of {name}"] = hashlib.sha256(simulator.data.tobytes()).hexdigest()
+        parts[f"the summary of {name}"] = simulator.observed
+        with np.errstate(all="ignore"):
+            _, parts[f"the kernel of {name}"] = simulator.distance(
+                1.5 * simulator.observed.reshape(1, -1) + 1
+            )
+            parts[f"the parameters of {name}"] = np.array([np.abs(p).sum() for p in params], dtype=float)
+        first, again = ({name: trial_summaries(simulator, params, n)} for _ in range(2))
+        if not differences(first, again):  # a simulator with randomness of its own cannot be recognised
+            parts[f"the simulator of {name}"] = first[name][:, :64]
+    return parts
+
+
+def prior_record(prior: Prior, x: np.ndarray) -> str:
+    """Return JSON, for a trace, with each variable's value and log density at two of the draws `x`."""
+    values, record = prior.unflatten(x[[0, -1]]), {}
+    for var in prior.variables:
+        if var.log_density is not None and var.example.size <= _MOST_NUMBERS:
+            density = var.block_densities(values[var.name], None, values).sum(axis=1)
+            record[var.name] = [values[var.name].tolist(), density.tolist()]
+    return json.dumps(record)
+
+
+def changed_priors(prior: Prior, record: str) -> list[str]:
+    """Name the variables whose density is not the one in a `prior_record`."""
+    entries, now = json.loads(record), {}
+    values = {name: np.array(entry[0]) for name, entry in entries.items()}
+    for var in prior.variables:
+        if var.log_density is not None and {var.name, *var.parents} <= values.keys():
+            x = values[var.name]
+            if x.shape[1:] != var.example.shape or (x.dtype.kind == "i") != var.discrete:
+                return [var.name]
+            now[var.name] = var.block_densities(x, None, values).sum(axis=1)
+    # Loose, because PyTensor keeps some constants in single precision.
+    return differences({name: entry[1] for name, entry in entries.items()}, now, rtol=1e-5, atol=1e-4)

@@ -1,0 +1,225 @@
+"""One `pm.Simulator` as NumPy: simulate, summarise and measure the distance to the data."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.errors import OutOfTimeError, SimulationError
+from .._utils.validation import Array
+
+Params = Sequence[Array]  # each with one row per draw
+
+
+def batched(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a simulator, or a Python summary, as able to take many draws at once.
+
+    A marked simulator is called as ``fn(rng, *params, size)`` with ``size = (n, *data.shape)``. Every
+    parameter has a leading axis of length `n` in front of the shape that PyMC would give it, so a scalar
+    arrives as ``(n, 1)`` for one-dimensional data and ``rng.poisson(rate, size)`` works unchanged. A marked
+    summary gets ``(n, *data.shape)`` and returns one row per data set. PyMC itself still calls the function
+    without the leading axis, so index from the right (``axis=-1``, ``theta[..., 0]``).
+
+    Parameters
+    ----------
+    fn : callable
+        The function. Row i of its output must depend on row i of its input alone; the samplers check this.
+
+    Returns
+    -------
+    callable
+        A marked copy; `fn` itself is left as it was.
+    """
+
+    @functools.wraps(fn)
+    def marked(*args: Any, **kwargs: Any) -> Any:
+        return fn(*args, **kwargs)
+
+    marked.intlik_batched = True  # type: ignore[attr-defined]
+    return marked
+
+
+def is_batched(fn: Any) -> bool:
+    """Tell whether a function carries the mark of `batched`."""
+    return getattr(fn, "intlik_batched", False) is True
+
+
+@dataclass(frozen=True)
+class Policy:
+    """What to do when a simulation raises, and when to give up on a batch."""
+
+    reject_errors: bool = False
+    deadline: float = np.inf  # on the clock of time.monotonic
+
+
+LENIENT = Policy(reject_errors=True)
+
+
+@dataclass
+class Simulator:
+    """A Simulator's function, summary and kernel, for batches of draws."""
+
+    name: str
+    fn: Callable[..., Any]
+    size: tuple[int, ...] | None
+    pads: list[int]  # leading axes that PyMC added to each parameter
+    labels: list[str]
+    data: Array
+    summary: Callable[[Array], Any]
+    summary_takes_batches: bool
+    observed: Array
+    epsilon: Array  # one per summary, flat
+    kernel: str | Callable[[Array], Array]  # "gaussian", "laplace", or summaries to log kernel
+
+    def summaries(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
+        """Return a flat row of summaries per draw (NaN where it failed) and the number that raised."""
+        if is_batched(self.fn):
+            return self._together(rng, n, params, policy)
+        return self._one_by_one(rng, n, params, policy)
+
+    def distance(self, summaries: Array, scale: Array | None = None) -> tuple[Array, Array]:
+        """Return the distance to the observed summaries and the log kernel."""
+        if callable(self.kernel):
+            log_kernel = np.full(len(summaries), np.nan)
+            usable = np.isfinite(summaries).all(axis=1)
+            if usable.any():
+                log_kernel[usable] = self.kernel(summaries[usable].reshape(-1, *self.observed.shape))
+            return -log_kernel, log_kernel
+        gaps = (summaries - self.observed.ravel()) / (self.epsilon if scale is None else scale)
+        if self.kernel == "laplace":
+            distance = np.einsum("ij->i", np.abs(gaps))
+            return distance, -distance
+        squares = np.einsum("ij,ij->i", gaps, gaps)
+        return np.sqrt(squares), -0.5 * squares
+
+    def summarise(self, data: Array) -> Array:
+        """Return the flat summaries of one data set; NaN if that fails."""
+        summaries, _ = self._summarise(data[None].copy(), np.zeros(1, dtype=int), [], LENIENT)
+        return summaries[0]
+
+    def simulate(self, rng: Generator, n: int, params: Params) -> Array:
+        """Return `n` whole data sets from a batched function."""
+        # Constants stay read-only views; drawn values are copied, as the function may write to them.
+        copies = [p if p.strides[0] == 0 and n > 1 and p.size > 2**16 else p.copy() for p in params]
+        return np.asarray(self.fn(rng, *copies, (n, *(self.size or ()))))
+
+    def arguments(self, params: Params) -> Iterator[tuple[Any, ...]]:
+        """Yield each draw's parameters as the user wrote them: scalars as scalars."""
+        plain = [p.reshape(len(p), *p.shape[1 + pad :]) for p, pad in zip(params, self.pads, strict=True)]
+        return zip(*[p if p.ndim == 1 else map(np.array, p) for p in plain], strict=True)
+
+    def _together(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
+        if time.monotonic() > policy.deadline:
+            raise OutOfTimeError
+        try:
+            data = self.simulate(rng, n, params)
+        except Exception as error:
+            if n == 1:
+                self._failed("simulator", error, params, 0, policy)
+                return np.full((1, self.observed.size), np.nan), 1
+            # Halve the batch to find the draws at fault.
+            halves = [
+                self._together(rng, stop - start, [p[start:stop] for p in params], policy)
+                for start, stop in ((0, n // 2), (n // 2, n))
+            ]
+            return np.concatenate([rows for rows, _ in halves]), sum(count for _, count in halves)
+        if data.shape[:1] != (n,):
+            raise ValueError(
+                f"The simulator of {self.name!r} is marked batched but returned shape {data.shape} for {n} "
+                f"draws. Return one row per draw, {(n, *self.data.shape)}, or remove il.batched."
+            )
+        return self._summarise(data, np.arange(n), params, policy)
+
+    def _one_by_one(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
+        fn, size, timed = self.fn, self.size, policy.deadline < np.inf
+        # Outputs shaped like the data go straight into one array; any others are grouped by shape.
+        usual = self.data.shape
+        block, others, raised = np.empty((n, *usual)), dict[int, Array](), 0
+        for i, args in enumerate(self.arguments(params) if params else [()] * n):
+            if timed and time.monotonic() > policy.deadline:
+                raise OutOfTimeError
+            try:
+                output = fn(rng, *args, size)
+                if getattr(output, "shape", None) == usual:
+                    block[i] = output
+                else:
+                    others[i] = np.array(output, dtype=float)  # a copy, as the simulator may reuse a buffer
+            except Exception as error:
+                self._failed("simulator", error, params, i, policy)
+                others[i], raised = np.array(np.nan), raised + 1
+        if not others:
+            return self._summarise(block, np.arange(n), params, policy)
+
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for i in range(n):
+            groups.setdefault(others.setdefault(i, block[i]).shape, []).append(i)
+        summaries = np.full((n, self.observed.size), np.nan)
+        for shape, rows in groups.items():
+            data = np.array([others[i] for i in rows])
+            if shape == () and not np.isfinite(data).any():
+                continue  # a bare NaN or None is a common way to say that a simulation failed
+            summaries[rows], more = self._summarise(data, np.array(rows), params, policy)
+            raised += more
+        return summaries, raised
+
+    def _summarise(self, data: Array, rows: Array, params: Params, policy: Policy) -> tuple[Array, int]:
+        n, raised = len(data), 0
+        if _without_padding(data.shape[1:]) == _without_padding(self.data.shape):
+            data = data.reshape(n, *self.data.shape)
+        # A median or a count would hide a NaN in the data, so the data themselves are checked.
+        if data.dtype.kind == "f" and not np.isfinite(data).all():
+            good = np.isfinite(data.reshape(n, -1)).all(axis=1)
+            summaries = np.full((n, self.observed.size), np.nan)
+            if good.any():
+                summaries[good], raised = self._summarise(data[good], rows[good], params, policy)
+            return summaries, raised
+        data = data.astype(self.data.dtype, copy=not data.flags.writeable)
+        if self.summary_takes_batches:
+            summaries = np.asarray(self.summary(data), dtype=float)
+            self._check_shape(summaries.shape[1:] if summaries.shape[:1] == (n,) else summaries.shape, data)
+            return summaries.reshape(n, -1), 0
+        summaries, expected = np.empty((n, self.observed.size)), self.observed.shape
+        shaped = summaries.reshape(n, *expected)
+        for i, one in enumerate(data):
+            if time.monotonic() > policy.deadline:
+                raise OutOfTimeError
+            try:
+                value = np.asarray(self.summary(one))
+            except Exception as error:
+                self._failed("summary", error, params, rows[i], policy)
+                summaries[i], raised = np.nan, raised + 1
+                continue
+            if value.shape != expected:
+                self._check_shape(value.shape, data)
+                value = value.reshape(expected)
+            shaped[i] = value
+        return summaries, raised
+
+    def _check_shape(self, shape: tuple[int, ...], data: Array) -> None:
+        if _without_padding(shape) != _without_padding(self.observed.shape):
+            raise ValueError(
+                f"The summaries of {self.name!r} do not match: the observed one has shape "
+                f"{self.observed.shape} and a simulated one {shape} (from data of shape {self.data.shape} and "
+                f"{data.shape[1:]}). Make the simulator or sum_stat return the same shape for both."
+            )
+
+    def _failed(self, part: str, error: Exception, params: Params, row: int, policy: Policy) -> None:
+        if policy.reject_errors:
+            return
+        values = next(self.arguments([p[row : row + 1] for p in params]), ())
+        with np.printoptions(threshold=20):
+            at = ", ".join(f"{label}={value}" for label, value in zip(self.labels, values, strict=True))
+        raise SimulationError(
+            f"The {part} of {self.name!r} raised {type(error).__name__}: {error}\nParameters: {at}\n"
+            'Mend it or narrow the prior, or pass on_error="reject" to count such draws and go on.'
+        ) from error
+
+
+def _without_padding(shape: tuple[int, ...]) -> tuple[int, ...]:
+    while shape[:1] == (1,):
+        shape = shape[1:]
+    return shape

@@ -1,0 +1,142 @@
+"""Fits a proposal to weighted draws."""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.regression import RidgePath, robust_scale
+from .._utils.validation import Array
+from .._utils.weights import effective_size, normalise, resample
+from ..problem.prior import Prior
+from .column_scales import choose_kinds, from_unconstrained
+from .informed import finite, informed_columns
+from .mixture import Mixture, fit_mixture
+from .proposal import FARTHEST_REGRESSOR, Proposal
+
+_FEWEST_POINTS, _MOST_POINTS = 40, 1500  # effective: fewer would collapse the fit, and more only take time
+_FEWEST_OFF_BOUNDS = 5  # effective draws, to fit anything at all
+_FEW_COLUMNS, _DRAWS_PER_COLUMN = 12, 5  # adapting all columns is tried for so few, or if it adds under half
+_FLOOR_MARGIN = 8.0  # log units below the least probable draw, where the posterior has no mass to speak of
+# Shares of prior draws; the least bounds weights by 33.
+_LEAST_PRIOR, _MUCH_PRIOR, _MOST_PRIOR = 0.03, 0.4, 0.9
+_VARIANCES, _REFIT_VARIANCES = (1.1, 1.5, 2.0, 2.8), (0.9, 1.3)  # inflations that are tried; tuned
+_FIRST_VARIANCE = 1.3  # inflation of the trial fit, by which the candidates are judged; tuned
+_CENTRE_WEIGHT = 0.3  # of an error at the centre, where one a standard deviation out adds 1; tuned
+_REFIT_DRAWS = 30  # effective draws per column, and three columns more, for a second fit to beat its noise
+# Extra variance, and the same times the columns, for unseen heavy weights; tuned.
+_MOST_SAFETY, _SAFETY = 0.3, 1.2
+_USEFUL_REGRESSION = 0.8  # of a column's variance, that a regression must get under on held-out draws
+
+
+def fit_proposal(
+    prior: Prior, x: Array, weights: Array, rng: np.random.Generator, log_like: Any = None
+) -> Proposal | None:
+    """Return the best proposal found for the weighted draws `x`; None if that is the prior itself.
+
+    `log_like` is the part of the draws' log weights that is not prior over proposal.
+    """
+    rows, weights = _working_sample(weights, rng)
+    x, log_like = x[rows], np.zeros(len(rows)) if log_like is None else log_like[rows]
+    values = prior.unflatten(x)
+    u = prior.to_free(values, rng)
+    densities = prior.block_densities(values, u)
+    adaptable = prior.column_mask([var.log_density is not None for var in prior.variables])
+    if not adaptable.any():
+        return None
+
+    size = effective_size(weights)
+    kinds = choose_kinds(
+        finite(u), weights, prior.column_mask([var.forward is not None for var in prior.variables])
+    )
+    scaled, log_slopes = from_unconstrained(finite(u), kinds)
+    centre, scale = np.median(scaled, axis=0), robust_scale(scaled)
+    scale = np.where(scale > 0, scale, 1e-6 * (1 + np.abs(centre)))
+    standard = ((scaled - centre) / scale).clip(-1e8, 1e8)
+    informed = informed_columns(prior, values, finite(u), standard, weights, adaptable, rng)
+    choices = [informed] if informed.any() else []
+    affordable = max(_FEW_COLUMNS, min(1.5 * informed.sum(), size / _DRAWS_PER_COLUMN))
+    if adaptable.sum() <= affordable and (adaptable != informed).any():
+        choices.append(adaptable)
+
+    floors = np.where(np.isfinite(densities), densities, np.inf).min(axis=0) - _FLOOR_MARGIN
+    best, best_gain = None, 0.0
+    for choice in choices:
+        columns = np.flatnonzero(choice)
+        log_prior = densities[:, np.unique(prior.block_of_column[columns])].sum(axis=1)
+        log_prior += (np.log(scale[columns]) - log_slopes[:, columns]).sum(axis=1)
+        usable = np.isfinite(log_prior)
+        if effective_size(weights[usable]) < _FEWEST_OFF_BOUNDS:
+            continue
+        share, log_prior = weights[usable] / weights[usable].sum(), log_prior[usable]
+        regressors = np.flatnonzero(prior.roots & ~choice)
+        others = standard[usable][:, regressors].clip(-FARTHEST_REGRESSOR, FARTHEST_REGRESSOR)
+        slope, points = _regress(others, standard[usable][:, columns], share)
+        if not slope.any():
+            regressors, slope = regressors[:0], slope[:0]
+        mixture, score = fit_mixture(points, share)
+
+        if (gain := score - share @ log_prior) > best_gain:
+            normalised = all(var.normalised for var in prior.variables if choice[var.free_columns].any())
+            stranded = 1 - weights[usable].sum()  # on a bound, where only the prior's draws can go
+            least = float(np.clip(stranded, _LEAST_PRIOR, _MOST_PRIOR))
+            prior_shares = (least, _MUCH_PRIOR) if normalised else (0.0,)
+            tuned = _cheapest(mixture, points, share, log_prior, log_like[usable], prior_shares)
+            best, best_gain = Proposal(columns, regressors, kinds, centre, scale, slope, *tuned, floors), gain
+    return best
+
+
+def _cheapest(
+    mixture: Mixture, points: Array, weights: Array, log_prior: Array, log_like: Array, prior_shares: tuple
+) -> tuple[Mixture, float]:
+    """Widen a fit of the posterior, and give the prior a share, for the fewest simulations per effective draw.
+
+    That cost is proportional to the posterior mean of the importance weight.
+    """
+    size, d = effective_size(weights), points.shape[1]
+    first = mixture.widened(_FIRST_VARIANCE)
+    # An error in the tails moves a mean, or an interval's end, more than one in the middle.
+    log_like = log_like + np.log(_CENTRE_WEIGHT + np.minimum(first.squares(points)[-1], 10 * d) / d)
+    candidates = [(mixture, variance + d / size) for variance in _VARIANCES]
+    # The best proposal is the posterior over the root of the chance of a match. Aim there if the draws allow.
+    ideal = normalise(np.log(weights) + (log_prior + log_like - first.log_density(points)) / 2)
+    if effective_size(ideal) > _REFIT_DRAWS * (d + 3):
+        refit, _ = fit_mixture(points, ideal)
+        candidates += [(refit, variance + d / effective_size(ideal)) for variance in _REFIT_VARIANCES]
+    options = []
+    for fit, variance in candidates:
+        ratio = fit.widened(variance).log_density(points) - log_prior
+        for share in prior_shares:
+            log_weight = -np.logaddexp(np.log1p(-share) + ratio, np.log(share) if share else -np.inf)
+            cost = np.logaddexp.reduce(log_weight + log_like + np.log(weights))
+            options.append((cost, fit, variance, share))
+    _, fit, variance, share = min(options, key=lambda option: option[0])
+    return fit.widened(variance * (1 + min(_MOST_SAFETY, _SAFETY / d))), share
+
+
+def _working_sample(weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return rows and their weights, flattened if a few dominate and thinned if there are many."""
+    rows = np.flatnonzero(weights > 0)
+    weights = weights[rows]
+    while effective_size(weights) < min(_FEWEST_POINTS, len(rows) / 2):
+        weights = normalise(0.7 * np.log(weights))
+    if len(rows) > _MOST_POINTS:
+        chosen, counts = np.unique(resample(rng, weights, _MOST_POINTS), return_counts=True)
+        rows, weights = rows[chosen], counts.astype(float)
+    heavy = weights > 1e-12 * weights.max()
+    return rows[heavy], weights[heavy] / weights[heavy].sum()
+
+
+def _regress(others: Array, points: Array, weights: Array) -> tuple[Array, Array]:
+    """Return a slope (zero where it does not help) and the points less their leave-one-out prediction."""
+    slope, residuals = np.zeros((others.shape[1], points.shape[1])), points.copy()
+    if not 0 < others.shape[1] < effective_size(weights) / 2:
+        return slope, residuals
+    mean, root, gaps = weights @ others, np.sqrt(weights)[:, None], points - weights @ points
+    path, least = RidgePath((others - mean) * root, gaps * root), _USEFUL_REGRESSION * (weights @ gaps**2)
+    for penalty in (1e-6, 1e-2, 0.1, 1.0):
+        fit, leverage = path.slope(penalty), path.leverage(penalty) + weights
+        held_out = (gaps - (others - mean) @ fit) / np.maximum(1 - leverage, 1e-6)[:, None]
+        better = (error := weights @ held_out**2) < least
+        least, slope[:, better] = np.minimum(least, error), fit[:, better]
+        residuals[:, better] = (held_out + weights @ points - mean @ fit)[:, better]
+    return slope, residuals

@@ -1,0 +1,1 @@
+"""The curves and surfaces that users receive."""

@@ -1,0 +1,397 @@
+"""The integrated likelihood of one quantity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._utils.errors import warn
+from .._utils.validation import Path, as_numbers
+from ..estimator.curve.estimate import estimate_curve
+from ..estimator.curve.exact import tabulate_function
+from ..estimator.inputs import is_pair, read_bounds
+from ..estimator.table import Estimate, Table
+from . import intervals, plots, storage
+from .base import DEFAULT_PRECISION, Result, forecast_draws, format_number, warn_if_rough
+from .surface import LikelihoodSurface, surface_from_draws
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class IntegratedLikelihood(Result):
+    """A log-likelihood curve with its Monte Carlo error.
+
+    Make one with `integrated_likelihood`, `fit_likelihood`, `from_draws` or `from_function`. The product
+    of two curves from independent studies, ``a * b``, is their joint likelihood.
+
+    Attributes
+    ----------
+    name : str
+        The quantity's name.
+    mle : float
+        The peak. NaN if the curve is flat, or highest where the draws give out.
+    trusted_range : tuple of float
+        Where the draws support the curve.
+    bounds : tuple of float
+        The quantity's limits, as given or as read from the prior; infinite where it has none.
+    effective_draws : float
+        How many independent draws the posterior sample is worth; infinite for an exact curve.
+    attrs : dict
+        Strings and numbers that say where the curve came from. They are displayed and stored.
+    """
+
+    def __init__(self, found: Estimate, name: str, attrs: dict[str, Any]) -> None:
+        self._estimate, self._table = found, found.table
+        self.name, self.attrs = name, attrs
+        self.bounds = float(found.bounds[0]), float(found.bounds[1])
+        self.effective_draws = float(found.effective_draws)
+        self.trusted_range = float(found.table.grid[0]), float(found.table.grid[-1])
+        self.mle = intervals.peak_of(found.table, self.bounds)
+
+    @overload
+    @classmethod
+    def from_draws(
+        cls, posterior: Any, prior: Any, *, name: tuple[str, str], **_: Any
+    ) -> LikelihoodSurface: ...
+    @overload
+    @classmethod
+    def from_draws(cls, posterior: Any, prior: Any, *, name: str = ..., **_: Any) -> IntegratedLikelihood: ...
+    @classmethod  # type: ignore[misc]  # the overloads leave the options to this signature
+    def from_draws(
+        cls,
+        posterior: Any,
+        prior: Any,
+        *,
+        weights: ArrayLike | None = None,
+        bounds: Any = None,
+        method: str = "local",
+        prior_weights: ArrayLike | None = None,
+        name: Any = "psi",
+        discrete: bool | None = None,
+    ) -> IntegratedLikelihood | LikelihoodSurface:
+        """Estimate the curve as the ratio of the posterior density to the prior density.
+
+        Parameters
+        ----------
+        posterior : array_like
+            Draws with shape (draw,) or (chain, draw), in sampling order. For two quantities, a pair of such
+            arrays, or one array with a last axis of length 2.
+        prior : array_like, callable or frozen SciPy distribution
+            Draws from the whole prior, or its vectorised log density up to a constant (-inf outside its
+            support). For two quantities the density takes points with shape (m, 2).
+        weights, prior_weights : array_like, optional
+            One weight per draw, on any scale.
+        bounds : (low, high), optional
+            The quantity's limits, with None for an open end; a pair of them for two quantities. Limits that
+            are not given are read from the prior.
+        method : {"local", "plain"}
+            Local likelihood, or the ratio of two Gaussian kernel density estimates.
+        name : str or pair of str
+            The name to use in messages and plots.
+        discrete : bool, optional
+            Whether the quantity takes only separate values. By default this is read from the draws.
+
+        Returns
+        -------
+        IntegratedLikelihood, or LikelihoodSurface for two quantities
+
+        Warns
+        -----
+        IntLikWarning
+            If the 95% interval is left open, or either sample is too small to rely on.
+        """
+        if method not in ("local", "plain"):
+            raise ValueError(f"`method` must be 'local' or 'plain'; got {method!r}.")
+        if prior_weights is not None and (callable(prior) or hasattr(prior, "cdf")):
+            raise ValueError("`prior_weights` go with prior draws. Leave them out when `prior` is a density.")
+        if is_pair(posterior):
+            if method != "local" or discrete:
+                raise ValueError("A surface is continuous and has only method='local'. Leave those out.")
+            return surface_from_draws(posterior, prior, weights, prior_weights, bounds, name)
+        limits = read_bounds(bounds, name)
+        found = estimate_curve(posterior, prior, weights, prior_weights, limits, method, name, discrete)
+        curve = cls(found, name, {"method": method})
+        curve.regions()  # for its warning of an open interval
+        warn_if_rough(*curve._noise_split(), name, curve.effective_draws)
+        return curve
+
+    @classmethod
+    def from_function(
+        cls,
+        log_likelihood: Callable[[Any], Any],
+        range: tuple[float, float],
+        *,
+        name: str = "psi",
+        bounds: Any = None,
+    ) -> IntegratedLikelihood:
+        """Make a curve with no Monte Carlo error from a formula, such as a profile likelihood.
+
+        Parameters
+        ----------
+        log_likelihood : callable
+            Takes an array of values and returns their log likelihoods, up to a constant.
+        range : (low, high)
+            Where to evaluate it. This becomes `trusted_range`.
+        name : str
+            The name to use in messages and plots.
+        bounds : (low, high), optional
+            The quantity's limits. An interval can end at an end of `range` only if that is a bound.
+
+        Returns
+        -------
+        IntegratedLikelihood
+        """
+        limits, ends = read_bounds(bounds, name), read_bounds(range, name)
+        if not (np.isfinite(ends).all() and limits[0] <= ends[0] and ends[1] <= limits[1]):
+            raise ValueError(f"`range` must be finite and within the bounds of {name!r}, {limits}: {range}.")
+        table = tabulate_function(log_likelihood, ends, name)
+        return cls(Estimate(table, limits), name, {"method": "function"})
+
+    @classmethod
+    def from_netcdf(cls, path: Path) -> IntegratedLikelihood | LikelihoodSurface:
+        """Load a curve or a surface that `to_netcdf` saved.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to read.
+
+        Returns
+        -------
+        IntegratedLikelihood or LikelihoodSurface
+        """
+        found, name, attrs = storage.read(path)
+        if isinstance(found, Estimate):
+            return cls(found, name, attrs)
+        return LikelihoodSurface(found, name, attrs)
+
+    def log_likelihood(self, x: ArrayLike) -> Any:
+        """Evaluate the curve relative to its peak.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the quantity.
+
+        Returns
+        -------
+        float or ndarray
+            NaN outside `trusted_range`, and at values that a discrete quantity cannot take. In a gap with
+            almost no draws, where `standard_error` is infinite, it is only a rough ceiling.
+        """
+        return self._table.value_at(as_numbers("`x`", x))[()]
+
+    def standard_error(self, x: ArrayLike) -> Any:
+        """Return the Monte Carlo error of `log_likelihood`, from both samples.
+
+        Parameters
+        ----------
+        x : array_like
+            Values of the quantity.
+
+        Returns
+        -------
+        float or ndarray
+            NaN where `log_likelihood` is, and infinite in a gap with almost no draws.
+        """
+        return self._table.error_at(as_numbers("`x`", x))[()]
+
+    def interval(self, level: float = 0.95, *, support: float | None = None) -> tuple[float, float]:
+        """Return the lowest and highest values whose likelihood is above a cut.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, by the χ² approximation with one degree of freedom.
+        support : float, optional
+            Cut at this ratio to the peak instead, such as 1/8 or 1/32.
+
+        Returns
+        -------
+        (low, high)
+            An end on a bound is that bound. An end that the draws do not reach is NaN.
+
+        Warns
+        -----
+        IntLikWarning
+            If an end is open, or the set is in several pieces.
+        """
+        pieces = self.regions(level, support=support)
+        if len(pieces) > 1:
+            warn(
+                f"The interval for {self.name!r} spans {len(pieces)} separate pieces and the gaps between "
+                "them. Use regions() to get the pieces."
+            )
+        return pieces[0][0], pieces[-1][1]
+
+    def regions(self, level: float = 0.95, *, support: float | None = None) -> list[tuple[float, float]]:
+        """Return the values whose likelihood is above a cut, as a list of (low, high) pieces.
+
+        The parameters, and the treatment of ends, are those of `interval`.
+        """
+        depth = intervals.depth_of(level, support)
+        pieces, problem = intervals.pieces_within(self._table, self.bounds, depth, self.name)
+        if problem:
+            warn(problem)
+        return pieces
+
+    def summary(self, level: float = 0.95, *, precision: float | None = None) -> pd.DataFrame:
+        """Tabulate the peak and the interval's ends, with their Monte Carlo errors.
+
+        Parameters
+        ----------
+        level : float
+            The interval's confidence level.
+        precision : float, optional
+            The Monte Carlo error wanted, in the quantity's units. The default is 1% of the interval's width.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``mle``, ``lower`` and ``upper``. Columns ``estimate``, ``mc_error``, and a rough forecast of
+            the total ``draws_needed`` and ``prior_draws_needed``, from the same sources, for `precision`.
+        """
+        estimates = np.array([self.mle, *self.interval(level)])
+        errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
+        errors[np.isnan(estimates)] = np.nan
+        if precision is None:
+            width = np.ptp(np.where(np.isnan(estimates[1:]), self.trusted_range, estimates[1:]))
+            precision = DEFAULT_PRECISION * (width or 1)
+        sizes = self._estimate.posterior_draws, self._estimate.prior_draws
+        columns = {"estimate": estimates} | forecast_draws(errors, self._noise_split()[1], precision, *sizes)
+        return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
+
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+        """Draw the curve, its 95% Monte Carlo band and the interval's cut.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        **options
+            Passed to `plot_curves`.
+
+        Returns
+        -------
+        Axes
+        """
+        return plot_curves([self], ax=ax, **options)
+
+    def add_to_model(self, variable: Any, name: str | None = None) -> Any:
+        """Add the curve to the current PyMC model as a likelihood term for `variable`.
+
+        Outside `trusted_range` the term falls along the curve's final slope, or stays level if the curve is
+        not falling there. That is a guess, so check that the new posterior lies within `trusted_range`.
+        Outside `bounds` the term is -inf. The curve's Monte Carlo error is not carried over.
+
+        Parameters
+        ----------
+        variable : TensorVariable
+            The scalar in the model that stands for the quantity.
+        name : str, optional
+            The name of the new Potential; by default the curve's name followed by ``_likelihood``.
+
+        Returns
+        -------
+        TensorVariable
+            The Potential.
+
+        Warns
+        -----
+        IntLikWarning
+            If the curve is still high at an end of `trusted_range`, where the guess would matter.
+        """
+        from .model_term import add_curve  # here, so that a curve from arrays does not load PyMC
+
+        return add_curve(self._table, self.bounds, variable, name or f"{self.name}_likelihood")
+
+    def to_dataset(self) -> xr.Dataset:
+        """Return the tabulated curve, its standard error and its noise as an `xarray.Dataset`."""
+        return storage.curve_dataset(self._estimate, self.name, self.attrs)
+
+    def __mul__(self, other: IntegratedLikelihood) -> IntegratedLikelihood:
+        if not isinstance(other, IntegratedLikelihood):
+            return NotImplemented
+        bounds = max(self.bounds[0], other.bounds[0]), min(self.bounds[1], other.bounds[1])
+        found = Estimate(self._table * other._table, bounds, min(self.effective_draws, other.effective_draws))
+        name = self.name if self.name == other.name else f"{self.name} = {other.name}"
+        return type(self)(found, name, {"method": "product"})
+
+    def _noise_split(self) -> tuple[float, float]:
+        """Return the root mean square error over the 95% interval, and the prior's share of its square."""
+        table = self._table
+        variance = np.mean(table.noise[table.resolved & (table.values >= -intervals.NEAR_PEAK)] ** 2, axis=0)
+        prior = variance[table.posterior_noise.shape[1] :].sum()
+        return np.sqrt(variance.sum()), prior / max(variance.sum(), 1e-300)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        table, depth = self._table, intervals.depth_of(0.95, None)
+        pieces = intervals.pieces_within(table, self.bounds, depth, self.name)[0]
+        spread = float(np.ptp(table.grid[table.values >= -depth]))
+
+        def span(ends: tuple[float, float]) -> str:
+            return " to ".join(format_number(end, spread) for end in ends)
+
+        peak = "none: the curve is flat" if table.flat else "not reached"
+        if not np.isnan(self.mle):
+            error = intervals.errors_of(table, depth)[0]
+            peak = format_number(self.mle, spread) + (f" (Monte Carlo error {error:.2g})" if error else "")
+        lines = {"mle": peak, "95% interval": ", ".join(map(span, pieces))}
+        lines["trusted range"] = span(self.trusted_range)
+        if np.isfinite(self.effective_draws):
+            lines["effective draws"] = f"{self.effective_draws:.0f}"
+        return f"Integrated likelihood of {self.name}", lines
+
+
+def table_of(curve: IntegratedLikelihood) -> Table:
+    """Return the table behind a curve, for the layers above."""
+    return curve._table
+
+
+def plot_curves(
+    curves: Iterable[IntegratedLikelihood] | Mapping[Any, IntegratedLikelihood],
+    *,
+    ax: Axes | None = None,
+    level: float | None = 0.95,
+    band: bool = True,
+    depth: float = 5.0,
+    **style: Any,
+) -> Axes:
+    """Draw log-likelihood curves on one set of axes.
+
+    Parameters
+    ----------
+    curves : list of IntegratedLikelihood, or dict of them by label
+        The curves to draw.
+    ax : matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+    level : float or None
+        Mark the cut that gives the interval at this confidence level.
+    band : bool
+        Whether to shade each curve's 95% pointwise Monte Carlo band.
+    depth : float
+        How many log units below the peak to show.
+    **style
+        Passed to `Axes.plot` for every curve, such as ``color`` or ``label``.
+
+    Returns
+    -------
+    Axes
+    """
+    if isinstance(curves, IntegratedLikelihood):
+        curves = [curves]
+    labelled = list(curves.items()) if isinstance(curves, Mapping) else [(None, curve) for curve in curves]
+    if not labelled or not all(isinstance(curve, IntegratedLikelihood) for _, curve in labelled):
+        raise TypeError(
+            "`curves` must be a list or dict of one or more curves. Draw a surface with its plot()."
+        )
+    if not depth > 0:
+        raise ValueError(f"`depth` is how many log units to show and must be positive; got {depth}.")
+    entries = [(label, curve.name, curve._table) for label, curve in labelled]
+    return plots.draw_curves(entries, ax, level, band, depth, style)

@@ -1,0 +1,134 @@
+"""Reading a peak, intervals and their Monte Carlo errors off a table."""
+
+import numpy as np
+from scipy import special
+
+from .._utils.interpolation import hermite
+from .._utils.validation import Bounds, check_level
+from ..estimator.table import Table, runs, vertex
+
+NEAR_PEAK = 2.0  # log units: about the depth of the 95% interval
+# Of the interval's width, and log units: a wobble that means nothing.
+_SNAP_DISTANCE, _SNAP_HEIGHT = 0.04, 0.02
+_END_STRETCH = 12  # the slope at an end is taken over this fraction of the grid, to outlast noise
+# Log units, a few standard errors; or this share of a shallow curve's depth.
+_NEAR_TOP, _STEEP_SHARE = 0.3, 0.06
+
+
+def depth_of(level: float, support: float | None, dimensions: int = 1) -> float:
+    """Return how far below the peak a confidence level or a support ratio cuts."""
+    if support is not None:
+        if not 0 < support < 1:
+            raise ValueError(f"`support` is a likelihood ratio between 0 and 1, such as 1/8; got {support}.")
+        return float(-np.log(support))
+    check_level(level)
+    return float(special.chdtri(dimensions, 1 - level) / 2)
+
+
+def open_ends(table: Table, bounds: Bounds) -> tuple[bool, bool]:
+    """Tell at which ends the table stops short of a bound."""
+    return bool(table.grid[0] > bounds[0]), bool(table.grid[-1] < bounds[1])
+
+
+def end_depths(table: Table, bounds: Bounds) -> tuple[float, float]:
+    """Return how far below the peak the curve is at each end of its table; inf on a bound."""
+    depths = np.where(table.flat & table.resolved[[0, -1]], 0, np.maximum(-table.values[[0, -1]], 0))
+    low, high = np.where(open_ends(table, bounds), depths, np.inf)
+    return float(low), float(high)
+
+
+def peak_of(table: Table, bounds: Bounds) -> float:
+    """Return the peak, or NaN if the curve is flat or highest where the draws give out."""
+    low, high = open_ends(table, bounds)
+    last = len(table.grid) - 1
+    if (
+        table.flat
+        or (low and table.peak == 0)
+        or (high and table.peak == last)
+        or _still_rising(table, bounds)
+    ):
+        return np.nan
+    peak = table.grid[table.peak]
+    if table.noise.any() and not table.discrete:
+        # Where draws pile up on a bound, the fit wobbles by amounts that mean nothing.
+        near = _SNAP_DISTANCE * np.ptp(table.grid[table.values > -NEAR_PEAK])
+        for end, is_open in ((0, low), (last, high)):
+            slight = min(_SNAP_HEIGHT, 2 * np.linalg.norm(table.noise[end]))
+            if not is_open and table.values[end] > -slight and abs(table.grid[end] - peak) < near:
+                return float(table.grid[end])
+    return float(peak)
+
+
+def _still_rising(table: Table, bounds: Bounds) -> bool:
+    """Tell whether the curve is near its top and still rising at an open end, so that the top is unknown."""
+    values, step = table.values, max(len(table.grid) // _END_STRETCH, 1)
+    steep = min(_NEAR_TOP, -_STEEP_SHARE * values[table.resolved].min())
+    return not table.flat and any(
+        is_open and values[end] > -_NEAR_TOP and values[end] - values[inner] > steep
+        for is_open, end, inner in zip(open_ends(table, bounds), (0, -1), (step, -1 - step), strict=True)
+    )
+
+
+def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tuple[list[Bounds], str | None]:
+    """Find the pieces within `depth` of the peak, and any warning. An end beyond the draws is NaN."""
+    grid = table.grid
+    span = f"{grid[0]:.6g} to {grid[-1]:.6g}"
+    remedy = "use fit_likelihood, which samples where the curve needs it, or sample with a wider prior"
+    if not table.noise.any() and table.resolved.all():
+        remedy = "widen the range on which it is evaluated"
+    if _still_rising(table, bounds):
+        return [(np.nan, np.nan)], (
+            f"The likelihood of {name!r} is still rising at the edge of its trusted range, {span}, so its "
+            f"peak and both ends of its interval are open (NaN). To reach the peak, {remedy}."
+        )
+    inside = (table.values >= -depth) | (table.flat & table.resolved)
+    pieces = [(_end(table, bounds, depth, a, -1), _end(table, bounds, depth, b, 1)) for a, b in runs(inside)]
+    sides = [side for side, end in (("lower", pieces[0][0]), ("upper", pieces[-1][1])) if np.isnan(end)]
+    problem = None
+    if table.flat and (sides or table.resolved[[0, -1]].all()):
+        problem = (
+            f"The likelihood of {name!r} is flat from {span}, as far as the draws can tell: it has no peak, "
+            "and its interval is open or runs to the bounds. Check that the data and summaries identify it, "
+            "and that the effective draws are enough."
+        )
+    elif sides:
+        problem = (
+            f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end: the curve has not "
+            f"fallen {depth:.3g} below its peak within its trusted range, {span}. To close it, {remedy}; "
+            "if it ends on a bound, give `bounds`."
+        )
+    elif len(unresolved := grid[inside & ~table.resolved]):
+        problem = (
+            f"Too few draws of {name!r} lie near {unresolved[0]:.6g} to tell whether it belongs to the "
+            "interval. Pass more prior and posterior draws."
+        )
+    return pieces, problem
+
+
+def _end(table: Table, bounds: Bounds, depth: float, last: int, outward: int) -> float:
+    """Return the end of the piece whose last grid point in the direction `outward` is `last`."""
+    grid, beyond = table.grid, last + outward
+    if not 0 <= beyond < len(grid):
+        return float(grid[last]) if grid[last] in bounds else np.nan
+    if table.discrete:
+        return float(grid[last])
+    index, place = min(last, beyond), np.linspace(0, 1, 65)[::outward]
+    values = hermite(grid, table.values, table.slopes, np.array(index), place)
+    return float(grid[index] + np.interp(depth, -values, place) * (grid[index + 1] - grid[index]))
+
+
+def errors_of(table: Table, depth: float) -> np.ndarray:
+    """Return the standard deviations of the peak, the lower end and the upper end over replicate curves."""
+    if not table.noise.any():
+        return np.zeros(3)
+    grid, curves = table.grid, table.replicates()
+    peaks = curves.argmax(axis=1)
+    found = [grid[peaks] if table.discrete else vertex(grid, curves, peaks)[0]]
+    curves = np.where(table.resolved, curves - curves.max(axis=1, keepdims=True), table.values) + depth
+    row = np.arange(len(curves))
+    for points, heights in ((grid, curves), (grid[::-1], curves[:, ::-1])):
+        first = np.argmax(heights >= 0, axis=1)
+        before = np.maximum(first - 1, 0)
+        share = heights[row, first] / np.maximum(heights[row, first] - heights[row, before], 1e-300)
+        found.append(points[first] + (0 if table.discrete else (points[before] - points[first]) * share))
+    return np.std(found, axis=1)

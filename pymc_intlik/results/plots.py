@@ -1,0 +1,101 @@
+"""Pictures of curves and surfaces."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..estimator.table import Table
+from .contours import SurfaceGrid
+from .intervals import depth_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BAND = 1.96  # standard errors, for a 95% band
+
+
+def draw_curves(
+    curves: list[tuple[Any, str, Table]],
+    ax: Axes | None,
+    level: float | None,
+    band: bool,
+    depth: float,
+    style: Any,
+) -> Axes:
+    """Draw curves given by label, name and table; the other arguments are those of `plot_curves`."""
+    cut = 0.0 if level is None else depth_of(level, None)
+    ax = axes_or_new(ax)
+    names = list(dict.fromkeys(name for _, name, _ in curves))
+    for position, (label, name, table) in enumerate(curves, 1):
+        if label is None and len(curves) > 1:
+            label = name if len(names) == len(curves) else f"curve {position}"
+        _draw_curve(ax, table, band, depth, {"label": None if label is None else str(label)} | style)
+    if level is not None:
+        ax.axhline(-cut, color="0.4", linewidth=0.8, linestyle="--")
+        place: Any = {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "xytext": (3, 0)}
+        ax.annotate(f"{100 * level:g}%", (1, -cut), va="center", color="0.4", fontsize="small", **place)
+    ax.set(xlabel=", ".join(names), ylabel="log likelihood, relative to the peak", ylim=(-depth, 0.1 * depth))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False)
+    return ax
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    """Return the given axes, or those of a new figure."""
+    import matplotlib.pyplot as plt  # here, as it is slow to load
+
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _draw_curve(ax: Axes, table: Table, band: bool, depth: float, style: dict[str, Any]) -> None:
+    visible = np.flatnonzero(table.values >= -depth)
+    x = table.grid[max(visible[0] - 1, 0) : visible[-1] + 2]
+    if not table.discrete:
+        x = np.union1d(x, np.linspace(x[0], x[-1], 300))
+    y, error = table.value_at(x), table.error_at(x)
+    known = np.isfinite(error)
+    solid, margin = np.where(known, y, np.nan), _BAND * np.where(known, error, np.nan)
+    if table.discrete:
+        style = {"marker": "o", "markersize": 5 if len(x) < 60 else 2, "linestyle": "none"} | style
+        if np.all(x % 1 == 0):
+            ax.locator_params(axis="x", integer=True)
+    color = ax.plot(x, solid, **style)[0].get_color()
+    if band and np.any(margin > 0):
+        if table.discrete:
+            ax.vlines(x, y - margin, y + margin, color=color, alpha=0.4)
+        else:
+            ax.fill_between(x, y - margin, y + margin, color=color, alpha=0.25, linewidth=0)
+    if not known.all():
+        # Where only a ceiling is known.
+        if table.discrete:
+            ax.plot(x[~known], y[~known], "v", color=color, fillstyle="none", markersize=5)
+        else:
+            beside = np.convolve(~known, np.ones(3), "same") > 0
+            ax.plot(x, np.where(beside, y, np.nan), ":", color=color)
+
+
+def draw_surface(
+    surface: SurfaceGrid, names: tuple[str, str], ax: Axes | None, levels: tuple[float, ...]
+) -> Axes:
+    """Shade a surface where it is trusted, outline its regions and mark its peak."""
+    depths = [depth_of(level, None, dimensions=2) for level in levels]
+    deepest = np.ceil(max(depths, default=3.0) + 1.5)
+    ax = axes_or_new(ax)
+    x, y = np.moveaxis(surface.points, 2, 0)
+    values = np.minimum(surface.values, 0)
+    shading = ax.contourf(x, y, values, np.arange(-deepest, 0.1, 0.5), cmap="Blues", alpha=0.8)
+    ax.figure.colorbar(shading, ax=ax, label="log likelihood, relative to the peak")
+    for (level, depth), line in zip(sorted(zip(levels, depths, strict=True))[::-1], cycle(["-", "--", ":"])):
+        for piece, outline in enumerate(surface.outlines(depth)):
+            label = None if piece else f"{100 * level:g}%"
+            ax.plot(*outline.T, line, color="black", linewidth=1, label=label)
+    ax.plot(*surface.peak, "+", color="white", markersize=9)
+    shown = values >= -deepest
+    ax.set(xlim=(x[shown].min(), x[shown].max()), ylim=(y[shown].min(), y[shown].max()))
+    ax.set(xlabel=names[0], ylabel=names[1])
+    if levels:
+        ax.legend(frameon=False)
+    return ax

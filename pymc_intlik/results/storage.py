@@ -1,0 +1,87 @@
+"""Curves and surfaces as netCDF datasets. The names in a file are its own, so fields can be renamed freely."""
+
+import os
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._utils.formats import Format
+from .._utils.scales import Scale
+from .._utils.validation import Path
+from ..estimator.surface import NODES, Frame, Lattice, square
+from ..estimator.table import Estimate, Table
+
+FORMAT = Format()
+_VERSION_KEY = "pymc_intlik_format"
+_PREFIX = "attr_"  # keeps the user's `attrs` apart from the fixed attributes
+_SIZES = ("effective_draws", "posterior_draws", "prior_draws")
+_SCALE_COLUMNS = ("centre", "spread", "low", "high", "power", "width")
+
+
+def curve_dataset(estimate: Estimate, name: str, attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Lay out a curve."""
+    table = estimate.table
+    variables = {
+        "psi": ("psi", table.grid),
+        "log_likelihood": ("psi", table.values),
+        "standard_error": ("psi", table.error_at(table.grid)),
+        "resolved": ("psi", table.resolved.astype(np.int8)),
+        "posterior_noise": (("psi", "posterior_component"), table.posterior_noise),
+        "prior_noise": (("psi", "prior_component"), table.prior_noise),
+    }
+    fields: dict[str, Any] = {"kind": "curve", "name": name, "bounds": list(map(float, estimate.bounds))}
+    fields |= {"discrete": int(table.discrete), "flat": int(table.flat)}
+    sizes = estimate.effective_draws, estimate.posterior_draws, estimate.prior_draws
+    return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), attrs)
+
+
+def surface_dataset(lattice: Lattice, names: tuple[str, str], attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Lay out a surface."""
+    plane, frame = ("row", "column"), lattice.frame
+    variables = {
+        "psi": ((*plane, "quantity"), frame.inverse(square(NODES))),
+        "log_likelihood": (plane, lattice.values),
+        "posterior_noise": ((*plane, "posterior_component"), lattice.posterior_noise),
+        "prior_noise": ((*plane, "prior_component"), lattice.prior_noise),
+        "resolved": (plane, lattice.resolved.astype(np.int8)),
+        "excluded": (plane, lattice.excluded.astype(np.int8)),
+        "bounds": (("quantity", "end"), lattice.bounds),
+        "scale": (("quantity", "parameter"), [[getattr(s, c) for c in _SCALE_COLUMNS] for s in frame.scales]),
+        "origin": ("quantity", frame.origin),
+        "axes": (("quantity", "axis"), frame.axes),
+    }
+    fields = {"kind": "surface", "name": list(names), "flat": int(lattice.flat)}
+    return _dataset(variables, fields | dict(zip(_SIZES, lattice.sizes, strict=True)), attrs)
+
+
+def _dataset(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
+    for key, value in attrs.items():
+        if not isinstance(value, str | Real | np.bool_):
+            raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
+    notes = {f"{_PREFIX}{key}": int(v) if isinstance(v, bool | np.bool_) else v for key, v in attrs.items()}
+    return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT.version, **fields, **notes}).copy(deep=True)
+
+
+def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:
+    """Load an estimate with its name and `attrs`, refusing other files and later formats."""
+    dataset = xr.load_dataset(os.fspath(path), engine="h5netcdf")
+    if _VERSION_KEY not in dataset.attrs:
+        raise ValueError(f"{path} does not hold a curve. Pass a file that `to_netcdf` of a curve wrote.")
+    dataset = FORMAT.migrate(dataset, dataset.attrs[_VERSION_KEY], str(path))
+    fields, arrays = dataset.attrs, {key: variable.values for key, variable in dataset.variables.items()}
+    notes = {key.removeprefix(_PREFIX): value for key, value in fields.items() if key.startswith(_PREFIX)}
+    attrs = {key: value if isinstance(value, str) else value.item() for key, value in notes.items()}
+    sizes, flat = tuple(float(fields[key]) for key in _SIZES), bool(fields["flat"])
+    layers = (arrays[key] for key in ("log_likelihood", "posterior_noise", "prior_noise"))
+    (values, posterior_noise, prior_noise), resolved = layers, arrays["resolved"] == 1
+    if fields["kind"] == "curve":
+        discrete = bool(fields["discrete"])
+        table = Table(arrays["psi"], values, posterior_noise, prior_noise, resolved, discrete, flat)
+        return Estimate(table, tuple(fields["bounds"]), *sizes), fields["name"], attrs
+    frame = Frame(tuple(Scale(*row) for row in arrays["scale"]), arrays["origin"], arrays["axes"])
+    rest = arrays["excluded"] == 1, arrays["bounds"], flat, sizes
+    names = tuple(map(str, fields["name"]))
+    return Lattice(frame, values, posterior_noise, prior_noise, resolved, *rest), names, attrs

@@ -1,0 +1,1 @@
+"""What every sampler runs on: batches, budgets, checkpoints, warnings and the trace."""

@@ -1,0 +1,92 @@
+"""A run's state as one .npz file: arrays, and a JSON header that says how they fit together."""
+
+import dataclasses
+import json
+import os
+import pathlib
+import zipfile
+from typing import Any
+
+import numpy as np
+
+from ..._utils.formats import Format
+from ...problem.fingerprint import differences
+from .driver import RunState
+
+_KIND = "pymc_intlik checkpoint"
+
+
+@dataclasses.dataclass
+class Checkpoint:
+    """The file of one run. `settings` and the `model`'s fingerprint must be the same when it is resumed."""
+
+    path: pathlib.Path
+    settings: dict[str, Any]
+    model: dict[str, Any]
+    format: Format
+    classes: dict[str, type]  # only these are ever built from a file
+
+    def save(self, state: RunState) -> None:
+        """Replace the file in one step, so that a kill leaves either the old state or the new."""
+        arrays: dict[str, Any] = {}
+        content = _encode({"settings": self.settings, "model": self.model, "state": state}, arrays)
+        header = json.dumps({"format": _KIND, "version": self.format.version, "content": content})
+        partial = self.path.with_name(self.path.name + ".partial")
+        with partial.open("wb") as file:
+            np.savez(file, header=np.frombuffer(header.encode(), dtype="uint8"), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(self.path)
+
+    def load(self) -> RunState | None:
+        """Return the saved state; None if there is no file yet."""
+        if not self.path.exists() or not self.path.stat().st_size:
+            return None
+        try:
+            with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                arrays = dict(archive)
+            header = json.loads(arrays["header"].tobytes())
+            version = {_KIND: int(header["version"])}[header["format"]]
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise self.refusal("is damaged, or is not a checkpoint") from error
+        encoded = self.format.migrate(header.get("content"), version, f"The checkpoint {str(self.path)!r}")
+        try:
+            content = _decode(encoded, arrays, self.classes)
+            model, settings, state = content["model"], content["settings"], content["state"]
+        except (KeyError, TypeError) as error:
+            raise self.refusal("is damaged") from error
+        if parts := differences(model, self.model):
+            raise self.refusal(f"belongs to another model or other data (the difference is in {parts[0]})")
+        for name in differences(settings, self.settings):
+            raise self.refusal(f"was made with {name}={settings.get(name)!r}, not {self.settings[name]!r}")
+        return state
+
+    def refusal(self, reason: str) -> ValueError:
+        """Return the error for a file that cannot be resumed."""
+        return ValueError(f"The checkpoint {str(self.path)!r} {reason}. Give another path to start afresh.")
+
+
+def _encode(value: Any, arrays: dict[str, Any]) -> Any:
+    if isinstance(value, np.ndarray):
+        key = next((key for key, seen in arrays.items() if seen is value), f"a{len(arrays)}")
+        arrays[key] = value
+        return {"array": key}
+    if dataclasses.is_dataclass(value):
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        return {"type": type(value).__name__, **_encode(fields, arrays)}
+    if isinstance(value, dict):
+        return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_encode(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any, arrays: Any, classes: dict[str, type]) -> Any:
+    if isinstance(value, list):
+        return [_decode(item, arrays, classes) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return arrays[value["array"]].copy()  # two fields may share one stored array
+    items = {key: _decode(item, arrays, classes) for key, item in value["items"].items()}
+    return classes[value["type"]](**items) if "type" in value else items

@@ -1,0 +1,215 @@
+"""Drives a sampler: hands out its batches, and keeps its state whole.
+
+A sampler is a dataclass that plans a round of proposals and absorbs the results batch by batch. Batch sizes
+and streams depend only on counts, never on the clock or the workers, so one seed gives one result.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ..._utils.errors import OutOfTimeError
+from ..._utils.interrupts import InterruptGuard
+from ..._utils.progress import Progress
+from ..._utils.random_streams import borrow_global_generator, entropy_of, stream
+from ..._utils.workers import Workers
+from ...problem.prior import Values
+from ...problem.problem import Problem
+from ...problem.simulator import Policy
+from .budget import batch_sizes, reason_to_give_up
+from .distance import Tally
+from .options import Options
+
+_SAVE_SECONDS, _SAVE_RATIO = 0.1, 30  # between checkpoints: at least this long, and this many write times
+_WARM_UP_SECONDS = 2  # before which the rate of simulation says little
+
+
+class Sampler(Protocol):
+    """What `Run.drive` needs of an algorithm."""
+
+    forecast: float  # proposals still needed
+    status: str
+
+    def plan(self, run: "Run") -> int | None:
+        """Return the number of proposals in the next round, or None when finished."""
+
+    def job(self, start: int, size: int) -> Callable[..., Any]:
+        """Return `f(problem, rng, policy) -> (result, Tally)` for part of the round; `absorb` must not alter it."""
+
+    def absorb(self, result: Any, size: int) -> bool:
+        """Take the next batch's result; True ends the round early."""
+
+
+S = TypeVar("S", bound=Sampler)
+
+
+@dataclass
+class RunState:
+    """All that a checkpoint needs to carry on exactly."""
+
+    entropy: int
+    streams: int = 0
+    proposals: int = 0
+    tally: Tally = field(default_factory=Tally)
+    phases: dict[str, Any] = field(default_factory=dict)
+    pending: list[int] = field(default_factory=list)  # batch sizes left in the round
+    offset: int = 0
+    tilts: dict[str, list[Any]] = field(default_factory=dict)  # that fit_likelihood's phases ran under
+
+
+def _run_batch(job: Callable[..., Any], entropy: int, index: int, policy: Policy, problem: Problem) -> Any:
+    rng = stream(entropy, 0, index)
+    with borrow_global_generator(rng):
+        return job(problem, rng, policy)
+
+
+class Run:
+    """One call of a sampler, through all its phases."""
+
+    def __init__(
+        self, problem: Problem, options: Options, workers: Workers, progress: Progress, draws: int
+    ) -> None:
+        self.options, self.workers, self.progress, self.draws = options, workers, progress, draws
+        self.state = RunState(entropy_of(options.random_seed))
+        self.save: Callable[[RunState], None] | None = None
+        self.started = time.monotonic()
+        self.deadline = self.started + (options.max_seconds or np.inf)
+        self.stop_reason, self.stop_detail = "complete", ""
+        # For learned summaries; they are the user's objects, so they stay out of the saved state.
+        self.quantities: list[Callable[[Values], np.ndarray]] = []
+        self.regressor: Any = None
+        self._next_save, self._proposed_here, self._forecast = 0.0, 0, 0.0
+        self._interrupts = InterruptGuard()
+        self.use(problem)
+
+    def use(self, problem: Problem) -> None:
+        """Set the problem that the next phases sample."""
+        self.problem = problem
+        self.workers.share(problem)
+
+    @property
+    def tally(self) -> Tally:
+        """The counts so far."""
+        return self.state.tally
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the run ended before its target."""
+        return self.stop_reason != "complete"
+
+    def rng(self) -> np.random.Generator:
+        """Return the next stream."""
+        self.state.streams += 1
+        return stream(self.state.entropy, 0, self.state.streams - 1)
+
+    def side_rng(self, *key: int) -> np.random.Generator:
+        """Return a stream for work between phases, which a resumed run repeats and must repeat exactly."""
+        return stream(self.state.entropy, 1, *key)
+
+    def stop(self, reason: str, detail: str) -> None:
+        """End the run early."""
+        self.stop_reason, self.stop_detail = reason, detail
+
+    def show_end(self, outcome: str) -> None:
+        """Leave the progress bar's closing line."""
+        text = f"{outcome}; {self.tally.simulations:,} simulations"
+        if self.stopped:
+            text += f"; stopped ({self.stop_reason}) with a forecast of {self._forecast:.1e} more"
+        self.progress.finish(text, not self.stopped)
+
+    def drive(self, phase: str, sampler: S) -> S:
+        """Run a sampler, or its saved state from the checkpoint, until it finishes or the run stops."""
+        state = self.state
+        if self.stopped and phase not in state.phases:
+            return sampler  # left unrecorded, so that a resumed run first finishes the phase before
+        sampler = state.phases.setdefault(phase, sampler)
+        if list(state.phases)[-1] != phase:
+            return sampler  # a later phase has begun, so this one is done
+        consistent = True
+        try:
+            with self._interrupts.installed():
+                while not self.stopped:
+                    if not state.pending:
+                        consistent = False
+                        with self._interrupts.deferred():
+                            size = sampler.plan(self)
+                            state.pending, state.offset = (
+                                batch_sizes(size or 0, state.proposals, self.problem),
+                                0,
+                            )
+                            consistent = True
+                        if size is None:
+                            break
+                    self._stop_if_hopeless(sampler.forecast)
+                    self._round(sampler)
+        except KeyboardInterrupt:
+            self.stop("interrupted", "it was interrupted")
+        except OutOfTimeError:
+            self.stop("max_seconds", f"max_seconds={self.options.max_seconds:g} ran out")
+        finally:
+            if self.save is not None and consistent:
+                self.save(state)
+        return sampler
+
+    def _stop_if_hopeless(self, forecast: float) -> None:
+        self._forecast, seconds = forecast, self._seconds_for(forecast)
+        if time.monotonic() > self.deadline:
+            raise OutOfTimeError
+        reason = reason_to_give_up(
+            self.tally, self.state.proposals, self.draws, self.options, forecast, seconds
+        )
+        if reason:
+            self.stop(*reason)
+
+    def _seconds_for(self, proposals: float) -> float:
+        elapsed = time.monotonic() - self.started
+        known = self._proposed_here and elapsed > _WARM_UP_SECONDS
+        return proposals * elapsed / self._proposed_here if known else np.nan
+
+    def _round(self, sampler: Sampler) -> None:
+        state, sizes = self.state, self.state.pending.copy()
+        if self.stopped or not sizes:
+            return
+        if self.options.max_simulations is not None:
+            left = int(self.options.max_simulations) - self.tally.simulations
+            if not state.proposals and 0 < left < sizes[0]:
+                sizes = state.pending = [left]  # a budget this small should still return something
+            sizes = sizes[: np.searchsorted(np.cumsum(sizes), left, "right")]
+            if not sizes:
+                self.stop("max_simulations", f"max_simulations={self.options.max_simulations:,.0f} ran out")
+                return
+        # Another machine's clock means nothing here, so workers are timed from this side.
+        policy = Policy(self.options.on_error == "reject", np.inf if self.workers.parallel else self.deadline)
+        starts = state.offset + np.cumsum([0, *sizes[:-1]])
+        jobs = [
+            partial(_run_batch, sampler.job(int(start), size), state.entropy, state.streams + i, policy)
+            for i, (start, size) in enumerate(zip(starts, sizes, strict=True))
+        ]
+        left_to_do = sampler.forecast
+        with closing(self.workers.map(jobs, sum(sizes), self.deadline)) as results:
+            for size, (result, tally) in zip(sizes, results, strict=False):
+                with self._interrupts.deferred():
+                    enough = sampler.absorb(result, size)
+                    state.tally.add(tally)
+                    state.streams += 1
+                    state.proposals += size
+                    state.offset += size
+                    state.pending = [] if enough else state.pending[1:]
+                self._proposed_here += size
+                left_to_do = max(left_to_do - size, 0)
+                seconds = self._seconds_for(left_to_do)
+                self.progress.update(sampler.status, state.tally.simulations, left_to_do, seconds)
+                self._save_if_due()
+                if enough:
+                    break
+
+    def _save_if_due(self) -> None:
+        if self.save is not None and (start := time.monotonic()) >= self._next_save:
+            self.save(self.state)
+            now = time.monotonic()
+            self._next_save = now + max(_SAVE_SECONDS, _SAVE_RATIO * (now - start))

@@ -1,0 +1,99 @@
+"""What a run tells the user: failed simulations, an early stop, misfit, and blur from the tolerance."""
+
+from typing import NoReturn
+
+import numpy as np
+
+from ..._utils.errors import warn
+from ...problem.problem import Problem
+from ...summaries.adjustment import explained_share
+from .distance import scalable
+from .driver import Run
+from .options import Tolerance
+from .particles import Particles
+
+_BLUR_UNSET, _BLUR_AUTO = 0.55, 0.3  # of a variance: intervals are 1.5 and 1.2 times too wide
+_FEWEST_FOR_MISFIT, _MANY = 20, 100  # simulations: for any verdict, and for the narrower margin
+_MARGIN, _WIDE_MARGIN = 2, 4  # sds beyond all simulations, so that a long summary raises no alarm by chance
+
+
+def raise_no_draws(run: Run) -> NoReturn:
+    """Raise the reason why there is nothing to return."""
+    if run.stop_reason == "interrupted":
+        raise KeyboardInterrupt
+    tally, names = run.tally, [s.name for s in run.problem.simulators]
+    if tally.failed == tally.simulations > 0:
+        raise RuntimeError(
+            f"All {tally.simulations:,} simulations of {names} failed ({tally.not_finite:,} gave NaN or inf, "
+            f"{tally.raised:,} raised). Mend the simulator, or move the priors to where it works."
+        )
+    raise RuntimeError(
+        f"No valid draw was found in {tally.simulations:,} simulations of {names} (smallest distance seen: "
+        f"{tally.smallest:.4g}), because {run.stop_detail}. Raise the budget or revise the priors."
+    )
+
+
+def report_failures(run: Run) -> None:
+    """Warn of failed simulations."""
+    if (tally := run.tally).failed:
+        warn(
+            f"{tally.failed:,} of {tally.simulations:,} simulations failed ({tally.not_finite:,} gave NaN or inf, "
+            f"{tally.raised:,} raised) and were rejected. That conditions the model on success: parameters are "
+            "penalised by their chance of failing. If that is not meant, mend the simulator or narrow the priors."
+        )
+
+
+def report_early_stop(run: Run, outcome: str, power: float) -> None:
+    """Warn if the run stopped short, with the `outcome` that it has."""
+    if power < 1:
+        outcome += f", with the kernel and exact terms only raised to the power {power:.3g}"
+    if run.stopped:
+        warn(
+            f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
+            f"distance seen was {run.tally.smallest:.4g}. To finish, raise the budget, loosen the tolerance "
+            "or use fewer summaries; with checkpoint= a later call carries on from here."
+        )
+
+
+def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: np.ndarray) -> None:
+    """Warn if a tolerance that the user did not choose widens the posterior by much."""
+    unset = tolerance is None and scalable(run.problem).all()
+    if not (unset or tolerance == "auto") or run.stopped or run.options.adjust:
+        return
+    share = explained_share(run.problem.prior, particles.x, particles.residuals, weights) or 0
+    if unset and share > _BLUR_UNSET:
+        warn(
+            f"The Simulator's default epsilon of 1 accounts for {share:.0%} of a parameter's posterior "
+            'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.'
+        )
+    elif not unset and share > _BLUR_AUTO:
+        warn(
+            f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
+            "parameter's posterior variance. Pass adjust=True or a smaller numeric tolerance, and check "
+            "with compare_tolerances."
+        )
+
+
+def report_misfit(problem: Problem, residuals: np.ndarray, columns: np.ndarray) -> None:
+    """Warn where even the closest simulations all miss a summary on one side, by a wide margin.
+
+    `residuals` are simulated minus observed values of the summaries numbered `columns`.
+    """
+    if len(residuals) < _FEWEST_FOR_MISFIT:
+        return
+    with np.errstate(all="ignore"):
+        low, high = residuals.min(axis=0), residuals.max(axis=0)
+        margin = (_MARGIN if len(residuals) >= _MANY else _WIDE_MARGIN) * residuals.std(axis=0)
+        margin = np.maximum(margin, 1e-9 * np.abs(problem.observed[columns]))
+        excess = np.maximum(low, -high) / np.maximum(margin, 1e-300)
+    if not (excess > 1).any():
+        return
+    j = int(np.nanargmax(excess))
+    observed = problem.observed[columns[j]]
+    simulator, span = next(pair for pair in problem.summary_columns if columns[j] < pair[1].stop)
+    warn(
+        f"Model misfit: the observed summary {columns[j] - span.start} of {simulator.name!r} is {observed:.4g}, "
+        f"outside the range of the closest simulations, {observed + low[j]:.4g} to {observed + high[j]:.4g}. The "
+        "model cannot reproduce these data, so its intervals are not to be trusted. Check the simulator, and "
+        "widen the priors or the model."
+    )

@@ -1,0 +1,146 @@
+"""What every sampling call does before its algorithm: read the model, resume, and learn summaries."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._utils.progress import Progress
+from .._utils.workers import Workers, one_blas_thread
+from ..model.reader import ModelReader
+from ..problem.fingerprint import problem_fingerprint
+from ..problem.quantity import Quantity
+from ..problem.simulator_checks import check_batches, check_streams
+from ..proposals.proposal import Proposal
+from ..summaries.request import as_request
+from ..summaries.training import MOST_PARAMETERS
+from . import importance
+from .checkpoint_format import CLASSES, FORMAT
+from .engine.checkpoint import Checkpoint
+from .engine.distance import Metric
+from .engine.driver import Run
+from .engine.options import Options, Tolerance, check_memory, check_tolerance
+from .engine.particles import Particles
+from .engine.reporting import raise_no_draws
+from .smc import SMC, Population
+from .summary_learning import SummaryLearner
+
+# Tolerance="auto" may spend so much per draw, for at least so many: seconds.
+_AUTO_COST, _AUTO_DRAWS = 250, 1000
+
+
+@dataclass
+class SamplingCall:
+    """A run with its model, and the metric and first proposal that sampling starts from."""
+
+    run: Run
+    reader: ModelReader
+    tolerance: Tolerance
+    metric: Metric
+    checkpoint: Checkpoint | None = None
+    proposal: Proposal | None = None
+    training: Particles | None = None  # of learned summaries
+
+    @property
+    def wanted(self) -> float | None:
+        """The tolerance as a number: inf under the model's kernel, None while the sampler is to choose it."""
+        if self.tolerance == "auto":
+            return None
+        return np.inf if self.tolerance is None else float(self.tolerance)
+
+    def smc(
+        self, draws: int, stage: int, *, later_draws: int = 0, least_rate: float = 0, budget_share: float = 1
+    ) -> Population:
+        """Walk from the prior to the tolerance, or carry on from the checkpoint; return the last valid sample."""
+        run, phases = self.run, self.run.state.phases
+        spent = phases["learn"].spent if "learn" in phases else 0
+        left = (run.options.max_simulations or np.inf) - spent
+        allowance = spent + min(_AUTO_COST * max(draws, _AUTO_DRAWS), budget_share * left)
+        sampler = SMC(
+            draws, stage, self.wanted, self.metric, allowance, later_draws, self.proposal, least_rate
+        )
+        if "smc" in phases:
+            self._retarget(phases["smc"], sampler)
+        return run.drive("smc", sampler).result() or self.fallback()
+
+    def fallback(self) -> Population:
+        """For a run that stopped with no draws of its own, return those within the training regions."""
+        if self.training is None or not len(self.training):
+            raise_no_draws(self.run)
+        return Population(self.training, np.inf, float(not self.run.problem.exact_terms), self.metric, 0)
+
+    def _retarget(self, saved: SMC, new: SMC) -> None:
+        """Point a saved run at a smaller tolerance or more draws."""
+        assert self.checkpoint is not None
+        refusal = self.checkpoint.refusal
+        if new.wanted is not None and new.wanted != saved.wanted:
+            if saved.metric.scale is not None:
+                raise refusal(
+                    'has the scales that tolerance="auto" chose, so a number would mean something else'
+                )
+            if new.wanted > saved.tolerance or list(self.run.state.phases)[-1] != "smc":
+                raise refusal(f"has reached tolerance {saved.tolerance:g} and cannot go to {new.wanted:g}")
+            saved.wanted = new.wanted
+        elif new.wanted is None and not saved.chose_tolerance and saved.wanted is not None:
+            raise refusal(f'was made with tolerance={saved.wanted:g}, not "auto"')
+        saved.draws = new.draws
+
+
+@contextmanager
+def start_sampling(
+    title: str,
+    reader: ModelReader,
+    tolerance: Tolerance,
+    draws: int,
+    options: Options,
+    settings: dict[str, Any],
+    quantities: Sequence[Quantity] = (),
+) -> Iterator[SamplingCall]:
+    """Check the call and get it ready. A checkpoint must have the same `settings` and `quantities`."""
+    check_tolerance(tolerance)
+    learn, learn_for = as_request(options.summaries), []
+    if learn is not None:
+        tolerance = "auto" if tolerance is None else tolerance  # the kernel is not about learned summaries
+        learn_for = [] if learn.var is None else reader.quantities(learn.var, MOST_PARAMETERS)
+        if learn.regressor is not None and options.checkpoint is not None:
+            raise ValueError('A checkpoint holds no pickles, and so no regressor. Use summaries="learn".')
+
+    with Workers(options.cores or 1, options.executor, importance.__name__) as workers, one_blas_thread():
+        problem = reader.problem
+        metric = Metric(tolerance is not None, all_residuals=options.adjust or tolerance == "auto")
+        example = problem.prior.draw(np.random.default_rng(0), 1)
+        derived = sum(formula(example)[0].size for formula in reader.labels.deterministics.values())
+        check_memory(
+            draws, problem.prior.size + derived + 4 + (0 if learn else len(metric.stored_columns(problem)))
+        )
+        check_batches(problem)
+        run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
+        if workers.parallel:
+            check_streams(problem)
+        call = SamplingCall(run, reader, tolerance, metric)
+        if options.checkpoint is not None:
+            settings = settings | {"sampler": title, "hard_cut": metric.hard, "summaries": learn and "learn"}
+            settings |= {"adjust": options.adjust, "on_error": options.on_error}
+            fingerprint = problem_fingerprint(problem, [*quantities, *learn_for])
+            call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint, FORMAT, CLASSES)
+            _resume(run, call.checkpoint)
+        with run.progress:
+            if learn is not None:
+                run.quantities, run.regressor = [quantity.evaluate for quantity in learn_for], learn.regressor
+                budget = options.max_simulations or np.inf
+                learner = run.drive("learn", SummaryLearner.begin(problem.observed.size, budget))
+                call.training, call.proposal = learner.sample(), learner.proposal
+                call.metric = replace(metric, learned=learner.distance)
+            yield call
+
+
+def _resume(run: Run, checkpoint: Checkpoint) -> None:
+    if (state := checkpoint.load()) is not None:
+        if run.options.random_seed is not None and state.entropy != run.state.entropy:
+            raise checkpoint.refusal("was made with another random_seed")
+        run.state = state
+    run.save = checkpoint.save
+    run.save(run.state)  # a folder that cannot be written to should fail now

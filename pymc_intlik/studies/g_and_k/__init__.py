@@ -1,0 +1,1 @@
+"""The g-and-k study."""

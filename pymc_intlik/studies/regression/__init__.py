@@ -1,0 +1,1 @@
+"""The semiparametric regression of the reef survey."""

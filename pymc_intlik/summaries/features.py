@@ -1,0 +1,102 @@
+"""The default regression of parameters on summaries: robust features, then ridge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.regression import RidgePath, robust_scale
+
+_MAX_COLUMNS = 1024  # of a regression, whose time grows as their square
+# Summaries for principal components: fewer need none, and more are too slow.
+_MIN_ROTATED, _MAX_ROTATED = 8, 256
+_LINEAR = 3.0  # robust sds, which leaves a normal summary as it is
+_PENALTIES = np.logspace(-7, 3, 21)  # per row, from none to overwhelming
+
+
+def _squash(standard: np.ndarray) -> np.ndarray:
+    """Keep standardised values as they are within a few units and take logs beyond, in place."""
+    far = np.abs(standard) > _LINEAR
+    standard[far] = np.copysign(_LINEAR * (1 + np.log(np.abs(standard[far]) / _LINEAR)), standard[far])
+    return standard
+
+
+@dataclass
+class Features:
+    """Standardised summaries with their tails pulled in, and logs of sums of squares.
+
+    The sums of squares, of all but the first 0, 1, 2, 4, ... principal components, give
+    a linear model access to variances.
+    """
+
+    centre: np.ndarray
+    scale: np.ndarray
+    rotation: np.ndarray | None
+    bands: np.ndarray  # where each sum of squares starts
+    chosen: np.ndarray | None  # of a very long vector, the columns kept beside its block means
+
+    def __call__(self, summaries: np.ndarray) -> np.ndarray:
+        """Return one row of features per row of summaries; the sums of squares come last."""
+        with np.errstate(over="ignore"):
+            standard = summaries - self.centre
+            standard /= self.scale
+        np.clip(standard, -1e140, 1e140, out=standard)
+        if self.rotation is None:
+            energy = np.log(np.einsum("ij,ij->i", standard, standard) + 1e-12)[:, None]
+        else:
+            by_band = np.add.reduceat((standard @ self.rotation) ** 2, self.bands, axis=1)
+            energy = np.log(np.cumsum(by_band[:, ::-1], axis=1) + 1e-300)
+        linear = _squash(standard)
+        if self.chosen is not None:
+            starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
+            linear = np.concatenate([linear[:, self.chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
+        return np.concatenate([linear, energy], axis=1)
+
+
+def fit_features(summaries: np.ndarray, responses: np.ndarray) -> Features:
+    """Choose the features from training simulations."""
+    sample, width = summaries[:2000], summaries.shape[1]
+    scale = robust_scale(sample)
+    features = Features(np.median(sample, axis=0), np.where(scale > 0, scale, 1), None, np.array([0]), None)
+    if width > _MAX_COLUMNS:
+        linear = features(summaries)[:, :width]
+        covariance = np.abs((linear - linear.mean(axis=0)).T @ responses).max(axis=1)
+        strength = covariance / (linear.std(axis=0) + 1e-300)
+        features.chosen = np.sort(np.argsort(-strength)[: _MAX_COLUMNS // 2])
+    elif _MIN_ROTATED <= width <= _MAX_ROTATED:
+        standard = ((summaries - features.centre) / features.scale).clip(-1e140, 1e140)
+        # Directions only, so that a few enormous data sets do not decide the components.
+        standard /= np.linalg.norm(standard, axis=1, keepdims=True) + 1e-300
+        values, vectors = np.linalg.eigh(standard.T @ standard)
+        features.rotation = vectors[:, values > 1e-12 * values[-1]][:, ::-1] if values[-1] > 0 else vectors
+        rank = features.rotation.shape[1]
+        features.bands = np.array([0, *[2**k for k in range(8) if 2**k <= rank / 2]])
+    return features
+
+
+@dataclass
+class Ridge:
+    """A linear prediction of several responses."""
+
+    slope: np.ndarray
+    intercept: np.ndarray
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        """Return one column per response."""
+        return features @ self.slope + self.intercept
+
+
+def fit_ridge(features: np.ndarray, responses: np.ndarray) -> tuple[Ridge, np.ndarray]:
+    """Fit each response with the penalty that generalised cross-validation prefers; return the fit and its errors."""
+    n, mean, spread = len(features), features.mean(axis=0), features.std(axis=0)
+    spread[spread <= 1e-12 * np.abs(mean)] = np.inf
+    design, response = features - mean, responses - responses.mean(axis=0)
+    design /= spread
+    path = RidgePath(design, response)
+    shrink = 1 / (path.values + n * _PENALTIES[:, None])
+    free = np.maximum(1 - (shrink @ path.values + 1) / n, 1e-3)
+    squares = (response**2).sum(axis=0) - (shrink * (2 - shrink * path.values)) @ path.moments**2
+    best = np.argmin(np.maximum(squares, 0) / free[:, None] ** 2, axis=0)
+    slope = path.slope(n * _PENALTIES[best])
+    errors = (response - design @ slope) / free[best]
+    slope /= spread[:, None]
+    return Ridge(slope, responses.mean(axis=0) - mean @ slope), errors

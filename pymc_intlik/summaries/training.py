@@ -1,0 +1,106 @@
+"""Fits learned summaries and their training regions to simulations (Fearnhead and Prangle 2012)."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from .._utils.regression import robust_scale
+from .._utils.validation import Array
+from .features import Features, Ridge, fit_features, fit_ridge
+from .learned import SummaryRegression, TrainingRegion
+
+MOST_PARAMETERS = 8  # that are predicted, as ABC cannot match many more summaries closely
+_UNINFORMED = 0.97  # of a parameter's variance: if more is left unexplained, its prediction is only noise
+_TAME_QUANTILE, _TAME, _FARTHEST = 0.98, 3.0, 5.0  # robust sds: a normal has 2.3 there; outliers are clipped
+_KEEP = 0.2  # of the training set, by each region: enough to fit the next proposal
+_SPREAD = 1.8  # of the predictions in the last region, in their errors: less leaves nothing to learn from
+_LEFT_OUT = 0.2  # of predictions with that spread, by the smallest region
+_NARROW_ENOUGH = 0.68  # a region that would keep more of the training set is not worth another round
+_LEAST_VARIANCE = 0.03  # of the predictions along a direction, in squared errors, for it to be narrowed
+_NEAR_SHARE = 0.3  # of the training set, nearest the data, on which the errors are measured
+_COLLINEAR_RIDGE = 0.002  # so that a quantity which is a function of the parameters leaves them invertible
+_LEAST_SQUARE = 0.05  # of the mean squared error, added before its log, whose left tail would rule the fit
+_VARIANCE_UNIT = 0.4  # a change in the log of the error variance that counts as distance 1: 20% in width
+
+
+class Regression(NamedTuple):
+    """A prediction of the quantities of interest and the best informed parameters, from `residuals`."""
+
+    residuals: Array
+    features: Features
+    ridge: Ridge
+    errors: Array  # cross-validated
+    responses: Array
+    n_quantities: int  # the first so many responses; 0 if none was named
+
+
+def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
+    """Regress the quantities and the parameters `x` on simulated less observed summaries."""
+    columns, k = np.column_stack([*quantities, x]), len(quantities)
+    # Normal scores tame heavy tails, but would stretch the edges of a column that is tame already.
+    scale = robust_scale(columns)
+    standard = (columns - np.median(columns, axis=0)) / np.where(scale > 0, scale, 1)
+    tame = np.quantile(np.abs(standard), _TAME_QUANTILE, axis=0) < _TAME
+    scores = special.ndtri(stats.rankdata(columns, axis=0) / (len(columns) + 1))
+    responses = np.where(tame, standard.clip(-_FARTHEST, _FARTHEST), scores)
+    features = fit_features(residuals, responses)
+    ridge, errors = fit_ridge(features(residuals), responses)
+    unexplained = (errors.var(axis=0) + 1e-300) / (responses.var(axis=0) + 1e-300)
+    order = k + np.argsort(unexplained[k:], kind="stable")[:MOST_PARAMETERS]
+    keep = [*range(k), *order[unexplained[order] < _UNINFORMED]] or [order[0]]
+    ridge = Ridge(ridge.slope[:, keep], ridge.intercept[keep])
+    return Regression(residuals, features, ridge, errors[:, keep], responses[:, keep], k)
+
+
+def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
+    """Return a region around the data and the training rows in it; None if they are close enough already."""
+    observed = fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))[0]
+    gaps = fit.ridge.predict(fit.features(fit.residuals)) - observed
+    # The unit is the regression's error, or less along a direction that it predicts poorly, as that may
+    # only be because the data lie at the edge of the training set.
+    whitening = _whitening(fit.errors, gaps)
+    variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(gaps @ whitening, rowvar=False)))
+    useful = variances >= min(_LEAST_VARIANCE, variances[-1])
+    whitening = whitening @ axes[:, useful] * np.maximum(1, _SPREAD / np.sqrt(variances[useful] + 1e-300))
+    distance = np.linalg.norm(gaps @ whitening, axis=1)
+    least = _SPREAD * np.sqrt(special.chdtri(useful.sum(), _LEFT_OUT))
+    radius = max(float(np.quantile(distance, _KEEP)), least)
+    if (distance <= radius).mean() > _NARROW_ENOUGH:
+        return None
+    ridge = Ridge(fit.ridge.slope @ whitening, (fit.ridge.intercept - observed) @ whitening)
+    return TrainingRegion(fit.features, ridge, radius), distance <= radius
+
+
+def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
+    """Return the learned summaries, by the user's own regressor if there is one."""
+    k = fit.n_quantities or fit.responses.shape[1]
+    design, at_data = fit.features(fit.residuals), np.zeros_like(fit.residuals[:1])
+    summary, errors = SummaryRegression(fit.features, fit.ridge, k, []), fit.errors[:, :k]
+    if regressor is not None:
+        # A flexible regressor flatters its own training set, so its errors are judged on other rows.
+        split = 3 * len(design) // 4
+        for j in range(k):
+            summary.regressors.append(copy.deepcopy(regressor))
+            summary.regressors[j].fit(design[:split], fit.responses[:split, j])
+        design = design[split:]
+        errors = fit.responses[split:, :k] - summary.predictions(design)[:, :k]
+    predicted, observed = summary.predictions(design), summary.predictions(fit.features(at_data))
+    summary.whitening = _whitening(errors, predicted[:, :k] - observed[:, :k])
+    if (
+        fit.n_quantities
+    ):  # otherwise all informed parameters are summaries already, and they govern the spread
+        squares = errors**2
+        spread, _ = fit_ridge(predicted, np.log(squares + _LEAST_SQUARE * squares.mean(axis=0) + 1e-300))
+        summary.spread = Ridge(spread.slope / _VARIANCE_UNIT, spread.intercept / _VARIANCE_UNIT)
+    summary.origin = summary(at_data)[0]
+    return summary
+
+
+def _whitening(errors: Array, gaps: Array) -> Array:
+    """Return the map to units of the regression's error, as it is near the observed data."""
+    distance = np.linalg.norm(gaps / (robust_scale(errors) + 1e-9), axis=1)
+    covariance = np.atleast_2d(np.cov(errors[distance <= np.quantile(distance, _NEAR_SHARE)], rowvar=False))
+    ridge = _COLLINEAR_RIDGE if len(covariance) > 1 else 0
+    return np.linalg.inv(np.linalg.cholesky(covariance + np.diag(ridge * np.diag(covariance) + 1e-12))).T

@@ -1,0 +1,1 @@
+"""A PyTensor graph as NumPy calls on whole batches of draws; knows nothing of PyMC or ABC."""

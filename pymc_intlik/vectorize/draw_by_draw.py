@@ -1,0 +1,77 @@
+"""The slow way, for what has no batched rule: PyTensor's own evaluation, one draw at a time."""
+
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pytensor
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.graph.utils import MethodNotDefined
+from pytensor.scan.op import Scan
+from pytensor.tensor.random.type import RandomType
+
+from .rules import fixed, perform
+
+
+class NodeRunner:
+    """One node on one draw: by its Python method, or compiled where it has none."""
+
+    def __init__(self, node: Apply) -> None:
+        inputs = [var if isinstance(var, Constant) else var.type() for var in node.inputs]
+        self.node = Apply(node.op, inputs, [var.type() for var in node.outputs])
+        self.compiled: Any = None
+        if isinstance(node.op, Scan | OpFromGraph):
+            self._compile()
+
+    def _compile(self) -> None:
+        inputs = [var for var in self.node.inputs if not isinstance(var, Constant)]
+        self.compiled = pytensor.function(inputs, self.node.outputs, "FAST_COMPILE", on_unused_input="ignore")
+
+    def __call__(self, rng: np.random.Generator | None, args: Sequence[Any]) -> list[Any]:
+        """Return the outputs for one draw."""
+        values: list[Any] = []
+        for var, arg in zip(self.node.inputs, args, strict=True):
+            if isinstance(var.type, RandomType):
+                assert rng is not None
+                # The node copies its generator, so each draw needs a new one.
+                values.append(np.random.default_rng(rng.integers(2**63)))
+            else:
+                values.append(np.array(arg, dtype=var.dtype) if hasattr(var, "dtype") else deepcopy(arg))
+        if self.compiled is None:
+            try:
+                return perform(self.node, values)
+            except (NotImplementedError, MethodNotDefined):
+                self._compile()
+        pairs = zip(self.node.inputs, values, strict=True)
+        return self.compiled(*[x for var, x in pairs if not isinstance(var, Constant)])
+
+
+def shape_may_vary(node: Apply, args: list[Any]) -> bool:
+    """Tell whether the shape of a node's output can differ between draws."""
+    name = type(node.op).__name__
+    if name in ("Subtensor", "AdvancedSubtensor", "Alloc", "Reshape", "Repeat"):
+        return not fixed(args[1:])
+    return name in ("Nonzero", "Unique", "ARange", "Scan") or (name == "MakeSlice" and not fixed(args))
+
+
+def graph_runner(inputs: list[Variable], outputs: list[Variable], frozen: dict) -> Callable[..., list[Any]]:
+    """Return `run(rng, args)` that evaluates a whole graph on one draw."""
+    nodes = [(node, NodeRunner(node)) for node in toposort(outputs, blockers=[*inputs, *frozen])]
+
+    def run(rng: np.random.Generator, args: Sequence[Any]) -> list[Any]:
+        known = {**frozen, **dict(zip(inputs, args, strict=True))}
+        for node, run_node in nodes:
+            values = [var.data if isinstance(var, Constant) else known[var] for var in node.inputs]
+            known.update(zip(node.outputs, run_node(rng, values), strict=True))
+        return [var.data if isinstance(var, Constant) else known[var] for var in outputs]
+
+    return run
+
+
+def draw_by_draw(run: Callable[..., list[Any]], rng: np.random.Generator, n: int, *args: Any) -> list[Any]:
+    """Apply `run` to each of `n` draws, and stack its outputs."""
+    rows = [run(rng, [x[i % len(x)] if isinstance(x, np.ndarray) else x for x in args]) for i in range(n)]
+    return [np.array(column) for column in zip(*rows, strict=True)]
