@@ -1,7 +1,9 @@
 """Reading a peak, intervals and their Monte Carlo errors off a table."""
 
+from functools import partial
+
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from .._utils.interpolation import hermite
 from .._utils.validation import Bounds, check_level
@@ -112,9 +114,11 @@ def _end(table: Table, bounds: Bounds, depth: float, last: int, outward: int) ->
         return float(grid[last]) if grid[last] in bounds else np.nan
     if table.discrete:
         return float(grid[last])
-    index, place = min(last, beyond), np.linspace(0, 1, 65)[::outward]
-    values = hermite(grid, table.values, table.slopes, np.array(index), place)
-    return float(grid[index] + np.interp(depth, -values, place) * (grid[index + 1] - grid[index]))
+    index = min(last, beyond)
+    height = partial(hermite, grid, table.values + depth, table.slopes, index)
+    if height(last - index) < 0:  # on a flat curve, a point below the cut counts as inside
+        return float(grid[last])
+    return float(grid[index] + optimize.brentq(height, 0, 1) * (grid[index + 1] - grid[index]))
 
 
 def errors_of(table: Table, depth: float) -> np.ndarray:

@@ -41,7 +41,9 @@ def test_curve_reads_as_it_did(name, tmp_path):
     now = recipes.readings(il.IntegratedLikelihood.from_netcdf(recipes.unpack(f"{name}.nc", tmp_path)))
     assert now.pop("attrs") == READINGS[name]["attrs"]
     for key, values in now.items():
-        np.testing.assert_allclose(values, READINGS[name][key], rtol=1e-7, atol=1e-9)
+        # That release placed an interval's end by linear interpolation, to about six digits.
+        accuracy = 1e-5 if key == "estimates" else 1e-9
+        np.testing.assert_allclose(values, READINGS[name][key], rtol=accuracy, atol=accuracy)
 
 
 @pytest.mark.parametrize("name", stored("trace"))
