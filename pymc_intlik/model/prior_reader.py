@@ -18,6 +18,7 @@ _PROBE_DRAWS = 512  # trial draws, from which shapes, overflow and point masses 
 # Of the prior; the paper's IG(0.01, 0.01) overflows once in 1,200 draws, which is harmless.
 _MOST_OVERFLOW = 0.02
 _TIES = 4  # equal probe draws that mean a point mass; two or three can come from rounding
+_ROUND_TRIPS = 0.5  # of the draws that a transform must map back; a few fail by rounding near a bound
 _UNBOUNDED = ("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV")
 
 
@@ -114,7 +115,7 @@ def _check_transform(var: FreeVariable, x: np.ndarray, probe: Values) -> None:
     usable = np.isfinite(u.reshape(len(u), -1)).all(axis=1)
     back = var.from_free(u, probe)
     close = np.isclose(back, x, rtol=1e-4, atol=1e-6).reshape(len(x), -1).all(axis=1)
-    if usable.any() and close[usable].mean() < 0.5:  # a few may fail by rounding near a bound
+    if usable.any() and close[usable].mean() < _ROUND_TRIPS:
         raise ValueError(
             f"The transform of {var.name!r} confines it to values that its distribution never draws. Use a "
             "distribution with that constraint built in, such as pm.Dirichlet or pm.ZeroSumNormal."

@@ -34,6 +34,8 @@ _STALL_STAGES, _STALL_PROGRESS = 8, 1e-3  # of the way left, at which pace finis
 _NOISE_LIMITED = 2e-3  # effective draws per simulation, below which a better proposal no longer helps; tuned
 # For tolerance="auto":
 _NEGLIGIBLE_BLUR, _CHEAP_RATE = 0.02, 0.1  # of a variance, 1% of an interval; cheaper draws may as well go on
+# A simulator without noise could go on for ever. These stages narrow each parameter about 80-fold, and more.
+_AUTO_STAGES, _STAGES_PER_PARAMETER, _MOST_AUTO_STAGES = 20, 4, 60
 _SPENDABLE = 0.8  # of the allowance, as the cost of the last stage is uncertain
 _LAST_SURVIVALS = (0.25, 0.9)  # a last stage keeps at least the first, and is skipped above the second
 _RATE_EXPONENT = 1.1  # the rate falls a little more slowly than the share kept, as the proposal tightens
@@ -252,8 +254,8 @@ class SMC:
         rate = max(current.size_for_means, current.truncated_size / 3) / current.proposals
         if particles.distance.max() == particles.distance.min() <= 0:
             return 1.0, True
-        if len(self.history) >= 20 + 4 * min(prior.size, 10):
-            return 1.0, True  # a simulator without noise could go on for ever
+        if len(self.history) >= min(_AUTO_STAGES + _STAGES_PER_PARAMETER * prior.size, _MOST_AUTO_STAGES):
+            return 1.0, True
         blur = explained_share(prior, particles.x, particles.residuals, current.weights)
         if rate < _CHEAP_RATE and blur is not None and blur < _NEGLIGIBLE_BLUR:
             return 1.0, True
