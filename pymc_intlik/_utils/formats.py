@@ -1,8 +1,13 @@
-"""Versions of the stored formats, and the step that brings an old file up to date."""
+"""Stored files: their format versions and migrations, and writing one without risk to the last."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+
+_RETRY_SECONDS = (0.01, 0.1, 0.5)  # Windows refuses a rename while a virus scanner holds the file
 
 
 @dataclass(frozen=True)
@@ -26,3 +31,21 @@ class Format:
         for migration in self.migrations[version - 1 :]:
             content = migration(content)
         return content
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which takes the place of `path` in one step if the block succeeds."""
+    path = path.resolve()  # so that a link keeps pointing at the file
+    partial = path.with_name(f"{path.name}.partial")
+    try:
+        yield partial
+        for seconds in _RETRY_SECONDS:
+            try:
+                partial.replace(path)
+                return
+            except PermissionError:
+                time.sleep(seconds)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -18,11 +18,12 @@ import loky
 import numpy as np
 import threadpoolctl
 
-from .errors import OutOfTimeError
+from .errors import OutOfTimeError, warn
 
 Job = Callable[[Any], Any]  # takes the payload
 
 _TASK_SECONDS = 0.5  # long enough to hide a scheduler's overhead, short enough to balance the load
+_PATIENCE = 10  # seconds for a cluster's first worker to start, before the user is told
 _RESTARTS = 3  # a worker that dies more often than this is not dying by chance
 _NOT_WORTH_SENDING = 2e-3  # seconds: a round trip to a local process takes about as long
 _QUEUED_PER_WORKER = 4  # tasks: no worker waits for its next, and little is wasted if the round ends early
@@ -39,15 +40,28 @@ def one_blas_thread() -> Any:
     return _thread_pools().limit(limits=1)
 
 
+def _receive(token: str, packed_payload: bytes) -> Any:
+    payload = _payloads[token] = cloudpickle.loads(packed_payload)
+    for old in list(_payloads)[:-8]:
+        _payloads.pop(old, None)
+    return payload
+
+
+def _store(token: str, packed_payload: bytes) -> None:
+    _receive(token, packed_payload)
+
+
+def _holds(token: str) -> bool:
+    return token in _payloads
+
+
 def _work(token: str, jobs: bytes, packed_payload: bytes | None) -> tuple[list[Any], Any, float] | None:
     """Run jobs in a worker; return results, the exception that ended them, and seconds. None asks for the payload."""
     payload = _payloads.get(token)
     if payload is None:
         if packed_payload is None:
             return None
-        payload = _payloads[token] = cloudpickle.loads(packed_payload)
-        for old in list(_payloads)[:-8]:
-            _payloads.pop(old, None)
+        payload = _receive(token, packed_payload)
     results, start = [], time.perf_counter()
     with one_blas_thread():
         for job in cloudpickle.loads(jobs):
@@ -84,6 +98,7 @@ class Workers:
     def __init__(self, cores: int, executor: Any, preload: str) -> None:
         self.cores, self.borrowed, self.preload = cores, executor, preload
         self.parallel = executor is not None or cores > 1
+        self.is_dask = hasattr(executor, "get_executor")
         self.pool: Any = None
         self.restarts = 0
         self.seconds_per_unit: float | None = None
@@ -91,7 +106,7 @@ class Workers:
         self.token, self.packed = "", b""
 
     def __enter__(self) -> "Workers":
-        if hasattr(self.borrowed, "get_executor"):
+        if self.is_dask:
             self.pool = self.borrowed.get_executor(pure=False)
         elif self.borrowed is not None:
             self.pool = self.borrowed
@@ -134,6 +149,7 @@ class Workers:
             for job in jobs:
                 yield job(self.payload)
             return
+        self._wait_for_cluster(deadline)
         count = self._count()
         n_tasks = int(min(len(jobs), count * max(1, np.round(seconds / count / _TASK_SECONDS))))
         edges = np.linspace(0, len(jobs), n_tasks + 1).round().astype(int)
@@ -173,13 +189,49 @@ class Workers:
         if time.monotonic() > deadline:
             raise OutOfTimeError
         for future in futures.wait(running, timeout=0.1, return_when=futures.FIRST_COMPLETED).done:
+            if future.cancelled() or isinstance(future.exception(), futures.CancelledError):
+                raise RuntimeError(
+                    f"{self._name()} cancelled our tasks, as it does when it is restarted or closed. Call again "
+                    "once it is running; with checkpoint= the finished work is kept."
+                )
             i, error = running.pop(future), future.exception()
             if isinstance(error, futures.BrokenExecutor):
                 raise error
             if error is None and future.result() is None:
-                running[self.pool.submit(_work, self.token, tasks[i], self.packed)] = i
+                running[self.pool.submit(_work, self.token, tasks[i], self._send())] = i
             else:
                 finished[i] = future
+
+    def _send(self) -> bytes | None:
+        """Give the payload once to each Dask worker that lacks it. Any other pool gets it with the task."""
+        if not self.is_dask:
+            return self.packed
+        held = self.borrowed.run(_holds, self.token, on_error="ignore")
+        if lacking := [address for address, holds in held.items() if not holds]:
+            # A worker may die meanwhile. Any other failure, such as a missing module, shows in the task itself.
+            outcomes = self.borrowed.run(_store, self.token, self.packed, workers=lacking, on_error="return")
+            return self.packed if any(isinstance(one, Exception) for one in outcomes.values()) else None
+        return None
+
+    def _name(self) -> str:
+        address = getattr(getattr(self.borrowed, "scheduler", None), "address", "an unknown address")
+        return f"The Dask cluster at {address}" if self.is_dask else "The executor"
+
+    def _wait_for_cluster(self, deadline: float) -> None:
+        """Wait for a cluster's first worker, which one that scales itself starts only when it has a task."""
+        if not self.is_dask or self.borrowed.nthreads():
+            return
+        first, patience = self.pool.submit(_holds, ""), time.monotonic() + _PATIENCE
+        while not futures.wait([first], timeout=0.1).done:
+            finding = f"{self._name()} has no workers"
+            if time.monotonic() > deadline and self.seconds_per_unit is None:
+                first.cancel()
+                raise RuntimeError(f"{finding}, and max_seconds ran out. Start some, or leave out executor=.")
+            if time.monotonic() > deadline:
+                raise OutOfTimeError
+            if time.monotonic() > patience:
+                warn(f"{finding}, so the run is waiting. Start some with `dask worker`.")
+                patience = np.inf
 
     def _restart(self, error: Exception) -> None:
         self.restarts += 1
@@ -192,6 +244,6 @@ class Workers:
         self._start()
 
     def _count(self) -> int:
-        if hasattr(self.borrowed, "nthreads"):
+        if self.is_dask:
             return max(1, sum(self.borrowed.nthreads().values()))
         return getattr(self.pool, "_max_workers", None) or os.cpu_count() or 1

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.errors import OutOfTimeError, quietly, warn
+from .._utils.errors import OutOfTimeError, each_warning_once, held_back, warn
 from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import check_count, check_level
@@ -35,6 +35,7 @@ Found = dict[int, Pieces | str]  # by data set: the interval's pieces, or why th
 _FIRST_FITS = 10  # if all of these fail, the fault is in the procedure and not in the data sets
 
 
+@each_warning_once()
 def check_coverage(
     var: Any,
     *,
@@ -197,10 +198,10 @@ def _fit_one(data: dict[str, np.ndarray], rng: np.random.Generator, fitter: _Fit
 def _attempt(procedure: Callable[[], Any], level: float) -> Pieces | str:
     """Return the interval's pieces, or why there are none. Open ends and failures are counted in the result."""
     try:
-        with quietly():
+        with held_back():
             result = procedure()
             pieces = result.regions(level) if hasattr(result, "regions") else [result]
-        return [(np.fmax(low, -np.inf), np.fmin(high, np.inf)) for low, high in pieces]  # NaN is open
+        return [(float(low), float(high)) for low, high in pieces]
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
@@ -236,7 +237,12 @@ def _report(found: Found, truth: np.ndarray, name: str, level: float, reused: in
     results = [found[i] for i in range(n)]
     if failures := [result for result in results if isinstance(result, str)]:
         warn(f"{len(failures)} of {n} fits failed and count as misses. Mend the first: {failures[0]}")
-    pieces = [[(np.nan, np.nan)] if isinstance(result, str) else result for result in results]
-    covered = [any(low <= truth[i] <= high for low, high in pieces[i]) for i in range(n)]
-    intervals = np.array([(own[0][0], own[-1][1]) for own in pieces], dtype=float)
-    return Coverage(name, level, truth[:n], intervals, np.array(covered), min(reused, n))
+    intervals, covered, undecided = np.full((n, 2), np.nan), np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
+    for i, pieces in enumerate(results):
+        if not isinstance(pieces, str):
+            # An open end, which is NaN, could lie anywhere beyond the draws.
+            widest = [(np.fmax(low, -np.inf), np.fmin(high, np.inf)) for low, high in pieces]
+            intervals[i] = widest[0][0], widest[-1][1]
+            covered[i] = any(low <= truth[i] <= high for low, high in pieces)
+            undecided[i] = not covered[i] and any(low <= truth[i] <= high for low, high in widest)
+    return Coverage(name, level, truth[:n], intervals, covered, min(reused, n), undecided)

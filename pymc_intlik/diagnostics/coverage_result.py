@@ -33,6 +33,8 @@ class Coverage:
         Whether each interval, or one of its pieces, holds the truth.
     reused : int
         How many data sets were fitted from one shared table of simulations.
+    undecided : numpy.ndarray
+        Whether each interval has an open end on the truth's side, so that it neither covers nor misses.
     """
 
     name: str
@@ -41,32 +43,46 @@ class Coverage:
     intervals: np.ndarray
     covered: np.ndarray
     reused: int
+    undecided: np.ndarray | bool = False
+
+    @property
+    def _decided(self) -> np.ndarray:
+        return self.covered[~np.broadcast_to(self.undecided, self.covered.shape)]
 
     @property
     def rate(self) -> float:
-        """The share of intervals that cover."""
-        return float(self.covered.mean())
+        """The share of intervals that cover, leaving out the undecided ones; NaN if all are."""
+        return float(self._decided.mean()) if len(self._decided) else np.nan
 
     @property
     def standard_error(self) -> float:
         """The binomial error of `rate`."""
-        return float(np.sqrt(self.rate * (1 - self.rate) / len(self.covered)))
+        return float(np.sqrt(self.rate * (1 - self.rate) / max(len(self._decided), 1)))
 
     @property
     def verdict(self) -> str:
-        """Whether `rate` differs from `level`, by an exact binomial test at 1%."""
-        if stats.binomtest(int(self.covered.sum()), len(self.covered), self.level).pvalue >= _TEST_LEVEL:
+        """Whether coverage differs from `level`, by an exact binomial test at 1%, however open intervals end."""
+        hits, undecided = int(self.covered.sum()), int(np.sum(self.undecided))
+        at_worst, at_best = self._verdict_for(hits), self._verdict_for(hits + undecided)
+        if at_worst == at_best and undecided < len(self.covered):
+            return at_worst
+        return f"cannot tell: {undecided} intervals are open; take more draws, or pass a fit that closes them"
+
+    def _verdict_for(self, hits: int) -> str:
+        if stats.binomtest(hits, len(self.covered), self.level).pvalue >= _TEST_LEVEL:
             return "consistent with the nominal level"
-        if self.rate < self.level:
+        if hits < self.level * len(self.covered):
             return "too low: the intervals are too narrow or off centre"
         return "too high: the intervals are wider than they need be"
 
     def summary(self) -> pd.DataFrame:
         """Return one row: the rate, its error and 95% limits, and counts of misses, open ends and failures."""
-        limits = stats.binomtest(int(self.covered.sum()), len(self.covered)).proportion_ci()
+        decided, limits = self._decided, (np.nan, np.nan)
+        if len(decided):
+            limits = stats.binomtest(int(decided.sum()), len(decided)).proportion_ci()
         low, high = self.intervals.T
         row = {"nominal": self.level, "coverage": self.rate, "standard_error": self.standard_error}
-        row |= {"lower": limits.low, "upper": limits.high, "datasets": len(low)}
+        row |= {"lower": limits[0], "upper": limits[1], "datasets": len(low)}
         row |= {"truth_below": int((self.truth < low).sum()), "truth_above": int((self.truth > high).sum())}
         row |= {"open": int(np.isinf(self.intervals).any(axis=1).sum()), "failed": int(np.isnan(low).sum())}
         return pd.DataFrame([row], pd.Index([self.name]))
@@ -78,7 +94,10 @@ class Coverage:
         limit = 1.5 * np.quantile(finite, 0.98) if finite.any() else 1
         gaps = gaps.clip(-limit, limit)
         rank = stats.rankdata(np.nan_to_num(gaps.sum(axis=1), nan=np.inf), "ordinal")
-        for rows, colour, label in ((self.covered, "0.65", "covers"), (~self.covered, "C3", "misses")):
+        kinds = [(self.covered, "0.65", "covers"), (~(self.covered | self.undecided), "C3", "misses")]
+        if np.any(self.undecided):
+            kinds.append((np.asarray(self.undecided), "C1", "open"))
+        for rows, colour, label in kinds:
             ax.vlines(rank[rows], gaps[rows, 0], gaps[rows, 1], colour, label=f"{label} ({rows.sum()})", lw=1)
         ax.axhline(0, color="k", lw=0.8)
         ax.set_xlabel("data set, by the interval's centre")

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._utils.errors import SimulationError
-from .._utils.random_streams import borrow_global_generator
+from .._utils.random_streams import borrow_global_generators
 from .._utils.versions import group
-from .._utils.weights import normalise, resample
+from .._utils.weights import effective_size, normalise, resample
 from ..model.reader import ModelReader
 from ..problem.prior import Values, take
 from ..problem.problem import Problem
 
 _ATTEMPTS = 20  # per data set; a simulator that fails more often is being run at the wrong truth
-_CONSTRAINED_DRAWS = 50  # per true value, as constraints may rule out most
+_GROWTH, _MOST_NUMBERS = 5, 20_000_000  # of the candidates for true values, until enough have weight; 160 MB
 
 
 def _true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generator) -> Values:
@@ -27,22 +27,40 @@ def _true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generat
         return {name: x.reshape(size, *x.shape[2:])[rows] for name, x in arrays.items()}
     if truth is not None and not (isinstance(truth, Mapping) and set(truth) <= set(names)):
         raise ValueError(f"truth must be a trace, or a mapping from some of {names} to values: {truth!r}.")
-    prior, fixed, potentials = reader.prior(), dict(truth or {}), reader.model.potentials
-    many = n * (_CONSTRAINED_DRAWS if potentials or any(var.restricted for var in prior.variables) else 2)
-    values: Values = {}
-    for var in prior.variables:
-        if var.name in fixed:
-            value = np.asarray(fixed[var.name], var.example.dtype)
-            values[var.name] = np.broadcast_to(value, (many, *var.example.shape))
-        else:
-            values[var.name] = var.draw(rng, many, values)
-    log_potential = Problem(prior, [], [], [reader.formula(potentials)]).log_exact(values)
-    log_weights = np.where(prior.allowed(values), log_potential, -np.inf)
-    if not np.isfinite(log_weights).any():
-        raise ValueError(
-            "No true values obey the model's constraints. Pass a trace or valid values as truth."
+    problem = Problem(reader.prior(), [], [], [reader.formula(reader.model.potentials)])
+    fixed, many = dict(truth or {}), 2 * n
+    while True:
+        values, log_weights = _given(problem, fixed, many, rng)
+        usable = np.isfinite(log_weights).any()
+        if usable and effective_size(weights := normalise(log_weights)) >= n:
+            return take(values, rng.permutation(resample(rng, weights, n)))
+        if (many := _GROWTH * many) * problem.prior.size > _MOST_NUMBERS:
+            raise ValueError(
+                f"Too few draws of the prior obey the model's constraints and could have given the values in "
+                f"truth, {list(fixed)}. Give valid values, for their ancestors too, or pass a trace as truth."
+            )
+
+
+def _given(
+    problem: Problem, fixed: dict[str, Any], n: int, rng: np.random.Generator
+) -> tuple[Values, np.ndarray]:
+    """Draw forward around the fixed values, with the log weights that condition their ancestors on them."""
+    values, log_weights = Values(), np.zeros(n)
+    for var in problem.prior.variables:
+        if var.name not in fixed:
+            values[var.name] = var.draw(rng, n, values)
+            continue
+        values[var.name] = np.broadcast_to(
+            np.asarray(fixed[var.name], var.example.dtype), (n, *var.example.shape)
         )
-    return take(values, rng.permutation(resample(rng, normalise(log_weights), n)))
+        if drawn := sorted(set(var.parents) - fixed.keys()):
+            if var.log_density is None:
+                raise ValueError(
+                    f"{drawn} cannot be drawn given {var.name!r}, which has no density. Fix them too."
+                )
+            log_weights += var.block_densities(values[var.name], None, values).sum(axis=1)
+    log_weights += problem.log_exact(values)
+    return values, np.where(problem.prior.allowed(values) & np.isfinite(log_weights), log_weights, -np.inf)
 
 
 def simulate_datasets(
@@ -61,7 +79,7 @@ def simulate_datasets(
         for i in range(n):
             one = take(values, np.array([i]))
             try:
-                with borrow_global_generator(rng):
+                with borrow_global_generators(rng):
                     data = draw(one, rng)
             except Exception as error:
                 if on_error == "reject":

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.errors import quietly, warn
+from .._utils.advice import advising
+from .._utils.errors import held_back, warn
 from .._utils.random_streams import Seed
-from .._utils.versions import Trace
-from ..likelihood.from_trace import make_curve, provenance, read_trace, read_weights
+from .._utils.versions import Trace, group
+from ..likelihood.blur import NOTICEABLE
+from ..likelihood.from_trace import curve_of, read_trace, read_weights
 from ..likelihood.potential_roles import Potentials
+from ..likelihood.trace_check import by_draw
 from ..model.reader import Model
 from ..results.curve import IntegratedLikelihood, plot_curves
 from ..samplers.engine.trace import read_stats
@@ -37,7 +40,7 @@ class ToleranceLadder:
     table : pandas.DataFrame
         The peak, the interval and the effective draws at each.
     settled : bool or None
-        Whether the curve has stopped changing; None if the draws cannot tell.
+        Whether the curve at the trace's own tolerance is as at smaller ones; None if the draws cannot tell.
     verdict : str
         The same in words, with what to do.
     """
@@ -93,73 +96,81 @@ def compare_tolerances(
         raise ValueError("The trace has no distances. Make it with one of the ABC samplers or steps.")
     if isinstance(var, list | tuple):
         raise ValueError("compare_tolerances takes one quantity. Call it once for each.")
-    distance, own = stats["distance"].transpose("chain", "draw").values, stats.attrs.get("tolerance")
+    distance, own = (
+        by_draw(stats["distance"], group(trace, "posterior"), "the distances").values,
+        stats.attrs.get("tolerance"),
+    )
     top = float(own) if isinstance(own, int | float | np.number) else np.inf
     if tolerances is None:
         smaller = np.quantile(distance, [0.5, 0.25, 0.125], method="inverted_cdf")
         wanted = [top if top < np.inf else distance.max(), *smaller]
     elif not len(wanted := np.atleast_1d(tolerances).tolist()) or not all(0 <= t <= top for t in wanted):
         raise ValueError(f"tolerances must lie between 0 and the run's own, {top:g}. Or sample again.")
-    draws, marginal, names = read_trace(trace, var, model, prior, potentials, random_seed)
-    weights = read_weights(trace, None)
-
-    curves, rows, mean_squares = {}, [], []
-    for tolerance in sorted(set(map(float, wanted)), reverse=True):
-        kept = (distance <= tolerance * (1 + 1e-9)) * (1.0 if weights is None else weights)
-        distinct = np.count_nonzero(kept) if (draws % 1 == 0).all() else len(np.unique(draws[kept > 0]))
+    draws, weights = read_trace(trace, var, model, prior, potentials, random_seed), read_weights(trace, None)
+    wanted, curves, rows, mean_squares = [float(tolerance) for tolerance in wanted], {}, {}, {}
+    largest = top if top < np.inf else float(distance.max())  # the verdict is about the trace as it is
+    for tolerance in sorted({*wanted, largest}, reverse=True):
+        kept = (distance <= tolerance + 1e-9 * abs(tolerance)) * (1.0 if weights is None else weights)
+        distinct = (
+            np.count_nonzero(kept) if (draws.psi % 1 == 0).all() else len(np.unique(draws.psi[kept > 0]))
+        )
         if distinct < _FEWEST:
-            if tolerances is not None:
+            if tolerances is not None and tolerance in wanted:
                 warn(f"Only {distinct} draws are within {tolerance:g}, so it is left out. Take more draws.")
             continue
-        with quietly():  # an open end shows in the table as NaN
-            curves[tolerance] = curve = make_curve(draws, marginal, names, weights=kept, bounds=bounds)
-            rows.append(curve.summary(level))
-        curve.attrs.update(provenance(trace) | {"tolerance": tolerance})
-        mean_squares.append(np.average(distance**2, weights=kept))
-    if not curves:
+        with (
+            held_back(),
+            advising(draws.advice),
+        ):  # an open end shows in the table as NaN, and blur in the verdict
+            curves[tolerance] = curve_of(trace, draws, kept, bounds)
+            rows[tolerance] = curves[tolerance].summary(level)
+        if tolerance < largest or top < np.inf:
+            curves[tolerance].attrs["tolerance"] = tolerance
+        # A custom distance is minus a log kernel, which need not be 0 at a perfect match.
+        mean_squares[tolerance] = np.average((distance - min(distance.min(), 0)) ** 2, weights=kept)
+    if not (shown := {tolerance: curve for tolerance, curve in curves.items() if tolerance in wanted}):
         raise ValueError(
             f"Fewer than {_FEWEST} draws are within these tolerances. Take more, or larger ones."
         )
-    table = pd.DataFrame([row["estimate"].to_dict() for row in rows], pd.Index(curves, name="tolerance"))
-    table["effective_draws"] = [round(curve.effective_draws) for curve in curves.values()]
-    return ToleranceLadder(curves, table, *_judge(list(curves), rows, mean_squares))
+    table = pd.DataFrame([rows[t]["estimate"].to_dict() for t in shown], pd.Index(shown, name="tolerance"))
+    table["effective_draws"] = [round(curve.effective_draws) for curve in shown.values()]
+    where = f"tolerance {top:.3g}" if top < np.inf else "the trace's own tolerance or kernel"
+    first = next(iter(curves.values()))
+    return ToleranceLadder(
+        shown, table, *_judge(where, first, list(rows.values()), list(mean_squares.values()))
+    )
 
 
 def _judge(
-    tolerances: list[float], rows: list[pd.DataFrame], mean_squares: list[float]
+    where: str, curve: IntegratedLikelihood, rows: list[pd.DataFrame], mean_squares: list[float]
 ) -> tuple[bool | None, str]:
-    """Extrapolate each curve to tolerance 0, taking the bias to be proportional to the mean squared distance.
+    """Extrapolate the first curve to tolerance 0, taking its bias to be proportional to the mean squared distance.
 
     Comparing the curves as they stand would flatter them: with many summaries, an eighth of the draws is
     only a slightly smaller tolerance.
     """
-    if mean_squares[-1] == 0:
-        exact = tolerances[mean_squares.index(0)]
+    remedy = "Sample again with a smaller tolerance or epsilon."
+    if "noise_free" in curve.attrs:
         return (
-            True,
-            f"Settled at tolerance {exact:.3g}: every draw there matches the observed summaries exactly.",
+            None,
+            "The simulator has no noise of its own, so the kernel is the noise model and cannot settle.",
         )
-    moving = ""
-    for i, tolerance in enumerate(tolerances[:-1]):
-        smaller = [j for j in range(i + 1, len(rows)) if mean_squares[j] < mean_squares[i]]
-        biases = [
-            _bias(rows[i], rows[j], mean_squares[i] / (mean_squares[i] - mean_squares[j])) for j in smaller
-        ]
-        if not (biases := [pair for pair in biases if not np.isnan(pair).any()]):
-            continue
+    if mean_squares[0] == 0:
+        return True, f"Settled at {where}: every draw matches the observed summaries exactly."
+    if (blur := curve.attrs.get("blur", 0)) > NOTICEABLE:
+        return False, f"Not settled: {where} widens or shifts the interval by about {blur:.0%}. {remedy}"
+    smaller = [j for j in range(len(rows)) if mean_squares[j] < mean_squares[0]]
+    biases = [_bias(rows[0], rows[j], mean_squares[0] / (mean_squares[0] - mean_squares[j])) for j in smaller]
+    if biases := [pair for pair in biases if not np.isnan(pair).any()]:
         bias, error = min(biases, key=lambda pair: pair[1].max())
         if ((bias > _SIGNIFICANT * error) & (bias > _NEGLIGIBLE)).any():
-            moving = (
-                f"at tolerance {tolerance:.3g} the peak or an end is still off by about {bias.max():.0%} of "
-                "the interval's width"
-            )
-        elif error.max() < _DECISIVE:
+            finding = f"the peak or an end is still off by about {bias.max():.0%} of the interval's width"
+            return False, f"Not settled: at {where} {finding}. {remedy}"
+        if error.max() < _DECISIVE:
             return True, (
-                f"Settled at tolerance {tolerance:.3g}: smaller ones move the peak and the ends by no more than "
-                f"Monte Carlo error, which is {error.max():.0%} of the interval's width."
+                f"Settled at {where}: smaller ones move the peak and the ends by no more than Monte Carlo error, "
+                f"which is {error.max():.0%} of the interval's width."
             )
-    if moving:
-        return False, f"Not settled: {moving}. Sample again with a smaller tolerance, or with adjust=True."
     return (
         None,
         "Cannot tell whether the curve has settled: the smaller tolerances have too few draws. Take more.",

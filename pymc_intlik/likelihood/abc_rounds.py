@@ -11,7 +11,7 @@ from .._utils.weights import normalise, resample_evenly
 from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
 from ..samplers.engine.reporting import report_failures
-from ..samplers.output import adjusted, check_population, provenance
+from ..samplers.output import adjusted, check_population, kept_residuals, provenance
 from ..samplers.setup import SamplingCall
 from ..samplers.smc import SMC, Population, stage_size
 from .tilting import Tilt
@@ -35,6 +35,7 @@ class AbcRounds:
         self.problem = call.run.problem
         self.population: Population | None = None
         self.tilt: Tilt | None = None
+        self.residuals: list[np.ndarray] = []  # of each round's draws
 
     @property
     def stopped(self) -> str:
@@ -57,7 +58,7 @@ class AbcRounds:
         call, run, total = self.call, self.call.run, draws * chains
         if self.population is None or tilt is None:
             population = call.smc(total, stage_size(total), least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
-            check_population(call, population)
+            check_population(call, population, parameters_matter=False)
         elif (found := self._tilted(number, tilt, total)) is not None and found.size >= _FEWEST_DRAWS:
             population = found
         else:
@@ -67,6 +68,7 @@ class AbcRounds:
         x = adjusted(call, particles.x, particles.residuals, weights)
         each = max(1, min(draws, int(population.size) // chains))
         rows = resample_evenly(run.side_rng(3, number), x, weights, each * chains)
+        self.residuals.append(kept_residuals(call, population, particles.residuals[rows]))
         values = self.problem.prior.unflatten(x[rows])
         return np.stack([q.evaluate(values) for q in self.quantities], -1).reshape(chains, each, -1)
 
@@ -95,12 +97,15 @@ class AbcRounds:
         run.show_end("done")
         report_failures(run)
         first = run.state.phases.get("smc")
-        tolerance = min(population.tolerance, population.particles.distance.max() if run.stopped else np.inf)
+        tolerance = population.tolerance
+        if run.stopped and population.particles is not self.call.training:
+            tolerance = min(tolerance, population.particles.distance.max())
         if first is None or population.power < 1 or population.tolerance != first.wanted:
             hard = population.metric.hard
             level = f"tolerance {tolerance:.4g}" if hard else f"kernel power {population.power:.3g}"
+            level = "the learning of summaries" if population.particles is self.call.training else level
             warn(
-                f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. The curve is "
-                "wider than it should be; raise the budget or the tolerance."
+                f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. To finish, "
+                "raise the budget or the tolerance."
             )
         return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance)

@@ -4,7 +4,8 @@ import numbers
 from dataclasses import replace
 from typing import Any, overload
 
-from .._utils.errors import warn
+from .._utils.advice import FROM_MODEL, advising
+from .._utils.errors import each_warning_once, warn
 from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import check_count
 from ..model.reader import Model, ModelReader
@@ -27,6 +28,8 @@ _ABC_ONLY = ("summaries", "adjust", "executor", "checkpoint", "max_simulations")
 def fit_likelihood(var: OneQuantity, **options: Any) -> IntegratedLikelihood: ...
 @overload
 def fit_likelihood(var: list | tuple, **options: Any) -> LikelihoodSurface: ...
+@each_warning_once()
+@advising(FROM_MODEL)
 def fit_likelihood(
     var: Any,
     *,
@@ -85,7 +88,7 @@ def fit_likelihood(
                 f"The model has no Simulator, so pm.sample is used and {unused} have no effect. Leave them out."
             )
         entropy = entropy_of(settings.random_seed)
-        sampler = NutsRounds(reader, marginal.quantities, settings, stream(entropy, 0))
+        sampler = NutsRounds(marginal, settings, stream(entropy, 0))
         return TiltedRounds(sampler, marginal, float(depth), draws, chains, bounds, entropy).run()
     settings = replace(settings, summaries=as_request(settings.summaries, var))
     same, most = {"depth": depth, "draws": draws * chains, "tolerance": tolerance}, 16 * draws * chains

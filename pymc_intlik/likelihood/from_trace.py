@@ -1,25 +1,27 @@
 """A curve from a trace: finds the quantity's draws, their weights and its prior."""
 
 from collections.abc import Callable
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import xarray as xr
 
-from .._utils.errors import warn
+from .._utils.advice import FROM_TRACE, FROM_TRACE_AND_MODEL, Advice, advising
+from .._utils.errors import each_warning_once, warn
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group, prior_dataset
 from ..model.reader import Model, ModelReader, current_model
-from ..problem.fingerprint import changed_priors, differences
-from ..problem.quantity import OneQuantity, as_list, name_of, select
-from ..results.curve import IntegratedLikelihood
+from ..problem.quantity import OneQuantity, Quantity, as_list, name_of, select
+from ..results.curve import IntegratedLikelihood, with_shift_error
 from ..results.surface import LikelihoodSurface
-from ..samplers.engine.trace import read_stats
+from ..samplers.engine.trace import read_residuals, read_stats
+from .blur import blur_of, record_blur
 from .marginal_prior import MarginalPrior, PriorOfQuantity
 from .potential_roles import Potentials
+from .trace_check import align, by_draw, check_trace
 
 _FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
-_PROVENANCE = ("tolerance", "n_simulations", "stop_reason", "summaries")
+_PROVENANCE = ("tolerance", "n_simulations", "stop_reason", "summaries", "noise_free", "summary_error")
 
 
 @overload
@@ -48,7 +50,7 @@ def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the opti
         A name, an element (``"beta[1]"``, ``"beta[latitude]"``; labels are tried before positions), or a
         function from an `xarray.Dataset` of draws to one number per draw. Two give a surface.
     model : pymc.Model, optional
-        Supplies the prior: its exact density where there is one, else as many draws as are needed. The
+        Supplies the prior, and the trace is checked against it. The
         default is the model of the enclosing ``with`` block, and failing that the trace's `prior` group.
     prior : array_like, trace, callable or frozen SciPy distribution, optional
         Prior draws or a log density, to use in place of the model's.
@@ -68,18 +70,49 @@ def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the opti
     -------
     IntegratedLikelihood, or LikelihoodSurface for two quantities
     """
-    draws, marginal, names = read_trace(trace, var, model, prior, potentials, random_seed)
-    curve = make_curve(
-        draws, marginal, names, weights=read_weights(trace, weights), bounds=bounds, method=method
-    )
-    curve.attrs.update(provenance(trace))
+    draws = read_trace(trace, var, model, prior, potentials, random_seed)
+    with each_warning_once(), advising(draws.advice):
+        return curve_of(trace, draws, read_weights(trace, weights), bounds, method)
+
+
+class TraceDraws(NamedTuple):
+    """What a trace and its model give the estimator."""
+
+    psi: np.ndarray  # (chain, draw, quantity)
+    prior: PriorOfQuantity
+    names: list[str]
+    advice: Advice
+    default_epsilon: bool
+
+
+def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method: str = "local") -> Any:
+    """Return the curve or surface, with all that the trace says of its making and its blur."""
+    stats = read_stats(trace)
+    curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)
+    curve = with_provenance(curve, {key: stats.attrs[key] for key in _PROVENANCE if key in stats.attrs})
+    blur, psi = None, draws.psi.reshape(-1, len(draws.names))
+    if (residuals := read_residuals(stats)) is not None:
+        rows = by_draw(residuals, group(trace, "posterior"), "the residuals").values.reshape(
+            len(psi), residuals.shape[-1]
+        )
+        blur = blur_of(curve, psi, rows, weights)
+    # A trace that does not record its tolerance is known to have used the kernel only if PyMC sampled it.
+    by_pymc = stats.attrs.get("inference_library") == "pymc" and "distance" not in stats
+    record_blur(curve, blur, draws.default_epsilon and (by_pymc or "tolerance" in stats.attrs))
     return curve
 
 
+def with_provenance(curve: Any, attrs: dict[str, Any]) -> Any:
+    """Note how the draws were made, and widen the band by the error of any learned summaries."""
+    curve.attrs.update(attrs)
+    return with_shift_error(curve, attrs["summary_error"]) if "summary_error" in attrs else curve
+
+
+@each_warning_once()
 def read_trace(
     trace: Trace, var: Any, model: Model | None, prior: Any, potentials: Potentials, random_seed: Seed
-) -> tuple[np.ndarray, PriorOfQuantity, list[str]]:
-    """Return the posterior draws with shape (chain, draw, quantity), the prior, and the names."""
+) -> TraceDraws:
+    """Find the quantity's draws and its prior, after checking the trace against the model."""
     posterior = None if isinstance(trace, xr.Dataset) else group(trace, "posterior")
     if not isinstance(posterior, xr.Dataset) or not {"chain", "draw"} <= set(posterior.dims):
         raise TypeError(
@@ -89,38 +122,48 @@ def read_trace(
     specs = as_list(var)
     names = [name_of(spec) for spec in specs]
     names = [f"{name}_{i + 1}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
-    columns, specs = zip(*[select(posterior, spec, "the trace") for spec in specs], strict=True)
-    draws = np.stack(columns, axis=-1).astype(float)
-    if not np.isfinite(draws).all():
-        raise ValueError(f"Some posterior draws of {names} are NaN or infinite. Mend the definition.")
     if (power := read_stats(trace).attrs.get("kernel_power")) is not None:
         warn(
             f"This run stopped with its kernel at the power {power:.3g}, so the curve is too wide. Finish it."
         )
-    if (model := current_model(model)) is None or prior is not None:
-        return draws, _given_prior(trace, prior, list(specs), names, model, potentials), names
-    reader = ModelReader(model)
-    marginal = MarginalPrior(reader, reader.quantities(list(specs)), potentials)
-    _check_same_model(trace, marginal)
+    reader = None if (model := current_model(model)) is None else ModelReader(model)
+    unset = reader is not None and reader.has_default_epsilon()
+    if reader is None or prior is not None:
+        columns, specs = map(
+            list, zip(*[select(posterior, spec, "the trace") for spec in specs], strict=True)
+        )
+        given = _given_prior(trace, prior, specs, names, model, potentials)
+        return TraceDraws(_finite(columns, names), given, names, FROM_TRACE, unset)
+
+    aligned, labels = align(posterior, reader)
+    for function in filter(callable, specs):
+        select(aligned, function, "the trace")  # so that an error lists what the trace has
+    marginal = MarginalPrior(reader, reader.quantities(specs, labels=labels), potentials)
+    for quantity in marginal.quantities:
+        _require_matched(quantity, posterior, aligned)
+    psi = _finite([select(aligned, spec, "the trace")[0] for spec in specs], names)
+    check_trace(trace, aligned, marginal, flat := psi.reshape(-1, len(names)))
     rng = np.random.default_rng(0 if random_seed is None else random_seed)
-    return draws, marginal.around(draws.reshape(-1, len(names)), rng), names
+    return TraceDraws(psi, marginal.around(flat, rng), names, FROM_TRACE_AND_MODEL, unset)
 
 
-def _check_same_model(trace: Trace, marginal: MarginalPrior) -> None:
-    """Refuse a model whose prior for the quantity has changed since sampling."""
-    names = [name for quantity in marginal.quantities for name in quantity.needs]
-    stored = {str(name): x.values.ravel() for name, x in (group(trace, "constant_data") or {}).items()}
-    now = {name: np.ravel(x) for name, x in marginal.reader.data_behind(names).items() if name in stored}
-    if changed := differences(stored, now, rtol=1e-6):
+def _require_matched(quantity: Quantity, posterior: xr.Dataset, aligned: xr.Dataset) -> None:
+    for name in set(quantity.needs) & set(posterior.data_vars):
+        if name not in aligned or (
+            quantity.function is not None and aligned[name].size > posterior[name].size
+        ):
+            raise ValueError(
+                f"The dimensions or labels of {name!r} in the trace, {dict(posterior[name].sizes)}, are not those "
+                "in the model. Pass the model that made the trace, and all of the variable's elements."
+            )
+
+
+def _finite(columns: list[np.ndarray], names: list[str]) -> np.ndarray:
+    if not np.isfinite(draws := np.stack(columns, axis=-1).astype(float)).all():
         raise ValueError(
-            f"The prior of {names} depends on {changed[0]!r}, which has changed since the trace was made. "
-            "Set it back with pm.set_data, or sample again."
+            f"Some posterior draws of {names} are NaN, infinite or missing. Mend the definition."
         )
-    if changed := changed_priors(marginal.problem.prior, read_stats(trace).attrs.get("prior_check", "{}")):
-        raise ValueError(
-            f"The trace was sampled under another prior for {changed} than this model's. Pass the model that "
-            "made the trace, or sample again."
-        )
+    return draws
 
 
 def _given_prior(
@@ -201,13 +244,7 @@ def read_weights(trace: Trace, weights: Any) -> np.ndarray | None:
             raise ValueError(f"weights={name!r} is not among the trace's statistics, {list(stats)}.")
         weights = stats[name]
     if isinstance(weights, xr.DataArray) and set(weights.dims) == {"chain", "draw"}:
-        weights = weights.transpose("chain", "draw")
+        weights = by_draw(weights, group(trace, "posterior"), "the weights")
     posterior = trace.posterior
     weights, shape = np.asarray(weights, dtype=float), (posterior.sizes["chain"], posterior.sizes["draw"])
     return weights.reshape(shape) if weights.shape == (shape[0] * shape[1],) else weights
-
-
-def provenance(trace: Trace) -> dict[str, Any]:
-    """Return what an ABC trace says of its own making."""
-    attrs = read_stats(trace).attrs
-    return {key: attrs[key] for key in _PROVENANCE if key in attrs}

@@ -16,6 +16,7 @@ from ..problem.problem import Problem
 from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal, propose_possible
+from ..vectorize.program import rechecking
 from .potential_roles import Potentials, relevant_prior
 from .strata import Strata
 
@@ -56,6 +57,8 @@ class MarginalPrior:
     def around(self, posterior: Array, rng: Generator) -> PriorOfQuantity:
         """Return the prior, accurate wherever the posterior draws, with shape (n, k), lie."""
         if (density := self._exact_density()) is not None:
+            with rechecking():  # where the posterior lies; if it differs, PyTensor's own values are used
+                density(posterior[:: len(posterior) // 500 + 1])
             return PriorOfQuantity(density, None, self.bounds)
         strata = Strata(posterior)
         most = int(np.clip(_MOST_NUMBERS // self.problem.prior.size, _FIRST_DRAWS, _MOST_DRAWS))

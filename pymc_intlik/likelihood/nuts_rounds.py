@@ -8,12 +8,12 @@ import numpy as np
 
 from .._utils.errors import warn
 from ..model import nuts
-from ..model.potentials import graph_of, tilted_model
-from ..model.reader import ModelReader
-from ..problem.quantity import Quantity
+from ..model.potentials import check_graph_of, tilted_model
 from ..samplers.engine.options import Options
+from .marginal_prior import MarginalPrior
 from .tilting import Tilt
 
+_CHECKED_DRAWS = 1000  # of the prior, at which a function must mean the same in the model's graph
 _LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder disagreement
 
 
@@ -24,13 +24,19 @@ class NutsRounds:
     error_goal = 0.09  # largest standard error down to the depth, which 4,000 draws can reach
     tilted_share = 1.0
 
-    def __init__(self, reader: ModelReader, quantities: list[Quantity], options: Options, rng: Any) -> None:
-        self.reader, self.quantities, self.options, self.rng = reader, quantities, options, rng
+    def __init__(self, marginal: MarginalPrior, options: Options, rng: Any) -> None:
+        self.reader, self.quantities, self.options, self.rng = (
+            marginal.reader,
+            marginal.quantities,
+            options,
+            rng,
+        )
         self.deadline = time.monotonic() + (options.max_seconds or np.inf)
         self.stopped, self.reason, self.divergences = "", "complete", 0
         self.worst_rhat = (1.0, "")  # over all rounds, with its variable
-        if len(quantities) == 1:
-            graph_of(quantities[0], reader.model)  # fail before any sampling
+        if len(self.quantities) == 1:  # fail before any sampling
+            values = marginal.problem.prior.draw(np.random.default_rng(0), _CHECKED_DRAWS)
+            check_graph_of(self.quantities[0], self.reader, values)
 
     def recall(self, number: int, tilt: Tilt) -> Tilt:
         """Return the tilt as it is, as there is no checkpoint."""
@@ -67,6 +73,8 @@ class NutsRounds:
                 rhat = az.rhat(trace, var_names=list(arrays))
             self.worst_rhat = max(self.worst_rhat, *[(float(rhat[k].fillna(1).max()), k) for k in arrays])
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
+        if len(self.quantities) == 1:
+            check_graph_of(self.quantities[0], self.reader, values)
         return np.stack([quantity.evaluate(values) for quantity in self.quantities], -1).reshape(*shape, -1)
 
     def finish(self) -> dict[str, Any]:

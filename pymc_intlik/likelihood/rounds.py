@@ -1,17 +1,17 @@
 """Samples and tilts in turn until the curve is deep and precise enough, then picks the best round."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .._utils.errors import IntLikWarning, warn
+from .._utils.errors import held_back, warn
 from .._utils.random_streams import stream
 from ..results.curve import table_of
 from ..results.intervals import end_depths
 from .abc_rounds import AbcRounds
-from .from_trace import make_curve
+from .blur import blur_of, record_blur
+from .from_trace import make_curve, with_provenance
 from .marginal_prior import MarginalPrior
 from .nuts_rounds import NutsRounds
 from .tilting import Round, Tilt, depth_reached, next_tilt
@@ -42,13 +42,17 @@ class TiltedRounds:
         """Return the curve, or the surface of a single round."""
         obstacle = self._sample()
         best = max(self.rounds, key=lambda r: min(r.depth, self.depth) - _ERROR_COST * r.error)
-        best.curve.attrs.update(self.sampler.finish() | {"rounds": len(self.rounds)})
+        curve = with_provenance(best.curve, self.sampler.finish() | {"rounds": len(self.rounds)})
         if len(self.marginal.quantities) == 1:
-            best.curve.attrs["depth"] = round(best.depth, 2)
+            curve.attrs["depth"] = round(best.depth, 2)
             self._report(best, obstacle)
-        for warning in best.warnings:
-            warnings.warn(warning.message, stacklevel=3)
-        return best.curve
+        for message in best.warnings:
+            warn(message)
+        if isinstance(self.sampler, AbcRounds):
+            residuals = self.sampler.residuals[[r is best for r in self.rounds].index(True)]
+            blur = blur_of(curve, best.psi, residuals, None)
+            record_blur(curve, blur, self.marginal.reader.has_default_epsilon())
+        return curve
 
     def _sample(self) -> str:
         """Run the rounds; return what kept them from the depth, other than the sampler's stopping."""
@@ -61,7 +65,7 @@ class TiltedRounds:
             if last.depth < self.depth and self._levels_off():
                 return "the curve levels off: the data do not rule out the values beyond"
             draws = self._next_draws(draws, last, goal)
-            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.draws % 1 == 0).all()))
+            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.psi % 1 == 0).all()))
             if tilt is None:
                 return "the draws take too few values to tilt"
         return ""
@@ -72,11 +76,10 @@ class TiltedRounds:
         if (psi := self.sampler.draw(number, tilt, draws, self.chains)) is None:
             return None
         prior = self.marginal.around(psi.reshape(-1, len(names)), stream(self.entropy, 2, number))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", IntLikWarning)
+        with held_back() as caught:
             curve = make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt)
         depth, error = depth_reached(curve, self.depth) if len(names) == 1 else (self.depth, 0.0)
-        self.rounds.append(Round(psi[..., 0], tilt, curve, depth, error, caught))
+        self.rounds.append(Round(psi.reshape(-1, len(names)), tilt, curve, depth, error, caught))
         return self.rounds[-1]
 
     def _good_enough(self, last: Round, goal: float) -> bool:
@@ -112,10 +115,10 @@ class TiltedRounds:
         name, stopped = best.curve.name, self.sampler.stopped
         if best.depth < self.depth:
             why = stopped or obstacle or f"{_MOST_ROUNDS} rounds of tilting did not get further"
-            remedy = "raise the budget to go further" if stopped else "ask for no more depth than that"
+            remedy = "Raise the budget to go further" if stopped else "Ask for no more depth than that"
             warn(
                 f"The curve of {name!r} is covered only {best.depth:.1f} of the {self.depth:g} log units "
-                f"asked for, because {why}. It holds within its trusted range; {remedy}."
+                f"asked for, because {why}. {remedy}."
             )
         # The best-looking round can be the one whose chains all missed a mode.
         peaks = np.array([r.curve.mle for r in self.rounds if r is not best and not np.isnan(r.curve.mle)])

@@ -42,14 +42,14 @@ class Tilt:
 
 @dataclass
 class Round:
-    """Draws of the quantity by chain and draw, the tilt that they were made under, and their curve."""
+    """Draws with a column for each quantity, the tilt that they were made under, and their curve."""
 
-    draws: Array
+    psi: Array
     tilt: Tilt | None
     curve: Any
     depth: float  # that the curve is covered to
     error: float  # the largest on the way
-    warnings: list[Any]  # held back, as the next round is their remedy
+    warnings: list[str]  # held back, as the next round is their remedy
 
 
 def _pooled_tilt(rounds: list[Round], at: Array) -> Array:
@@ -58,8 +58,8 @@ def _pooled_tilt(rounds: list[Round], at: Array) -> Array:
     def tilts(psi: Array) -> Array:
         return np.array([np.zeros(len(psi)) if r.tilt is None else r.tilt(psi) for r in rounds])
 
-    logs = tilts(np.concatenate([r.draws.ravel() for r in rounds]))
-    log_counts = np.log([[r.draws.size] for r in rounds])
+    logs = tilts(np.concatenate([r.psi.ravel() for r in rounds]))
+    log_counts = np.log([[r.psi.size] for r in rounds])
     offsets = np.zeros((len(rounds), 1))  # each round's normalising constant, found by reweighting (MBAR)
     for _ in range(200):
         pooled = special.logsumexp(logs + log_counts - offsets, axis=0)
@@ -71,7 +71,7 @@ def _pooled_tilt(rounds: list[Round], at: Array) -> Array:
 
 def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[Array, Array]:
     """Return points on `scale` and a rough log density of the untilted posterior there."""
-    psi = np.concatenate([r.draws.ravel() for r in rounds])
+    psi = np.concatenate([r.psi.ravel() for r in rounds])
     atoms, counts = np.unique(psi, return_counts=True)
     if discrete and len(atoms) <= RAMPS - 2 * _STEPS_OUT:
         t, density = atoms, counts.astype(float)

@@ -6,7 +6,9 @@ from functools import reduce
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RNGConsumerOp
 from scipy import special
 
 from .._utils.validation import Bounds
@@ -15,7 +17,7 @@ from .pymc_internals import interval_limits, transform_kind, transform_steps
 
 _ANY = (-np.inf, np.inf)
 _SUPPORTS = {"log": (0.0, np.inf), "logit": (0.0, 1.0), "simplex": (0.0, 1.0), "circular": (-np.pi, np.pi)}
-_MOVES = ("DimShuffle", "ViewOp", "Subtensor", "AdvancedSubtensor", "Reshape", "Identity", "Cast")
+_MOVES = ("DimShuffle", "ViewOp", "Subtensor", "AdvancedSubtensor", "Reshape", "Identity")
 _RISING: dict[str, Callable[..., np.ndarray]] = {
     "Exp": np.exp,
     "Log": lambda x: np.log(np.maximum(x, 0)),
@@ -28,19 +30,41 @@ _RISING: dict[str, Callable[..., np.ndarray]] = {
 
 def bounds_of(model: pm.Model, var: Variable, index: tuple[int, ...] | None = None) -> Bounds:
     """Return limits for all elements of `var`, or for the one at `index` of a free variable."""
+    while var not in model.free_RVs and var.owner is not None and _name(var) in ("ViewOp", "Identity"):
+        var = var.owner.inputs[0]
     if var in model.free_RVs:
         return _support(model, var, index)
-    if not any(v in model.basic_RVs for v in ancestors([var])):
-        value = evaluate(var)
-        return float(value.min()), float(value.max())
+    ranges = {
+        rv: _support(model, rv, None) for rv in set(ancestors([var], model.basic_RVs)) & set(model.free_RVs)
+    }
+    ranges |= dict.fromkeys(model.observed_RVs, _ANY)
+
+    def range_of(x: Variable) -> Bounds:
+        if x in ranges:
+            return ranges[x]
+        value = evaluate(x).astype(float)
+        return float(value.min(initial=np.inf)), float(value.max(initial=-np.inf))
+
+    # Each node once, in order: a loop that reuses its state would make a recursion take exponential time.
+    for node in toposort([var], blockers=model.basic_RVs):
+        if any(x in ranges for x in node.inputs) or isinstance(node.op, RNGConsumerOp):
+            ranges |= {output: _range_of_node(output, range_of) for output in node.outputs}
+    return range_of(var)
+
+
+def _name(var: Variable) -> str:
     op = var.owner.op
-    name = type(getattr(op, "scalar_op", op) if type(op).__name__ == "Elemwise" else op).__name__
-    if name in _MOVES:
-        return bounds_of(model, var.owner.inputs[0], index if name in ("ViewOp", "Identity") else None)
+    return type(op.scalar_op if isinstance(op, Elemwise) else op).__name__
+
+
+def _range_of_node(var: Variable, range_of: Callable[[Variable], Bounds]) -> Bounds:
+    name, inputs = _name(var), var.owner.inputs
+    if name in _MOVES or (name == "Cast" and var.dtype == "float64"):
+        return range_of(inputs[0])
     if name not in (*_RISING, "Add", "Sub", "Neg", "Mul", "TrueDiv", "Reciprocal", "Abs", "Sqr", "Pow"):
         return _ANY
     with np.errstate(all="ignore"):
-        low, high = _combine(name, [np.array(bounds_of(model, x)) for x in var.owner.inputs])
+        low, high = _combine(name, [np.array(range_of(x)) for x in inputs])
     return (float(low) + 0.0, float(high) + 0.0) if low <= high else _ANY
 
 
@@ -70,7 +94,7 @@ def _combine(name: str, ranges: list[np.ndarray]) -> np.ndarray:
 def _support(model: pm.Model, rv: Variable, index: tuple[int, ...] | None) -> Bounds:
     steps = transform_steps(model.rvs_to_transforms.get(rv))
     kind = transform_kind(steps[0]) if steps else ""
-    if kind == "ordered" and steps[0].positive:
+    if kind == "ordered" and getattr(steps[0], "positive", False):
         kind = "log"
     if kind != "interval":
         return _SUPPORTS.get(kind, _ANY)

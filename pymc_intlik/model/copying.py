@@ -11,6 +11,7 @@ def copy_model(model: pm.Model, data: dict[str, np.ndarray] | None = None) -> pm
     """Return an independent copy, with other values for the observed variables named in `data`."""
     twin = clone_without_initial_values(model)
     for rv, start in model.rvs_to_initial_values.items():
+        # A tensor belongs to the old graph, so the copy starts from PyMC's own choice.
         if start is not None and not isinstance(start, Variable):
             twin.set_initval(twin[rv.name], start)
     for name, values in (data or {}).items():

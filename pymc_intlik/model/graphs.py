@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
@@ -14,30 +14,49 @@ from pytensor.tensor.random.type import RandomType
 
 from ..problem.simulator import is_batched
 from ..vectorize.array_ops import truncated
+from ..vectorize.planner import Planner
 from ..vectorize.program import Program
 from ..vectorize.random_rules import draw_in_turn, draw_together, numpy_sampler
 from ..vectorize.rules import Call, failed_check
-from ..vectorize.tracing import trace
 from . import pymc_internals as internals
 
 
-def program(inputs: Sequence[Variable], outputs: Sequence[Variable], data: dict | None = None) -> Program:
+def program(
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    label: str = "the graph",
+    data: dict | None = None,
+    pads: dict | None = None,
+) -> Program:
     """Batch the graph from `inputs` to `outputs`, with `pm.Data` frozen at its present values.
 
-    `data` maps variables to the fixed graphs that stand for them.
+    `data` maps variables to the arrays or fixed graphs that stand for them. `pads` says, by the class of a
+    Simulator's node, how many axes to take off each parameter.
     """
     data, frozen = data or {}, dict[Variable, Any]()
     for var in ancestors(outputs, blockers=[*inputs, *data]):
-        if var in data:
-            frozen[var] = evaluate(data[var])
+        if var in data and var not in inputs:
+            frozen[var] = evaluate(data[var]) if isinstance(data[var], Variable) else data[var]
         elif isinstance(var, SharedVariable):
             frozen[var] = None if isinstance(var.type, RandomType) else var.get_value()
-    return Program(partial(trace, list(inputs), list(outputs), frozen, _pymc_rule))
+    return Program(
+        Planner(list(inputs), list(outputs), frozen, partial(_pymc_rule, pads or {}), internals.REWRITES),
+        label,
+    )
 
 
 def evaluate(var: Variable) -> np.ndarray:
     """Return the value of a graph that does not depend on the draws."""
-    return np.array(program([], [var])(1, rng=np.random.default_rng(0))[0][0])
+    if isinstance(var, Constant) and isinstance(var.data, np.ndarray):
+        return var.data.copy()
+    return np.array(program([], [var], repr(var.name or "a constant"))(1, rng=np.random.default_rng(0))[0][0])
+
+
+def paddings(op: RandomVariable, params: Sequence[Variable]) -> list[int]:
+    """Count the axes that PyMC put in front of each parameter; those of the signature are the user's own."""
+    return [
+        min(padding(param), param.ndim - core) for param, core in zip(params, op.ndims_params, strict=True)
+    ]
 
 
 def padding(param: Variable) -> int:
@@ -50,14 +69,14 @@ def padding(param: Variable) -> int:
     return 0
 
 
-def _pymc_rule(node: Apply, args: list[Any]) -> Call | None:
+def _pymc_rule(pads: dict, node: Apply, args: list[Any]) -> Call | None:
     op = node.op
     if isinstance(op, internals.CheckParameterValue):
         return failed_check(node, args, fill=-np.inf)
     if internals.is_simulator(op) and is_batched(internals.simulator_parts(op).fn):
         return draw_together(node, args, op.rng_fn, op.ndims_params, repeat_constants=True)
     if internals.is_simulator(op):
-        return draw_in_turn(node, args, [padding(var) for var in node.inputs[2:]])
+        return draw_in_turn(node, args, pads.get(type(op), paddings(op, node.inputs[2:])))
     if internals.is_custom(op) and isinstance(op, RandomVariable):
         return draw_in_turn(node, args, [0] * len(node.inputs[2:]))
     if internals.is_improper(op):  # only ever asked for its shape; the reader refuses to draw it

@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from .._utils.interpolation import hermite
 from .._utils.scales import Scale
 from .._utils.validation import Array, Bounds
+from ..problem.prior import Values
 from ..problem.quantity import Quantity
 from .copying import copy_model
+from .reader import ModelReader
 
 RAMPS = 80  # in a tilt; always this many, so that PyTensor can reuse its compiled code
 
@@ -77,3 +79,19 @@ def graph_of(quantity: Quantity, model: pm.Model) -> Any:
             f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function cannot "
             f"be applied to the model's variables ({error!r}). Add it as a pm.Deterministic and pass its name."
         ) from error
+
+
+def check_graph_of(quantity: Quantity, reader: ModelReader, values: Values) -> None:
+    """Refuse a function that means something else on the model's variables than on draws, as `==` does."""
+    if quantity.function is None:
+        return
+    (traced,), wanted = (
+        reader.formula([graph_of(quantity, reader.model)], "var")(values),
+        quantity.evaluate(values),
+    )
+    if not np.allclose(traced, wanted, rtol=1e-6, atol=1e-9 * np.nanmedian(np.abs(wanted)), equal_nan=True):
+        raise ValueError(
+            f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function gives other "
+            "values on the model's variables than on draws. Add it as a pm.Deterministic, with pm.math.eq for ==, "
+            "and pass its name."
+        )

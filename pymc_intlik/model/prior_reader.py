@@ -4,10 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
+from pytensor.tensor.shape import Shape
 
 from .._utils.errors import warn
 from ..problem.prior import LARGEST_FREE, FreeVariable, Values
@@ -18,8 +22,41 @@ _PROBE_DRAWS = 512  # trial draws, from which shapes, overflow and point masses 
 # Of the prior; the paper's IG(0.01, 0.01) overflows once in 1,200 draws, which is harmless.
 _MOST_OVERFLOW = 0.02
 _TIES = 4  # equal probe draws that mean a point mass; two or three can come from rounding
+_OPAQUE_DRAWS = (
+    16_384  # of a variable that Python code draws, in which a mass of 1 in 2,000 is all but sure to tie
+)
+# Operations that cannot make a point mass out of a density. Any other might, as a maximum or a switch does.
+_ONE_TO_ONE = {
+    "Add",
+    "Sub",
+    "Mul",
+    "TrueDiv",
+    "Neg",
+    "Exp",
+    "Log",
+    "Log1p",
+    "Sqrt",
+    "Sqr",
+    "Pow",
+    "Abs",
+    "Sigmoid",
+}
+_ONE_TO_ONE |= {
+    "Softplus",
+    "Tanh",
+    "Sinh",
+    "Reciprocal",
+    "DimShuffle",
+    "CumOp",
+    "Join",
+    "SpecifyShape",
+    "ViewOp",
+}
 _ROUND_TRIPS = 0.5  # of the draws that a transform must map back; a few fail by rounding near a bound
-_UNBOUNDED = ("NormalRV", "StudentTRV", "CauchyRV", "LaplaceRV", "LogisticRV")
+
+
+class NoDensityError(ValueError):
+    """PyMC cannot derive the log density of a variable."""
 
 
 def log_density(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:
@@ -28,7 +65,13 @@ def log_density(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:
     found = set(ancestors(rv.owner.inputs, blockers=model.basic_RVs))
     hidden = {parent: parent.type() for parent in model.basic_RVs if parent in found}
     value = rv.type()
-    (density,) = internals.conditional_logp({clone_replace(rv, hidden): value}, warn_rvs=False).values()
+    try:
+        (density,) = internals.conditional_logp({clone_replace(rv, hidden): value}, warn_rvs=False).values()
+    except Exception as error:
+        raise NoDensityError(
+            f"PyMC gives no log density for {rv.name!r} by itself ({type(error).__name__}: {error}). Use another "
+            "distribution, or if it has missing values, write it for the observed ones alone."
+        ) from error
     # They are put back by hand, as PyTensor's own replacement would clone them.
     copies = {stand_in: parent for parent, stand_in in hidden.items()}
     for node in toposort([density]):
@@ -38,9 +81,9 @@ def log_density(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:
 
 
 def is_constrained(model: pm.Model, rv: Variable) -> bool:
-    """Tell whether a transform cuts the variable's distribution down, as `ordered` does."""
-    kinds = [internals.transform_kind(s) for s in internals.transform_steps(model.rvs_to_transforms.get(rv))]
-    return bool(kinds) and (type(rv.owner.op).__name__ in _UNBOUNDED or "ordered" in kinds or len(kinds) > 1)
+    """Tell whether a transform may cut the variable's distribution down, as any but its default one may."""
+    transform = model.rvs_to_transforms.get(rv)
+    return transform is not None and not internals.is_default_transform(transform, rv)
 
 
 def read_variable(
@@ -58,27 +101,42 @@ def read_variable(
             "as a wide pm.Normal or pm.Uniform."
         )
     discrete, transform = not rv.dtype.startswith("float"), model.rvs_to_transforms.get(rv)
-    var = FreeVariable(rv.name, [p.name for p in parents], discrete, program(parents, [rv]), np.empty(()))
-    steps = internals.transform_steps(transform)
-    kinds = [internals.transform_kind(step) for step in steps]
-    var.sort = "ordered" in kinds and getattr(steps[-1], "ascending", True) and _exchangeable(rv)
+    sample = program(parents, [rv], f"the prior of {rv.name!r}")
+    var = FreeVariable(rv.name, [parent.name for parent in parents], discrete, sample, np.empty(()))
+    kinds = [internals.transform_kind(step) for step in internals.transform_steps(transform)]
+    var.sort = int("ordered" in kinds and _exchangeable(rv))
     x = probe[rv.name] = _probe(var, rng, probe)
 
-    # An angle wraps around, so it has no proper density on the whole line.
-    var.circular = kinds == ["circular"]
-    if transform is not None and not var.circular:
-        value, free = rv.type(), model.rvs_to_values[rv].type()
-        var.forward = program([value, *parents], [transform.forward(value, *rv.owner.inputs)])
-        var.backward = program([free, *parents], [transform.backward(free, *rv.owner.inputs)])
-        var.log_jacobian = program([free, *parents], [transform.log_jac_det(free, *rv.owner.inputs)])
+    var.circular = "circular" in kinds
+    if var.circular and len(kinds) > 1:
+        raise ValueError(
+            f"PyMC chains the circular transform of {rv.name!r} to its default one, which distorts its range. "
+            "Pass it as default_transform=, or use pm.VonMises."
+        )
+    value, free = rv.type(), model.rvs_to_values[rv].type()
+    label = f"the transform of {rv.name!r}"
+    if var.circular and is_constrained(model, rv):
+        # An angle has no density on the whole line. PyMC's transform keeps just one turn of it.
+        var.forward = program([value, *parents], [pt.switch(pt.abs(value) <= np.pi, value, np.nan)], label)
+    elif transform is not None and not var.circular:
+        var.forward = program([value, *parents], [transform.forward(value, *rv.owner.inputs)], label)
+        var.backward = program([free, *parents], [transform.backward(free, *rv.owner.inputs)], label)
+        var.log_jacobian = program([free, *parents], [transform.log_jac_det(free, *rv.owner.inputs)], label)
+    if var.sort and np.isnan(var.to_free(x, probe)).any(axis=1).all():
+        # The order may be descending, as it also is under a transform that has only an upper limit.
+        var.sort, x = -1, x[..., ::-1]
+        probe[rv.name] = x
+    if var.forward is not None:
         var.restricted = is_constrained(model, rv) or bool(np.isnan(var.to_free(x, probe)).any())
         _check_transform(var, x, probe)
-    if not internals.is_simulator(rv.owner.op) and not _has_atoms(var, rv, probe):
+    if not internals.is_simulator(rv.owner.op) and not _may_have_atoms(model, rv, var, rng, probe):
         try:
             value, density = log_density(model, rv)
-        except NotImplementedError:
+        except NoDensityError:
             return var
-        var.log_density = program([value, *parents], [density])
+        if var.circular:
+            density = pt.switch(pt.abs(value) <= np.pi, density, -np.inf)
+        var.log_density = program([value, *parents], [density], f"the log density of {rv.name!r}")
         _find_blocks(var, rv, probe)
     return var
 
@@ -88,8 +146,8 @@ def _probe(var: FreeVariable, rng: np.random.Generator, probe: Values) -> np.nda
         x = var.draw(rng, _PROBE_DRAWS, probe)
     except Exception as error:
         raise ValueError(
-            f"Cannot draw from the prior of {var.name!r}: {error}. It must be proper, have a way to draw "
-            "(random= or dist= for a CustomDist), and get valid parameters."
+            f"Cannot draw from the prior of {var.name!r}: {error.__cause__ or error}. It must be proper, "
+            "have a way to draw (random= or dist= for a CustomDist), and get valid parameters."
         ) from error
     finite = np.isfinite(x.reshape(len(x), -1)).all(axis=1)
     if 1 - finite.mean() > _MOST_OVERFLOW:
@@ -123,26 +181,56 @@ def _check_transform(var: FreeVariable, x: np.ndarray, probe: Values) -> None:
     var.example = np.array(x[np.argmax(usable)])
 
 
-def _has_atoms(var: FreeVariable, rv: Variable, probe: Values) -> bool:
-    """Tell whether a real variable has point masses, which a continuous proposal would never hit."""
+def _may_have_atoms(
+    model: pm.Model, rv: Variable, var: FreeVariable, rng: np.random.Generator, probe: Values
+) -> bool:
+    """Tell whether a real variable may have point masses, which a continuous proposal would never hit."""
     if var.discrete:
         return False
-    if internals.has_point_mass(rv.owner.op):
+    if not _built_without_atoms(rv, set(model.basic_RVs)):
         return True
-    x = probe[var.name]
-    first = var.to_free(x, probe)[:, 0]
-    if var.forward is not None:
-        first = first[np.abs(first) < LARGEST_FREE]
-    return bool(first.size and np.unique(first, return_counts=True)[1].max() >= _TIES)
+    ties = _TIES
+    if internals.is_custom(rv.owner.op) and isinstance(rv.owner.op, RandomVariable):
+        probe = {name: np.repeat(probe[name], _OPAQUE_DRAWS // _PROBE_DRAWS, axis=0) for name in var.parents}
+        probe[var.name], ties = var.draw(rng, _OPAQUE_DRAWS, probe), 2
+    u = np.sort(var.to_free(probe[var.name], probe), axis=0)
+    tied = (u[ties - 1 :] == u[: 1 - ties]) & np.isfinite(u[ties - 1 :])
+    return bool(np.any(tied if var.forward is None else tied & (np.abs(u[ties - 1 :]) < LARGEST_FREE)))
+
+
+def _built_without_atoms(rv: Variable, given: set[Variable]) -> bool:
+    """Tell whether a variable is made only of what is known to keep a density, given these variables."""
+    op = rv.owner.op
+    if not rv.dtype.startswith("float"):
+        return False
+    if internals.is_custom(op) and not isinstance(op, RandomVariable):
+        return _is_smooth_function(op.inner_outputs[rv.index], set(op.inner_inputs))
+    if not (internals.is_custom(op) or internals.keeps_continuity(op)):
+        return False
+    unnamed = [x for x in rv.owner.inputs if x not in given and hasattr(x, "dtype")]
+    components = [x for x in unnamed if isinstance(getattr(x.owner, "op", None), RNGConsumerOp | OpFromGraph)]
+    return all(_built_without_atoms(component, given) for component in components)
+
+
+def _is_smooth_function(output: Variable, given: set[Variable]) -> bool:
+    """Tell whether a `CustomDist`'s graph only shifts and stretches draws that have a density."""
+    smooth: dict[Variable, bool] = {}  # for each variable that is random
+    for node in toposort([output], blockers=given):
+        if isinstance(node.op, RNGConsumerOp):
+            smooth |= {x: _built_without_atoms(x, given) for x in node.outputs if hasattr(x, "dtype")}
+        elif random := [smooth[x] for x in node.inputs if x in smooth and not isinstance(node.op, Shape)]:
+            name = type(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op).__name__
+            smooth |= dict.fromkeys(node.outputs, all(random) and name in _ONE_TO_ONE)
+    return smooth.get(output, False)
 
 
 def _find_blocks(var: FreeVariable, rv: Variable, probe: Values) -> None:
     assert var.log_density is not None
-    x, given = probe[var.name][:2], [probe[name][:2] for name in var.parents]
-    shapes = [var.log_density(2, x, *given)[0].shape[1:]]
+    x, given = probe[var.name], [probe[name] for name in var.parents]
+    shapes = [var.log_density(len(x), x, *given)[0].shape[1:]]
     if var.log_jacobian is not None:
-        u = var.to_free(probe[var.name], probe)[:2].reshape(2, *var.free_shape)
-        shapes.append(var.log_jacobian(2, u, *given)[0].shape[1:])
+        u = var.to_free(probe[var.name], probe).reshape(len(x), *var.free_shape)
+        shapes.append(var.log_jacobian(len(x), u, *given)[0].shape[1:])
     lead = min(shapes, key=len)
     custom = internals.is_custom(rv.owner.op)
     if not custom and all(s[: len(lead)] == lead for s in (*shapes, x.shape[1:], var.free_shape)):

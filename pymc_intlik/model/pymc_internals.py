@@ -1,13 +1,15 @@
 """Every name of PyMC's that is not in its public interface. A test fails clearly when one of them changes."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pymc as pm
 from pymc.distributions import simulator
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
-from pymc.distributions.transforms import Ordered
+from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import Ordered, _default_transform
 from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob import conditional_logp as conditional_logp
 from pymc.logprob.transforms import CircularTransform, LogOddsTransform, LogTransform, SimplexTransform
@@ -16,6 +18,9 @@ from pymc.model.fgraph import clone_model
 from pymc.step_methods.compound import BlockedStep as BlockedStep
 from pymc.step_methods.compound import Competence as Competence
 
+REWRITES = ("local_check_parameter_to_ninf_switch",)  # by which an invalid parameter gives a density of 0
+_SMOOTH_FAMILIES = {f"pymc.distributions.{part}" for part in ("continuous", "multivariate", "timeseries")}
+_SMOOTH_FAMILIES |= {"pymc.distributions.truncated", "pytensor.tensor.random.basic"}
 _TRANSFORMS = {Ordered: "ordered", CircularTransform: "circular", LogTransform: "log"}
 _TRANSFORMS |= {LogOddsTransform: "logit", SimplexTransform: "simplex"}
 
@@ -27,6 +32,7 @@ class SimulatorParts(NamedTuple):
     sum_stat: Any  # None for the identity
     distance: Any  # "gaussian", "laplace", or the user's own
     epsilon: Any
+    epsilon_unset: bool  # a built-in kernel with PyMC's default, a scalar 1
 
 
 def is_simulator(op: Any) -> bool:
@@ -44,9 +50,31 @@ def is_improper(op: Any) -> bool:
     return isinstance(op, FlatRV | HalfFlatRV)
 
 
-def has_point_mass(op: Any) -> bool:
-    """Tell whether a random node is of a family that has point masses."""
-    return any(word in type(op).__name__ for word in ("Censored", "Hurdle", "Dirac"))
+def keeps_continuity(op: Any) -> bool:
+    """Tell whether a random node is known to have no point mass, provided that its components have none."""
+    return type(op).__module__ in _SMOOTH_FAMILIES or type(op).__name__.endswith("MixtureRV")
+
+
+def is_minibatch(op: Any) -> bool:
+    """Tell whether a node takes a minibatch, or rescales a density for one."""
+    return type(op).__name__ in ("MinibatchOp", "MinibatchRandomVariable")
+
+
+def partly_observed(op: Any) -> bool:
+    """Tell whether a node splits a whole distribution, its first input, by the mask of missing values."""
+    return isinstance(op, PartialObservedRV)
+
+
+def is_default_transform(transform: Any, rv: Any) -> bool:
+    """Tell whether a transform is the one that PyMC itself gives the distribution."""
+
+    def identity(whole: Any) -> list[Any]:
+        limits = [getattr(step, "args_fn", None) for step in transform_steps(whole)]
+        return [*map(type, transform_steps(whole)), *(getattr(fn, "__code__", None) for fn in limits)]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # PyMC gave any warning when the variable was made
+        return identity(transform) == identity(_default_transform(rv.owner.op, rv))
 
 
 def truncation_by_rejection(op: Any) -> tuple[Any, int] | None:
@@ -63,7 +91,9 @@ def simulator_parts(op: Any) -> SimulatorParts:
         own._distance, own._distance
     )
     sum_stat = None if own._sum_stat is simulator.identity else own._sum_stat
-    return SimulatorParts(own.fn, sum_stat, distance, own.epsilon)
+    value = getattr(own.epsilon, "data", None)
+    unset = isinstance(distance, str) and own.epsilon.ndim == 0 and value == 1
+    return SimulatorParts(own.fn, sum_stat, distance, own.epsilon, bool(unset))
 
 
 def python_function(wrapper: Any) -> Callable[..., Any] | None:
@@ -90,8 +120,9 @@ def interval_limits(step: Any, rv: Any) -> tuple[Any, Any]:
 
 
 def clone_without_initial_values(model: pm.Model) -> pm.Model:
-    """Copy a model. PyMC refuses one with initial values, so a shell without them is copied."""
+    """Copy a model. PyMC refuses one with initial values or a parent, so a shell without them is copied."""
     shell = object.__new__(type(model))
     vars(shell).update(vars(model))
     shell.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
+    shell._parent = None
     return clone_model(shell)

@@ -1,26 +1,32 @@
 """Reads a PyMC model into the NumPy objects of `problem/`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pymc import Model as Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._utils.errors import warn
-from ..problem.labels import Labels
+from ..problem.fingerprint import differences
+from ..problem.labels import Labels, storable
 from ..problem.prior import Prior, Values
 from ..problem.problem import Formula, Problem
 from ..problem.quantity import Quantity, find_quantities
 from ..problem.simulator_checks import wrapped_counts
+from ..problem.trial_runs import settle_padding
 from ..vectorize.program import Program
 from .graphs import evaluate, program
+from .missing_values import as_written, is_simulated, unobserved_part
 from .prior_reader import is_constrained, log_density, read_variable
-from .pymc_internals import is_simulator
+from .pymc_internals import is_minibatch, partly_observed, simulator_parts
 from .simulator_reader import read_simulator
+
+CHECKED_DRAWS = 64  # among which the most extreme are compared with PyTensor's own evaluation
 
 
 def current_model(model: Model | None) -> Model | None:
@@ -34,9 +40,16 @@ class ModelReader:
     def __init__(self, model: Model | None) -> None:
         if (model := current_model(model)) is None:
             raise TypeError("No model found. Call this inside `with model:` or pass model=.")
+        # A nested model that uses its parent's variables is not a model by itself.
+        inside = set(ancestors([*model.basic_RVs, *model.potentials, *model.deterministics]))
+        if inside & (set(model.root.basic_RVs) - set(model.basic_RVs)):
+            model = model.root
         self.model = model
         self.data = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        self.simulated = [rv for rv in model.observed_RVs if is_simulator(rv.owner.op)]
+        self.simulated = [rv for rv in model.observed_RVs if is_simulated(rv)]
+        # PyMC's stand-ins for the gaps in a Simulator's data, which ABC has no use for.
+        self.gaps = [part for rv in self.simulated if (part := unobserved_part(model, rv)) is not None]
+        self.free = [rv for rv in model.free_RVs if rv not in self.gaps]
 
     def reads(self, graphs: Iterable[Variable]) -> list[Variable]:
         """List the free variables that the graphs use directly."""
@@ -48,43 +61,64 @@ class ModelReader:
         found = set(ancestors([self.model[name] for name in names], blockers=self.model.observed_RVs))
         return {rv.name for rv in self.model.free_RVs if rv in found}
 
-    def program(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Program:
+    def program(self, inputs: Sequence[Variable], outputs: Sequence[Variable], label: str) -> Program:
         """Batch a graph in which observed variables stand for their data."""
-        return program(inputs, outputs, self.data)
+        return program(inputs, outputs, label, self.data)
 
-    def formula(self, outputs: Sequence[Variable]) -> Formula:
-        """Batch a function of the free variables."""
-        reads = self.reads(outputs)
-        return Formula(self.program(reads, outputs), [rv.name for rv in reads])
+    def formula(self, outputs: Sequence[Variable], label: str | None = None) -> Formula:
+        """Batch a function of the free variables; by default it is labelled with the outputs' names."""
+        reads, label = self.reads(outputs), label or ", ".join(repr(output.name) for output in outputs)
+        if not set(reads).isdisjoint(self.gaps):
+            raise ValueError(
+                f"{label} uses the missing values of a Simulator, which ABC cannot impute. Remove it."
+            )
+        return Formula(self.program(reads, outputs, label), [rv.name for rv in reads])
 
     def predictive(self) -> Formula:
         """Batch the simulation of every observed variable."""
-        return Formula(program(self.model.free_RVs, self.model.observed_RVs), self.names)
+        if self.gaps:
+            raise ValueError(
+                f"Data sets cannot be simulated with the gaps {[rv.name for rv in self.gaps]}. Pass only the "
+                "values that were observed, and have the simulator return only those."
+            )
+        if self.simulated:
+            settle_padding(self.problem, always=True)
+        pads = {type(rv.owner.op): self.problem.simulators[i].pads for i, rv in enumerate(self.simulated)}
+        return Formula(
+            program(self.free, self.model.observed_RVs, "the observed variables", pads=pads), self.names
+        )
 
     @property
     def names(self) -> list[str]:
         """The names of the free variables."""
-        return [rv.name for rv in self.model.free_RVs]
+        return [rv.name for rv in self.free]
 
     def prior(self, names: set[str] | None = None) -> Prior:
         """Read the free variables called `names` (default: all), which must include their ancestors."""
         rng, probe = np.random.default_rng(0), Values()
-        wanted = [
-            (rv, self.reads(rv.owner.inputs)) for rv in self.model.free_RVs if not names or rv.name in names
-        ]
-        return Prior(
-            [read_variable(self.model, rv, parents, self.program, rng, probe) for rv, parents in wanted]
-        )
+        variables = []
+        for rv in self.free:
+            if not names or rv.name in names:
+                variables.append(
+                    read_variable(self.model, rv, self.reads(rv.owner.inputs), self.program, rng, probe)
+                )
+        return Prior(variables)
 
     @cached_property
     def problem(self) -> Problem:
         """All that an ABC sampler needs."""
+        everything = ancestors([*self.model.basic_RVs, *self.data.values(), *self.model.potentials])
+        if any(var.owner is not None and is_minibatch(var.owner.op) for var in everything):
+            raise ValueError(
+                f"The model of {[rv.name for rv in self.data]} uses pm.Minibatch or total_size, which are for "
+                "variational inference. Pass all the data."
+            )
         if not self.simulated:
             raise ValueError(
                 "The model has no observed pm.Simulator, so there is nothing for ABC to simulate. Add one "
-                "with observed= (and no missing values), or use pm.sample for a model with a known likelihood."
+                "with observed=, or use pm.sample for a model with a known likelihood."
             )
-        if not self.model.free_RVs:
+        if not self.free:
             raise ValueError("The model has no free variables. Give the simulator's parameters priors.")
         problem = self._read_problem()
         if not (wrapped := wrapped_counts(problem)):
@@ -102,53 +136,83 @@ class ModelReader:
 
     def _read_problem(self) -> Problem:
         model, simulated = self.model, self.simulated
-        simulators = [read_simulator(rv, evaluate(self.data[rv]), self.reads) for rv in simulated]
+        written = [as_written(model, rv) for rv in simulated]
+        pairs = zip(written, simulated, strict=True)
+        simulators = [read_simulator(one, evaluate(self.data[rv]), self.reads) for one, rv in pairs]
         exact = [self.formula(model.potentials)] if model.potentials else []
         for rv in model.observed_RVs:
             if rv not in simulated:
                 value, density = log_density(model, rv)
                 self.data[value] = self.data[rv]
-                exact.append(self.formula([density]))
-        parameters = [self.formula(rv.owner.inputs[2:]) for rv in simulated]
+                exact.append(self.formula([density], f"the log density of {rv.name!r}"))
+        parameters = [self.formula(one.params, f"the parameters of {one.name!r}") for one in written]
         problem = Problem(self.prior(), simulators, parameters, list(exact))
-        # Running each program once plans it here, so that workers need not import PyTensor.
-        values = problem.prior.draw(rng := np.random.default_rng(0), 2)
-        for formula in [*parameters, *exact]:
+        # Running each program once plans it and checks it here, so that workers need not import PyTensor.
+        values = problem.prior.draw(rng := np.random.default_rng(0), CHECKED_DRAWS)
+        for formula in parameters:
             formula(values, rng)
+        problem.log_exact(values)
         return problem
 
     @cached_property
     def labels(self) -> Labels:
         """What a trace needs beside the draws."""
         model = self.model
+        known = [var for var in model.deterministics if set(self.reads([var])).isdisjoint(self.gaps)]
         return Labels(
-            deterministics={var.name: self.formula([var]) for var in model.deterministics},
+            deterministics={var.name: self.formula([var]) for var in known},
             dims={name: list(dims) for name, dims in model.named_vars_to_dims.items()},
-            coords={name: _as_array(labels) for name, labels in model.coords.items() if labels is not None},
+            coords={name: storable(labels) for name, labels in model.coords.items() if labels is not None},
             observed_data={rv.name: evaluate(self.data[rv]) for rv in model.observed_RVs},
             constant_data={v.name: evaluate(v) for v in model.data_vars if v not in self.data.values()},
         )
 
-    def quantities(self, var: Any, most: int = 2) -> list[Quantity]:
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each free variable and Deterministic."""
+        return {name: self._shape(self.model[name]) for name in [*self.names, *self.labels.deterministics]}
+
+    def _shape(self, var: Variable) -> tuple[int, ...]:
+        if None not in var.type.shape:
+            return var.type.shape
+        try:
+            return tuple(evaluate(pt.as_tensor(var.shape)).tolist())
+        except ValueError:  # it cannot be drawn, which matters only if the quantity needs it
+            return tuple(map(int, var.shape.eval(mode="FAST_COMPILE")))
+
+    def quantities(self, var: Any, most: int = 2, labels: Labels | None = None) -> list[Quantity]:
         """Find the quantities of interest among the free variables and Deterministics."""
-        shapes = {
-            v.name: tuple(evaluate(v.shape).tolist()) if None in v.type.shape else v.type.shape
-            for v in [*self.model.free_RVs, *self.model.deterministics]
-        }
-        return find_quantities(var, shapes, self.labels, most)
+        return find_quantities(var, self.shapes, labels or self.labels, most)
 
     def constrained(self) -> list[str]:
         """Name the free variables whose transform cuts their distribution down."""
-        return [rv.name for rv in self.model.free_RVs if is_constrained(self.model, rv)]
+        return [rv.name for rv in self.free if is_constrained(self.model, rv)]
 
     def has_constraints(self) -> bool:
         """Tell whether the model has anything that forward draws ignore."""
         return bool(self.model.potentials or self.constrained())
 
+    def has_default_epsilon(self) -> bool:
+        """Tell whether a Simulator with a built-in kernel was given no epsilon."""
+        wholes = [rv.owner.inputs[0] if partly_observed(rv.owner.op) else rv for rv in self.simulated]
+        return any(simulator_parts(rv.owner.op).epsilon_unset for rv in wholes)
+
     def data_behind(self, names: list[str]) -> dict[str, np.ndarray]:
         """Return the `pm.Data` that these variables depend on."""
         found = set(ancestors([self.model[name] for name in names]))
         return {v.name: v.get_value() for v in self.model.data_vars if v in found and hasattr(v, "get_value")}
+
+    def changed_data(self) -> Callable[[], list[str]]:
+        """Return a function that names the `pm.Data` that has been changed since now."""
+        graphs = [*self.model.basic_RVs, *self.data.values(), *self.model.potentials]
+        graphs += [simulator_parts(as_written(self.model, rv).op).epsilon for rv in self.simulated]
+        shared = [v for v in ancestors(graphs) if hasattr(v, "get_value") and hasattr(v, "dtype")]
+        then = [np.array(var.get_value()) for var in shared]
+        return lambda: [
+            str(var.name)
+            for var, old in zip(shared, then, strict=True)
+            if differences({0: old}, {0: np.array(var.get_value())}, 0)
+        ]
 
     def uses_observed(self, names: list[str] | None = None) -> bool:
         """Tell whether these variables, or by default any distribution or Potential, use observed data."""
@@ -156,7 +220,3 @@ class ModelReader:
         parameters = [x for rv in model.basic_RVs for x in rv.owner.inputs[2:]]
         graphs = [*parameters, *model.potentials] if names is None else [model[name] for name in names]
         return not set(ancestors(graphs)).isdisjoint(model.observed_RVs)
-
-
-def _as_array(labels: Any) -> Any:
-    return labels if any(isinstance(label, tuple) for label in labels) else np.array(labels)

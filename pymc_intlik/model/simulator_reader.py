@@ -9,23 +9,23 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from ..problem.simulator import Simulator, is_batched
-from .graphs import evaluate, padding, program
+from ..problem.user_functions import check_kernel_falls, checked_batches, row_by_row, seen_only
+from .graphs import evaluate, padding, paddings, program
+from .missing_values import Simulated
 from .pymc_internals import python_function, simulator_parts
 
 
-def read_simulator(rv: Variable, data: np.ndarray, reads: Callable[..., list[Variable]]) -> Simulator:
-    """Read the observed Simulator `rv`; `reads` lists the free variables that a graph uses."""
-    parts, name = simulator_parts(rv.owner.op), rv.name
-    size, *params = rv.owner.inputs[1:]
-    pads = [padding(param) for param in params]
+def read_simulator(written: Simulated, data: np.ndarray, reads: Callable[..., list[Variable]]) -> Simulator:
+    """Read an observed Simulator; `reads` lists the free variables that a graph uses."""
+    (name, op, size, params, seen), parts = written, simulator_parts(written.op)
     labels = [_label(param, i) for i, param in enumerate(params)]
-    fn = parts.fn or rv.owner.op.rng_fn
+    fn = parts.fn or op.rng_fn
     _check_signature(name, fn, labels)
 
     # Wide types, so that unsigned or large counts cannot wrap around.
-    data = data.astype("float64" if rv.dtype.startswith("float") else "int64")
-    summary, takes_batches = _summary(parts.sum_stat, data)
+    data = data.astype("float64" if op.dtype.startswith("float") else "int64")
     try:
+        summary, takes_batches = _summary(parts.sum_stat, data, f"the sum_stat of {name!r}")
         observed = np.array(summary(data[None].copy())[0] if takes_batches else summary(data.copy()), float)
     except Exception as error:
         raise ValueError(f"The sum_stat of {name!r} fails on the data: {error!r}. Mend it.") from error
@@ -38,12 +38,17 @@ def read_simulator(rv: Variable, data: np.ndarray, reads: Callable[..., list[Var
     if reads([parts.epsilon]):
         raise ValueError(f"The epsilon of {name!r} depends on a free variable. Use a constant or pm.Data.")
     kernel, epsilon = parts.distance, evaluate(parts.epsilon).astype(float)
+    if seen is not None:
+        fn = seen_only(fn, seen, data.shape)
+        epsilon = epsilon[seen] if epsilon.shape == seen.shape and observed.shape == data.shape else epsilon
     if isinstance(kernel, str):
         epsilon = _flat_epsilon(name, epsilon, observed)
     else:
-        kernel, epsilon = _custom_kernel(kernel, epsilon, observed), np.ones(observed.size)
-    shape = tuple(evaluate(size).tolist()) if hasattr(size, "dtype") else None
-    return Simulator(name, fn, shape, pads, labels, data, summary, takes_batches, observed, epsilon, kernel)
+        kernel = _custom_kernel(kernel, epsilon, observed, f"the distance of {name!r}")
+        check_kernel_falls(name, kernel, observed, epsilon)
+        epsilon = np.ones(observed.size)
+    described = name, fn, size, paddings(op, params), labels
+    return Simulator(*described, data, summary, takes_batches, observed, epsilon, kernel, parts.epsilon_unset)
 
 
 def _label(param: Variable, position: int) -> str:
@@ -70,7 +75,20 @@ def _check_signature(name: str, fn: Callable[..., Any], labels: list[str]) -> No
         )
 
 
-def _summary(sum_stat: Any, data: np.ndarray) -> tuple[Callable[[np.ndarray], Any], bool]:
+def _works_on_arrays(fn: Callable[..., Any], *arrays: np.ndarray) -> bool:
+    """Tell whether a function that PyMC took for symbolic code is NumPy code as well.
+
+    PyMC only asks whether it returns a tensor, which `np.linalg.norm` does by mistake.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            result = fn(*[array.copy() for array in arrays])
+        return not isinstance(result, Variable) and np.asarray(result).dtype.kind in "biuf"
+    except Exception:
+        return False
+
+
+def _summary(sum_stat: Any, data: np.ndarray, label: str) -> tuple[Callable[[np.ndarray], Any], bool]:
     """Return the summary as NumPy, and whether it takes a batch of data sets."""
     if sum_stat is None:
         return (lambda x: x), True
@@ -79,20 +97,27 @@ def _summary(sum_stat: Any, data: np.ndarray) -> tuple[Callable[[np.ndarray], An
         return (lambda x: fn(x.reshape(len(x), -1), axis=1)), True
     if fn is not None:
         return fn, is_batched(fn)
-    return _symbolic_summary(sum_stat, data), True
+    if not _works_on_arrays(sum_stat, data):
+        return _symbolic_summary(sum_stat, data, label), True
+    try:
+        return checked_batches(sum_stat, _symbolic_summary(sum_stat, data, label)), True
+    except Exception:
+        return sum_stat, is_batched(sum_stat)
 
 
-def _symbolic_summary(sum_stat: Any, data: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _symbolic_summary(sum_stat: Any, data: np.ndarray, label: str) -> Callable[[np.ndarray], np.ndarray]:
     """Batch a summary written in PyTensor. It cannot mix rows, as its graph describes one data set."""
     programs = {}
     for ndim in (data.ndim, data.ndim + 1, data.ndim - 1):
         # The neighbours serve output of another rank, so that the shapes of the summaries decide.
         try:
             one = pt.tensor(dtype=data.dtype.name, shape=(None,) * ndim)
-            programs[ndim] = program([one], [pt.as_tensor(sum_stat(one))])
+            programs[ndim] = program([one], [pt.as_tensor(sum_stat(one))], label)
         except Exception:
             if ndim == data.ndim:
                 raise
+    # The first call is checked against PyTensor: at the data, where final draws land, and well away from them.
+    programs[data.ndim](3, np.stack([data, 3 * np.roll(data, 1) + 1, data // 2]))
     return lambda x: programs[x.ndim - 1](len(x), x)[0] if x.ndim - 1 in programs else x
 
 
@@ -109,16 +134,28 @@ def _flat_epsilon(name: str, epsilon: np.ndarray, observed: np.ndarray) -> np.nd
     return flat
 
 
-def _custom_kernel(distance: Any, epsilon: np.ndarray, observed: np.ndarray) -> Callable[..., np.ndarray]:
+def _custom_kernel(
+    distance: Any, epsilon: np.ndarray, observed: np.ndarray, label: str
+) -> Callable[..., Any]:
     """Return a function from a batch of summaries to their summed log kernel."""
-    fn = python_function(distance)
-    shape = observed.shape or (1,)
-    if fn is not None:
-        return lambda rows: np.array(
-            [np.sum(fn(epsilon.copy(), observed.reshape(shape).copy(), row.reshape(shape))) for row in rows]
-        )
-    one = pt.tensor(dtype="float64", shape=shape)
-    terms = distance(pt.as_tensor(epsilon), pt.as_tensor(observed.reshape(shape)), one)
-    kernel = program([one], [pt.sum(terms)])
-    kernel(1, observed.reshape(1, *shape))
-    return lambda rows: kernel(len(rows), rows.reshape(-1, *shape))[0]
+    seen = observed.reshape(shape := observed.shape or (1,))
+    fn = python_function(distance) or distance
+
+    def of_one(summaries: np.ndarray) -> Any:
+        return np.sum(fn(epsilon.copy(), seen.copy(), summaries.reshape(shape)))
+
+    if fn is not distance:
+        return row_by_row(of_one)
+    numeric, one = _works_on_arrays(fn, epsilon, seen, seen + 1), pt.tensor(dtype="float64", shape=shape)
+    try:
+        kernel = program([one], [pt.sum(distance(pt.as_tensor(epsilon), pt.as_tensor(seen), one))], label)
+        kernel(3, np.stack([seen + epsilon.mean(), seen, 3 * seen - 1]))
+    except Exception:
+        if not numeric:
+            raise
+        return row_by_row(of_one)
+
+    def of_many(rows: np.ndarray) -> np.ndarray:
+        return kernel(len(rows), rows.reshape(-1, *shape))[0]
+
+    return checked_batches(of_one, of_many) if numeric else of_many

@@ -12,11 +12,10 @@ from .quantity import Quantity
 from .simulator_checks import trial_parameters, trial_summaries
 
 _MOST_NUMBERS = 200  # in a variable whose density is recorded, so that the record stays small
+_NEGLIGIBLE = 20.0  # log units below the best of the draws
 
 
-def differences(
-    before: dict[str, Any], now: dict[str, Any], rtol: float = 1e-9, atol: float = 0
-) -> list[str]:
+def differences(before: dict, now: dict, rtol: float = 1e-9, atol: float = 0) -> list[str]:
     """List the keys of `now` that had another value before. Not bit for bit, so that work can change machines."""
 
     def same(old: Any, new: Any) -> bool:
@@ -47,10 +46,25 @@ def problem_fingerprint(problem: Problem, quantities: list[Quantity]) -> dict[st
                 1.5 * simulator.observed.reshape(1, -1) + 1
             )
             parts[f"the parameters of {name}"] = np.array([np.abs(p).sum() for p in params], dtype=float)
-        first, again = ({name: trial_summaries(simulator, params, n)} for _ in range(2))
+        # One stream for all generators, as stored fingerprints were made.
+        first, again = ({name: trial_summaries(simulator, params, n, shared=True)} for _ in range(2))
         if not differences(first, again):  # a simulator with randomness of its own cannot be recognised
             parts[f"the simulator of {name}"] = first[name][:, :64]
     return parts
+
+
+def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """List the parts in which two results of `problem_fingerprint` differ."""
+    # Version 1 of the checkpoint had no stabilising rewrites, so its terms can be off where they are negligible,
+    # and it knew nothing of a simulator that draws from Python's or Numba's generator.
+    old, new = before["the exact terms"], now["the exact terms"]
+    if old.shape == new.shape:
+        negligible = np.isfinite(new) & (new < new.max() - _NEGLIGIBLE)
+        before = before | {"the exact terms": np.where(negligible, new, old)}
+    now = {
+        key: value for key, value in now.items() if key in before or not key.startswith("the simulator of")
+    }
+    return differences(before, now, rtol=1e-6)
 
 
 def prior_record(prior: Prior, x: np.ndarray) -> str:

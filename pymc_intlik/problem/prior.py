@@ -31,7 +31,7 @@ class FreeVariable:
     log_jacobian: Program | None = None  # u
     free_shape: tuple[int, ...] = ()  # of u
     blocks: int = 1  # parts that are independent given the parents
-    sort: bool = False  # ordered and exchangeable, so sorting a draw respects the order
+    sort: int = 0  # 1 or -1 if ordered and exchangeable, so that sorting a draw up or down respects the order
     restricted: bool = False  # the transform rules out values that forward draws produce
     circular: bool = False
     normalised: bool = True  # the density is known to integrate to 1
@@ -41,7 +41,7 @@ class FreeVariable:
     def draw(self, rng: np.random.Generator, n: int, values: Values) -> np.ndarray:
         """Draw `n` values given the parents."""
         (x,) = self.sample(n, *self._given(values), rng=rng)
-        return np.sort(x, axis=-1) if self.sort else x
+        return np.sort(x, axis=-1)[..., :: self.sort] if self.sort else x
 
     def to_free(self, x: np.ndarray, values: Values) -> np.ndarray:
         """Map to the unconstrained scale, as flat rows; NaN for a value that the transform rules out."""

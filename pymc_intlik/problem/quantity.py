@@ -3,13 +3,15 @@
 import difflib
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from .labels import Labels, labelled
+from .labels import Labels, label_text, labelled
 from .prior import Values
 
 OneQuantity = str | Callable[[xr.Dataset], Any]
@@ -60,7 +62,7 @@ def select(draws: xr.Dataset, spec: Any, where: str) -> tuple[np.ndarray, Any]:
         return _apply(spec, draws), spec
     name, index = _locate(draws, spec, where)
     array = draws[name].transpose("chain", "draw", ...)
-    labels = [str(array[dim].values[i]) for dim, i in zip(array.dims[2:], index, strict=True)]
+    labels = [label_text(array[dim].values[i]) for dim, i in zip(array.dims[2:], index, strict=True)]
     exact = f"{name}[{', '.join(labels)}]" if labels and not any("," in label for label in labels) else spec
     return np.moveaxis(array.values, (0, 1), (-2, -1))[index], exact
 
@@ -117,12 +119,19 @@ def _locate(draws: Mapping[Any, xr.DataArray], spec: str, where: str) -> tuple[s
     match = None if spec in draws else _ELEMENT.fullmatch(spec.strip())
     name = match[1].strip() if match else spec
     names = [str(key) for key in draws]
+    nested = [full for full in names if full.endswith(f"::{name}")]
+    if name not in names and len(nested) == 1:
+        name = nested[0]  # as a nested model itself allows
     if name not in names:
         close = difflib.get_close_matches(name, names, 1)
         hint = f"Did you mean {close[0]!r}?" if close else "Name one of them, or add a pm.Deterministic."
         raise ValueError(f"There is no variable {name!r} in {where}, which has {names}. {hint}")
     array = draws[name]
-    axes = [[str(label) for label in array[dim].values] for dim in array.dims if dim not in ("chain", "draw")]
+    axes = [
+        [label_text(label) for label in array[dim].values]
+        for dim in array.dims
+        if dim not in ("chain", "draw")
+    ]
     if match is None and all(len(axis) == 1 for axis in axes):
         return name, (0,) * len(axes)
     parts = [] if match is None else [match[2]] if len(axes) == 1 else match[2].split(",")
@@ -137,8 +146,13 @@ def _locate(draws: Mapping[Any, xr.DataArray], spec: str, where: str) -> tuple[s
 def _position(name: str, part: str, labels: Sequence[str]) -> int:
     """Read a label as ArviZ prints it, or failing that a position."""
     part = part.strip().strip("'\"")
-    if part in labels:
-        return labels.index(part)
+    spellings = [part, re.sub(r"[()'\"]", "", re.sub(r",\s*", ", ", part))]  # the second for a tuple
+    if re.match(r"\d{4}-\d\d-\d\d", part):
+        with suppress(ValueError):
+            spellings.append(label_text(pd.Timestamp(part)))
+    for spelling in spellings:
+        if spelling in labels:
+            return labels.index(spelling)
     if re.fullmatch(r"-?\d+", part) and -len(labels) <= int(part) < len(labels):
         return int(part) % len(labels)
     raise ValueError(f"{name!r} has no element {part!r}. Choose from {list(labels[:20])}.")

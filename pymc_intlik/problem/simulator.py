@@ -74,6 +74,8 @@ class Simulator:
     observed: Array
     epsilon: Array  # one per summary, flat
     kernel: str | Callable[[Array], Array]  # "gaussian", "laplace", or summaries to log kernel
+    epsilon_unset: bool = False  # left at PyMC's default
+    pads_settled: bool = False  # the simulator has been seen to work with these `pads`
 
     def summaries(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
         """Return a flat row of summaries per draw (NaN where it failed) and the number that raised."""
@@ -118,15 +120,7 @@ class Simulator:
         try:
             data = self.simulate(rng, n, params)
         except Exception as error:
-            if n == 1:
-                self._failed("simulator", error, params, 0, policy)
-                return np.full((1, self.observed.size), np.nan), 1
-            # Halve the batch to find the draws at fault.
-            halves = [
-                self._together(rng, stop - start, [p[start:stop] for p in params], policy)
-                for start, stop in ((0, n // 2), (n // 2, n))
-            ]
-            return np.concatenate([rows for rows, _ in halves]), sum(count for _, count in halves)
+            return self._find_failures(error, rng, n, params, policy)
         if data.shape[:1] != (n,):
             raise ValueError(
                 f"The simulator of {self.name!r} is marked batched but returned shape {data.shape} for {n} "
@@ -134,16 +128,42 @@ class Simulator:
             )
         return self._summarise(data, np.arange(n), params, policy)
 
+    def _find_failures(
+        self, error: Exception, rng: Generator, n: int, params: Params, policy: Policy
+    ) -> tuple[Array, int]:
+        """Halve a batch that raised, to find the draws at fault. That is fair only if they raise every time."""
+        if n == 1:
+            self._failed("simulator", error, params, 0, policy)
+            try:
+                self.simulate(rng, 1, params)
+            except Exception:
+                return np.full((1, self.observed.size), np.nan), 1
+        else:
+            first = self._together(rng, n // 2, [p[: n // 2] for p in params], policy)
+            second = self._together(rng, n - n // 2, [p[n // 2 :] for p in params], policy)
+            if first[1] + second[1]:
+                return np.concatenate([first[0], second[0]]), first[1] + second[1]
+        raise SimulationError(
+            f"The batched simulator of {self.name!r} raised {type(error).__name__}: {error}\nIt did not raise again "
+            "for the same parameters, so the failed draws cannot be told from the others, and running them again "
+            "would hide the failures. Return NaN in the rows that fail, or remove il.batched."
+        ) from error
+
     def _one_by_one(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
-        fn, size, timed = self.fn, self.size, policy.deadline < np.inf
+        size, timed = self.size, policy.deadline < np.inf
         # Outputs shaped like the data go straight into one array; any others are grouped by shape.
         usual = self.data.shape
         block, others, raised = np.empty((n, *usual)), dict[int, Array](), 0
-        for i, args in enumerate(self.arguments(params) if params else [()] * n):
+        arguments = self.arguments(params) if params else iter([()] * n)
+        for i in range(n):
             if timed and time.monotonic() > policy.deadline:
                 raise OutOfTimeError
             try:
-                output = fn(rng, *args, size)
+                if self.pads_settled or not any(self.pads):
+                    output = self.fn(rng, *next(arguments), size)
+                else:
+                    output = self._first_call(rng, [p[i : i + 1] for p in params])
+                    arguments = self.arguments([p[i + 1 :] for p in params])
                 if getattr(output, "shape", None) == usual:
                     block[i] = output
                 else:
@@ -166,6 +186,21 @@ class Simulator:
             raised += more
         return summaries, raised
 
+    def _first_call(self, rng: Generator, params: Params) -> Any:
+        """Pass one draw's parameters as the user wrote them, or failing that with PyMC's extra leading axes."""
+        state = rng.bit_generator.state
+        try:
+            output = self.fn(rng, *next(self.arguments(params)), self.size)
+        except (IndexError, TypeError, ValueError) as error:
+            rng.bit_generator.state = state  # the same noise, so that a chance failure is not run again
+            try:
+                output = self.fn(rng, *[np.array(p[0]) for p in params], self.size)
+            except Exception:
+                raise error from None
+            self.pads = [0] * len(self.pads)
+        self.pads_settled = True
+        return output
+
     def _summarise(self, data: Array, rows: Array, params: Params, policy: Policy) -> tuple[Array, int]:
         n, raised = len(data), 0
         if _without_padding(data.shape[1:]) == _without_padding(self.data.shape):
@@ -178,17 +213,24 @@ class Simulator:
                 summaries[good], raised = self._summarise(data[good], rows[good], params, policy)
             return summaries, raised
         data = data.astype(self.data.dtype, copy=not data.flags.writeable)
+        summary = self.summary
         if self.summary_takes_batches:
-            summaries = np.asarray(self.summary(data), dtype=float)
-            self._check_shape(summaries.shape[1:] if summaries.shape[:1] == (n,) else summaries.shape, data)
-            return summaries.reshape(n, -1), 0
+            try:
+                summaries = np.asarray(summary(data.copy() if is_batched(summary) else data), dtype=float)
+            except Exception:
+                summary = functools.partial(_as_batch_of_one, summary)  # to find the data sets at fault
+            else:
+                self._check_shape(
+                    summaries.shape[1:] if summaries.shape[:1] == (n,) else summaries.shape, data
+                )
+                return summaries.reshape(n, -1), 0
         summaries, expected = np.empty((n, self.observed.size)), self.observed.shape
         shaped = summaries.reshape(n, *expected)
         for i, one in enumerate(data):
             if time.monotonic() > policy.deadline:
                 raise OutOfTimeError
             try:
-                value = np.asarray(self.summary(one))
+                value = np.asarray(summary(one))
             except Exception as error:
                 self._failed("summary", error, params, rows[i], policy)
                 summaries[i], raised = np.nan, raised + 1
@@ -217,6 +259,10 @@ class Simulator:
             f"The {part} of {self.name!r} raised {type(error).__name__}: {error}\nParameters: {at}\n"
             'Mend it or narrow the prior, or pass on_error="reject" to count such draws and go on.'
         ) from error
+
+
+def _as_batch_of_one(summary: Callable[[Array], Any], data: Array) -> Any:
+    return summary(data[None])[0]
 
 
 def _without_padding(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -8,7 +8,7 @@ import cloudpickle
 import numpy as np
 from scipy import stats
 
-from .._utils.random_streams import borrow_global_generator
+from .._utils.random_streams import borrow_global_generators
 from .prior import take
 from .problem import Problem
 from .simulator import LENIENT, Simulator, is_batched
@@ -31,10 +31,14 @@ def trial_parameters(problem: Problem, n: int) -> list[list[np.ndarray]]:
     return [formula(values, rng) for formula in problem.parameters]
 
 
-def trial_summaries(simulator: Simulator, params: list[np.ndarray], n: int, seed: int = 0) -> np.ndarray:
-    """Simulate from a fixed seed; failures are NaN."""
+def trial_summaries(
+    simulator: Simulator, params: list[np.ndarray], n: int, seed: int = 0, shared: bool = False
+) -> np.ndarray:
+    """Simulate from a fixed seed; failures are NaN. With `shared`, `np.random` is `rng` itself."""
     rng = np.random.default_rng(seed)
-    with borrow_global_generator(rng), np.errstate(all="ignore"):
+    with borrow_global_generators(rng), np.errstate(all="ignore"):
+        if shared:
+            np.random.set_bit_generator(rng.bit_generator)
         return simulator.summaries(rng, n, params, LENIENT)[0]
 
 
@@ -146,7 +150,7 @@ def _check_rows_apart(simulator: Simulator, params: list[np.ndarray], best: int)
 
     def outputs(last: int) -> tuple[np.ndarray, object]:
         rng = np.random.default_rng(0)
-        with borrow_global_generator(rng), np.errstate(all="ignore"):
+        with borrow_global_generators(rng), np.errstate(all="ignore"):
             data = simulator.simulate(rng, 3, [p[[best, best, last]] for p in params])
         return np.asarray(data[:2], dtype=float), rng.bit_generator.state
 

@@ -1,17 +1,19 @@
 """What curves and surfaces have in common: display, storage and the forecast of draws."""
 
-import os
+import pathlib
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from html import escape
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._utils.advice import FROM_MODEL, advice, advising
 from .._utils.errors import warn
+from .._utils.formats import replacing
 from .._utils.validation import Array, Path
 from ..estimator.autocorrelation import FEW_EFFECTIVE
-from ..estimator.curve.estimate import MORE_PRIOR
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
 _RATE = 8 / 9  # the variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9)
@@ -41,11 +43,19 @@ class Result(ABC):
         path : str or path
             The file to write. One that exists is replaced.
         """
-        self.to_dataset().to_netcdf(os.fspath(path), engine="h5netcdf")
+        with replacing(pathlib.Path(path).expanduser()) as partial:
+            self.to_dataset().to_netcdf(partial, engine="h5netcdf")
+
+    def _own_advice(self) -> AbstractContextManager[None]:
+        """Never advise `fit_likelihood` for a result that it made."""
+        return advising(FROM_MODEL if "rounds" in self.attrs else advice())
 
     def _lines(self) -> tuple[str, list[tuple[str, str]]]:
         title, lines = self._describe()
         notes = [(str(key), f"{v:.6g}" if isinstance(v, float) else str(v)) for key, v in self.attrs.items()]
+        if "blur" in self.attrs:
+            blur = f"the tolerance widens the interval by about {self.attrs['blur']:.0%}"
+            notes = [(key, blur if key == "blur" else text) for key, text in notes]
         return title, [*lines.items(), *notes]
 
     def __repr__(self) -> str:
@@ -72,9 +82,9 @@ def warn_if_rough(error: float, prior_share: float, name: str, effective_draws: 
     """Warn if the typical error over the 95% interval is large, and say which sample is short."""
     finding = f"The log likelihood of {name!r} has a typical Monte Carlo error of {error:.2g}"
     if error > _AVOIDABLE and prior_share > _PRIOR_SHARE:
-        warn(f"{finding}, mostly because few prior draws lie where the posterior does. {MORE_PRIOR}")
+        warn(f"{finding}, mostly because few prior draws lie where the posterior does. {advice().more_prior}")
     elif error > _ROUGH and effective_draws >= FEW_EFFECTIVE:  # With fewer, it has been said already.
-        warn(f"{finding}. Sample for longer, and check that the chains agree.")
+        warn(f"{finding}. {advice().more_draws}")
 
 
 def forecast_draws(

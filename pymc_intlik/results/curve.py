@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..estimator.inputs import is_pair, read_bounds
 from ..estimator.table import Estimate, Table
 from . import intervals, plots, storage
 from .base import DEFAULT_PRECISION, Result, forecast_draws, format_number, warn_if_rough
-from .surface import LikelihoodSurface, surface_from_draws
+from .surface import LikelihoodSurface, surface_from_draws, surface_with_shift_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -236,7 +237,8 @@ class IntegratedLikelihood(Result):
         The parameters, and the treatment of ends, are those of `interval`.
         """
         depth = intervals.depth_of(level, support)
-        pieces, problem = intervals.pieces_within(self._table, self.bounds, depth, self.name)
+        with self._own_advice():
+            pieces, problem = intervals.pieces_within(self._table, self.bounds, depth, self.name)
         if problem:
             warn(problem)
         return pieces
@@ -255,7 +257,8 @@ class IntegratedLikelihood(Result):
         -------
         DataFrame
             Rows ``mle``, ``lower`` and ``upper``. Columns ``estimate``, ``mc_error``, and a rough forecast of
-            the total ``draws_needed`` and ``prior_draws_needed``, from the same sources, for `precision`.
+            the total ``draws_needed`` and ``prior_draws_needed``, from the same sources, for `precision`. For
+            an ABC curve, ``blur`` is the share by which the tolerance widens the interval.
         """
         estimates = np.array([self.mle, *self.interval(level)])
         errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
@@ -265,6 +268,8 @@ class IntegratedLikelihood(Result):
             precision = DEFAULT_PRECISION * (width or 1)
         sizes = self._estimate.posterior_draws, self._estimate.prior_draws
         columns = {"estimate": estimates} | forecast_draws(errors, self._noise_split()[1], precision, *sizes)
+        if "blur" in self.attrs:
+            columns["blur"] = self.attrs["blur"]
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
 
     def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
@@ -321,7 +326,8 @@ class IntegratedLikelihood(Result):
         bounds = max(self.bounds[0], other.bounds[0]), min(self.bounds[1], other.bounds[1])
         found = Estimate(self._table * other._table, bounds, min(self.effective_draws, other.effective_draws))
         name = self.name if self.name == other.name else f"{self.name} = {other.name}"
-        return type(self)(found, name, {"method": "product"})
+        blurs = [curve.attrs["blur"] for curve in (self, other) if "blur" in curve.attrs]
+        return type(self)(found, name, {"method": "product"} | ({"blur": max(blurs)} if blurs else {}))
 
     def _noise_split(self) -> tuple[float, float]:
         """Return the root mean square error over the 95% interval, and the prior's share of its square."""
@@ -352,6 +358,19 @@ class IntegratedLikelihood(Result):
 def table_of(curve: IntegratedLikelihood) -> Table:
     """Return the table behind a curve, for the layers above."""
     return curve._table
+
+
+def with_shift_error(result: Any, error: float) -> Any:
+    """Return a curve or surface whose band allows that it may lie `error` standard deviations to either side."""
+    if isinstance(result, LikelihoodSurface):
+        return surface_with_shift_error(result, error)
+    table = result._table
+    # A shift changes a normal log likelihood by its signed root times the shift.
+    root = np.sign(table.grid - table.grid[table.peak]) * np.sqrt(-2 * np.minimum(table.values, 0))
+    noise = np.column_stack([table.posterior_noise, np.where(table.resolved, error * root, 0)])
+    return type(result)(
+        replace(result._estimate, table=replace(table, posterior_noise=noise)), result.name, result.attrs
+    )
 
 
 def plot_curves(

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ def curve_dataset(estimate: Estimate, name: str, attrs: Mapping[str, Any]) -> xr
         "posterior_noise": (("psi", "posterior_component"), table.posterior_noise),
         "prior_noise": (("psi", "prior_component"), table.prior_noise),
     }
-    fields: dict[str, Any] = {"kind": "curve", "name": name, "bounds": list(map(float, estimate.bounds))}
+    fields: dict[str, Any] = {"kind": "curve", "name": str(name), "bounds": list(map(float, estimate.bounds))}
     fields |= {"discrete": int(table.discrete), "flat": int(table.flat)}
     sizes = estimate.effective_draws, estimate.posterior_draws, estimate.prior_draws
     return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), attrs)
@@ -61,8 +61,15 @@ def _dataset(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[s
     for key, value in attrs.items():
         if not isinstance(value, str | Real | np.bool_):
             raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
-    notes = {f"{_PREFIX}{key}": int(v) if isinstance(v, bool | np.bool_) else v for key, v in attrs.items()}
+    notes = {f"{_PREFIX}{key}": _plain(value) for key, value in attrs.items()}
     return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT.version, **fields, **notes}).copy(deep=True)
+
+
+def _plain(value: Any) -> str | int | float:
+    """Convert NumPy's strings, Booleans and other numbers to the types that netCDF can store."""
+    if isinstance(value, str):
+        return str(value)
+    return int(value) if isinstance(value, Integral | np.bool_) and abs(int(value)) < 2**63 else float(value)
 
 
 def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:

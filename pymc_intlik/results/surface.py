@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,8 +100,7 @@ class LikelihoodSurface(Result):
         elif any(np.isnan(outline).any() for outline in outlines):
             warn(
                 f"The region for {self.name} is open (NaN) where the draws give out before the surface has "
-                "fallen to the cut. Sample for longer or with a wider prior; if it ends on a bound, "
-                "give `bounds`."
+                "fallen to the cut. Take more draws or a wider prior; if it ends on a bound, give `bounds`."
             )
         return outlines
 
@@ -128,6 +128,8 @@ class LikelihoodSurface(Result):
             precision = DEFAULT_PRECISION * np.ptp(np.where(np.isnan(ends), self.trusted_range, ends), axis=1)
         wanted = np.repeat(np.broadcast_to(as_numbers("`precision`", precision), 2), 3)
         columns = forecast_draws(errors, self._grid.noise_split()[1], wanted, *self._lattice.sizes[1:])
+        if "blur" in self.attrs:
+            columns["blur"] = self.attrs["blur"]
         index = pd.MultiIndex.from_product([list(self.name), ["mle", "lower", "upper"]])
         return pd.DataFrame({"estimate": estimates, **columns}, index)
 
@@ -181,3 +183,11 @@ def surface_from_draws(
     surface.regions()  # for its warning of an open outline
     warn_if_rough(*surface._grid.noise_split(), " and ".join(names), surface.effective_draws)
     return surface
+
+
+def surface_with_shift_error(surface: LikelihoodSurface, error: float) -> LikelihoodSurface:
+    """Return the surface with a band that allows for a shift of `error` standard deviations."""
+    lattice = surface._lattice
+    rise = np.where(lattice.resolved, error * np.sqrt(-2 * np.minimum(lattice.values, 0)), 0)
+    noise = np.dstack([lattice.posterior_noise, rise])
+    return LikelihoodSurface(replace(lattice, posterior_noise=noise), surface.name, surface.attrs)

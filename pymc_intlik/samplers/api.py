@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._utils.errors import warn
+from .._utils.errors import each_warning_once, warn
 from .._utils.random_streams import Seed
 from .._utils.validation import Path, check_count
 from .._utils.versions import Trace
@@ -35,6 +35,7 @@ def _options(arguments: dict[str, Any]) -> Options:
     return Options(**{name: arguments[name] for name in Options.__dataclass_fields__})
 
 
+@each_warning_once()
 def sample_smc_abc(
     draws: int = 2000,
     *,
@@ -106,6 +107,7 @@ def sample_smc_abc(
         )
 
 
+@each_warning_once()
 def sample_rejection_abc(
     draws: int = 1000,
     *,
@@ -171,9 +173,11 @@ checkpoint, summaries, adjust
         x = adjusted(call, kept.x, kept.residuals, np.ones(len(kept)))
         accepted = max(sampler.accepted(), len(kept)) if quantile is None else len(kept)
         attrs = {"acceptance_rate": accepted / sampler.proposals}
-        return finished_trace(call, population, x[None], {"distance": kept.distance[None]}, attrs)
+        stats = {"distance": kept.distance[None], "residual": kept.residuals[None]}
+        return finished_trace(call, population, x[None], stats, attrs)
 
 
+@each_warning_once()
 def sample_mcmc_abc(
     draws: int = 1000,
     *,
@@ -237,7 +241,7 @@ checkpoint, summaries, adjust
             return resampled_trace(call, start, draws, chains, n_start_simulations=run.tally.simulations)
         metropolis = make_metropolis(problem, rng := run.side_rng(1), start, factor)
         states = metropolis.start(problem, rng, start, chains)
-        fresh = LockstepChains.begin(metropolis, states, start, (draws, tune, retry), adjust)
+        fresh = LockstepChains.begin(metropolis, states, start, draws, tune, retry)
         sampler = run.drive("mcmc", replace(fresh, start_simulations=run.tally.simulations))
 
         rows, stats = sampler.result(run.side_rng(2), correct)
@@ -252,5 +256,6 @@ checkpoint, summaries, adjust
                 f"The chains moved only {moves} times, too few to describe the posterior. Take more draws, a "
                 "larger tolerance, or sample_smc_abc."
             )
-        stats, rate = {"distance": rows[..., size], **stats}, sampler.acceptance_rate()
+        stats |= {"distance": rows[..., size], "residual": rows[..., size + 1 :]}
+        rate = sampler.acceptance_rate()
         return finished_trace(call, start, x, stats, attrs | {"acceptance_rate": rate})

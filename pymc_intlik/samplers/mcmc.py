@@ -65,15 +65,16 @@ class LockstepChains:
         metropolis: Metropolis,
         states: ChainStates,
         start: Population,
-        plan: tuple[int, int, bool],
-        residuals: bool,
+        draws: int,
+        tune: int,
+        retry: bool,
     ) -> "LockstepChains":
-        """Set up for a `plan` of draws, tune and retry, with room for the simulations' residuals if asked."""
-        (n, size), (draws, tune, _) = states.points.x.shape, plan
-        width = size + 1 + (states.simulation.residuals.shape[1] if residuals else 0)
+        """Set up the record, with a row of parameters, distance and residuals for each draw."""
+        n, size = states.points.x.shape
+        width = size + 1 + states.simulation.residuals.shape[1]
         clocks = np.full(n, -tune), np.zeros(n, dtype=int), np.ones(n, dtype=bool)
         record = np.zeros((n, draws, width)), np.zeros((n, draws), dtype=bool), np.ones((n, draws), dtype=int)
-        return cls(metropolis, states, start.metric, start.tolerance, *plan, *clocks, *record)
+        return cls(metropolis, states, start.metric, start.tolerance, draws, tune, retry, *clocks, *record)
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return the work of one batch."""

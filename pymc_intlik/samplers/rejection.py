@@ -16,6 +16,7 @@ from .engine.driver import Run
 from .engine.particles import Particles, join
 
 DEFAULT_QUANTILE = 0.01  # the customary share of the prior's simulations to keep
+_ROUNDING = 1e-12  # relative: discrete distances that are equal can differ by so much
 _CLOSEST = 100  # draws held beyond the tolerance, to return if it proves out of reach
 _FEWEST_RETURNED = 20  # the fewest of which a curve can be made
 
@@ -71,7 +72,7 @@ class Rejection:
         particles, top, mass = result
         self.proposals += size
         self.log_mass = float(np.logaddexp(self.log_mass, mass))
-        particles = particles[particles.distance <= self.tolerance]
+        particles = particles[particles.distance <= self.tolerance + _ROUNDING * abs(self.tolerance)]
         if self.kept is None or len(particles) or top > self.bound:
             self.bound = max(self.bound, top)
             kept = particles if self.kept is None else join([self.kept, particles])
@@ -79,10 +80,11 @@ class Rejection:
             room = self.draws if self.wanted is None else min(self.draws, _CLOSEST)
             floor = -np.inf if self.wanted is None else self.wanted
             if len(kept) >= room and self.tolerance > floor:
-                # Of draws tied at the tolerance the earliest stay, which is a random choice.
-                order = np.argsort(kept.distance, kind="stable")
-                self.tolerance = max(floor, float(kept.distance[order[room - 1]]))
-                kept = kept[np.sort(order[: max(room, int((kept.distance <= floor).sum()))])]
+                self.tolerance = max(floor, float(np.partition(kept.distance, room - 1)[room - 1]))
+                # Draws tied at the tolerance count in full, or it would be a mixture of two tolerances.
+                tied = np.isclose(kept.distance, self.tolerance, rtol=_ROUNDING, atol=0)
+                held = (kept.distance < self.tolerance) & ~tied | (tied & (np.cumsum(tied) <= self.draws))
+                kept = kept[held]
             self.kept = kept
         return self._missing() <= 0
 
@@ -90,7 +92,11 @@ class Rejection:
         """Count the draws within the tolerance."""
         if self.kept is None:
             return 0
-        return len(self.kept) if self.wanted is None else int((self.kept.distance <= self.wanted).sum())
+        return (
+            min(len(self.kept), self.draws)
+            if self.wanted is None
+            else int((self.kept.distance <= self.wanted).sum())
+        )
 
     def _missing(self) -> float:
         """Estimate the proposals still needed; optimistic while there are almost no hits."""
@@ -123,8 +129,11 @@ class Rejection:
         if self.accepted() < self.draws or self._missing() > 0:
             # Of a short run, only the nearest few say anything about the data.
             count = max(_FEWEST_RETURNED, int((self.quantile or DEFAULT_QUANTILE) * self.proposals))
-            kept = kept[np.sort(np.argsort(kept.distance, kind="stable")[:count])]
-        return kept, float(kept.distance.max())
+            last = np.sort(kept.distance)[min(count, len(kept)) - 1]
+            kept = kept[kept.distance <= last + _ROUNDING * abs(last)]
+        return kept[: self.draws], float(
+            kept.distance.max()
+        )  # the earliest are a fair sample of those within it
 
 
 def pilot_draws(run: Run, n: int) -> Particles | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from .._utils.progress import Progress
 from .._utils.workers import Workers, one_blas_thread
-from ..model.reader import ModelReader
+from ..model.reader import CHECKED_DRAWS, ModelReader
 from ..problem.fingerprint import problem_fingerprint
 from ..problem.quantity import Quantity
 from ..problem.simulator_checks import check_batches, check_streams
+from ..problem.trial_runs import settle_padding
 from ..proposals.proposal import Proposal
 from ..summaries.request import as_request
 from ..summaries.training import MOST_PARAMETERS
@@ -25,6 +26,7 @@ from .engine.driver import Run
 from .engine.options import Options, Tolerance, check_memory, check_tolerance
 from .engine.particles import Particles
 from .engine.reporting import raise_no_draws
+from .engine.trace import build_trace
 from .smc import SMC, Population
 from .summary_learning import SummaryLearner
 
@@ -43,6 +45,8 @@ class SamplingCall:
     checkpoint: Checkpoint | None = None
     proposal: Proposal | None = None
     training: Particles | None = None  # of learned summaries
+    noise_free: list[int] = field(default_factory=list)  # the Simulators whose kernel is their noise
+    adjusted: bool = False
 
     @property
     def wanted(self) -> float | None:
@@ -111,11 +115,14 @@ def start_sampling(
     with Workers(options.cores or 1, options.executor, importance.__name__) as workers, one_blas_thread():
         problem = reader.problem
         metric = Metric(tolerance is not None, all_residuals=options.adjust or tolerance == "auto")
-        example = problem.prior.draw(np.random.default_rng(0), 1)
-        derived = sum(formula(example)[0].size for formula in reader.labels.deterministics.values())
+        example = problem.prior.draw(np.random.default_rng(0), CHECKED_DRAWS)
+        derived = sum(formula(example)[0][0].size for formula in reader.labels.deterministics.values())
         check_memory(
             draws, problem.prior.size + derived + 4 + (0 if learn else len(metric.stored_columns(problem)))
         )
+        # Whatever could keep the trace from being made must fail now, not after the last simulation.
+        build_trace(problem.prior, reader.labels, problem.prior.flatten(example)[None], {}, {})
+        settle_padding(problem)
         check_batches(problem)
         run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
         if workers.parallel:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._utils.errors import warn
-from .._utils.random_streams import Seed, borrow_global_generator
+from .._utils.random_streams import GlobalGenerators, Seed
 from .._utils.validation import check_count
 from .._utils.versions import ChainSetup
 from ..model.pymc_internals import BlockedStep, Competence
@@ -20,13 +20,14 @@ from .engine.options import Options, Tolerance
 from .engine.reporting import report_failures
 from .mcmc import FIRST_MOVES, FIRST_PROPOSALS, MAX_TRIES, simulate_points
 from .metropolis import Candidates, check_walkable, make_metropolis
-from .output import check_population
+from .output import check_population, residual_map
 from .setup import start_sampling
 
 _START_DRAWS, _START_STAGE = (
     150,
     300,
 )  # effective draws of the SMC run that finds starts: few, as it runs at once
+_RESIDUALS = [f"residual_{i}" for i in range(6)]  # the leading ones only, as a statistic is one number
 _AUTO_RATE = 0.05  # leaves PyMC's default of 4,000 iterations some 200 moves
 _MOST_AHEAD = 256  # proposals screened at once, which costs little more than screening one
 _log = logging.getLogger("pymc")
@@ -40,8 +41,8 @@ class ABCMetropolis(ChainSetup, BlockedStep):
     """The paper's Algorithm 2, for ``pm.sample(step=...)``.
 
     Making the step runs a short SMC sampler, from whose draws each chain takes its start; `initvals` are
-    not used. The statistics are `distance`, `accepted`, `tries` (always 1 here), `failed` (simulations) and
-    `start_simulations`.
+    not used. The statistics are `distance`, `accepted`, `tries` (always 1 here), `failed` (simulations),
+    `start_simulations`, and for the checks of a curve `log_prior` and `residual_0` to `residual_5`.
 
     Parameters
     ----------
@@ -75,6 +76,8 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         "tries": (np.int64, []),
         "failed": (np.int64, []),
         "start_simulations": (np.int64, []),
+        "log_prior": (np.float64, []),
+        **{name: (np.float64, []) for name in _RESIDUALS},
     }
 
     def __new__(cls, vars: Sequence[Any] | None = None, **kwargs: Any) -> "ABCMetropolis":
@@ -95,6 +98,9 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         rng: Seed = None,
     ) -> None:
         model = (reader := ModelReader(model)).model
+        if reader.gaps:
+            raise ValueError(f"A step cannot impute {[rv.name for rv in reader.gaps]}. Use sample_mcmc_abc.")
+        self._changed_data = reader.changed_data()
         if vars is not None:
             listed = vars if isinstance(vars, list | tuple) else [vars]
             given = {model.values_to_rvs.get(var, var) for var in listed}
@@ -119,6 +125,8 @@ class ABCMetropolis(ChainSetup, BlockedStep):
                 )
             report_failures(run)
             check_population(call, start)
+            matrix = residual_map(call, start, len(_RESIDUALS))
+        self._residual_map = np.pad(matrix, [(0, 0), (0, len(_RESIDUALS) - matrix.shape[1])])
         self._problem, self._start, self._policy = run.problem, start, Policy(on_error == "reject")
         self._first_metropolis = make_metropolis(run.problem, run.side_rng(1), start, factor)
         self.tolerance = start.tolerance if start.metric.hard else None
@@ -148,6 +156,11 @@ class ABCMetropolis(ChainSetup, BlockedStep):
 
     def _enter(self, point: dict[str, np.ndarray]) -> None:
         if self._point is None:
+            if changed := self._changed_data():
+                raise ValueError(
+                    f"{changed} changed after this step was made. Make the step after pm.set_data."
+                )
+            self._globals = GlobalGenerators(self.rng)
             self._metropolis = copy.deepcopy(self._first_metropolis)
             self._chains = self._metropolis.start(self._problem, self.rng, self._start, 1)
             self._block: Candidates | None = None
@@ -180,7 +193,7 @@ class ABCMetropolis(ChainSetup, BlockedStep):
             return False
         self._row += 1
         x, start, before = block.points.x[row : row + 1], self._start, self._chains.points.u.copy()
-        with borrow_global_generator(self.rng):
+        with self._globals.installed():
             hit, tally = simulate_points(
                 x, row, start.metric, start.tolerance, self._problem, self.rng, self._policy
             )
@@ -193,11 +206,23 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         self._point = self._current_point()
         return True
 
+    def _describe(self) -> dict[str, float]:
+        """Return the statistics of the present state."""
+        simulation = self._chains.simulation
+        residuals = dict(
+            zip(_RESIDUALS, (simulation.residuals[0] @ self._residual_map).tolist(), strict=True)
+        )
+        return {
+            "distance": simulation.distance[0],
+            "log_prior": self._chains.points.log_prior[0],
+            **residuals,
+        }
+
     def _stats(self, accepted: bool, tries: int) -> dict[str, Any]:
         assert self._point is not None
         failed, self._tally, self._returned = self._tally.failed, Tally(), self._point
         return {
-            "distance": self._chains.simulation.distance[0],
+            **self._describe(),
             "accepted": accepted,
             "tries": tries,
             "failed": failed,
@@ -244,10 +269,10 @@ class ABCRetryMetropolis(ABCMetropolis):
             self._arrived = True
         self._enter(point)
         assert self._point is not None
-        state, distance, arrived = self._point, self._chains.simulation.distance[0], self._arrived
+        state, described, arrived = self._point, self._describe(), self._arrived
         tries, self._arrived = 0, False
         while tries < self.max_tries and not self._arrived:
             tries, self._arrived = tries + 1, self._try()
-        stats = self._stats(arrived, tries) | {"distance": distance, "retry_weight": float(tries)}
+        stats = self._stats(arrived, tries) | described | {"retry_weight": float(tries)}
         self._returned = state
         return dict(state), [stats]

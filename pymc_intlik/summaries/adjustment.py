@@ -34,7 +34,7 @@ def explained_share(prior: Prior, x: np.ndarray, residuals: np.ndarray, weights:
 
 
 def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Move each draw to where it would be had its summaries matched exactly.
+    """Move each draw to where it would be had its summaries matched; return `x` itself if that cannot be done.
 
     The regression is on the unconstrained scale, so every draw stays within its bounds. Integers and angles stay put.
     """

@@ -37,6 +37,7 @@ class SummaryRegression:
     spread: Ridge | None = None
     whitening: np.ndarray | None = None
     origin: np.ndarray | None = None
+    error: float = 0.05  # of the fit itself, in posterior sds; the default is typical, for files that lack it
 
     def predictions(self, features: np.ndarray) -> np.ndarray:
         """Return the predictions, followed by the log sums of squares, which also govern the spread."""

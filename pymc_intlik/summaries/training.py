@@ -94,13 +94,35 @@ def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
         squares = errors**2
         spread, _ = fit_ridge(predicted, np.log(squares + _LEAST_SQUARE * squares.mean(axis=0) + 1e-300))
         summary.spread = Ridge(spread.slope / _VARIANCE_UNIT, spread.intercept / _VARIANCE_UNIT)
-    summary.origin = summary(at_data)[0]
+    summary.origin, summary.error = summary(at_data)[0], _fitting_error(fit, k, regressor)
     return summary
+
+
+def _fitting_error(fit: Regression, k: int, regressor: Any) -> float:
+    """Return by how many posterior sds other training data would move the summaries near the observed ones."""
+    design, responses, halves = fit.features(fit.residuals), fit.responses[:, :k], []
+    gaps = fit.ridge.predict(design) - fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))
+    near = _near(fit.errors, gaps)
+    for rows in (slice(0, None, 2), slice(1, None, 2)):
+        halves.append(fit_ridge(design[rows], responses[rows])[0].predict(design[near]))
+        for j in range(k) if regressor is not None else ():
+            own = copy.deepcopy(regressor)
+            own.fit(design[rows], responses[rows, j])
+            halves[-1][:, j] = np.ravel(own.predict(design[near]))
+    # Two fits to half the data each differ by twice the error of a fit to all of it.
+    return float(
+        np.max(np.std(halves[0] - halves[1], axis=0) / (2 * fit.errors[near, :k].std(axis=0) + 1e-300))
+    )
+
+
+def _near(errors: Array, gaps: Array) -> Array:
+    """Mark the training rows whose predictions are nearest those of the data."""
+    distance = np.linalg.norm(gaps / (robust_scale(errors) + 1e-9), axis=1)
+    return distance <= np.quantile(distance, _NEAR_SHARE)
 
 
 def _whitening(errors: Array, gaps: Array) -> Array:
     """Return the map to units of the regression's error, as it is near the observed data."""
-    distance = np.linalg.norm(gaps / (robust_scale(errors) + 1e-9), axis=1)
-    covariance = np.atleast_2d(np.cov(errors[distance <= np.quantile(distance, _NEAR_SHARE)], rowvar=False))
+    covariance = np.atleast_2d(np.cov(errors[_near(errors, gaps)], rowvar=False))
     ridge = _COLLINEAR_RIDGE if len(covariance) > 1 else 0
     return np.linalg.inv(np.linalg.cholesky(covariance + np.diag(ridge * np.diag(covariance) + 1e-12))).T

@@ -1,6 +1,7 @@
 """The slow way, for what has no batched rule: PyTensor's own evaluation, one draw at a time."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from typing import Any
 
@@ -12,6 +13,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.type import RandomType
+from scipy.sparse import issparse
 
 from .rules import fixed, perform
 
@@ -23,8 +25,9 @@ class NodeRunner:
         inputs = [var if isinstance(var, Constant) else var.type() for var in node.inputs]
         self.node = Apply(node.op, inputs, [var.type() for var in node.outputs])
         self.compiled: Any = None
-        if isinstance(node.op, Scan | OpFromGraph):
-            self._compile()
+        self.inner: Any = None
+        if isinstance(node.op, OpFromGraph):
+            self.inner = graph_runner(node.op.inner_inputs, node.op.inner_outputs, {})
 
     def _compile(self) -> None:
         inputs = [var for var in self.node.inputs if not isinstance(var, Constant)]
@@ -32,18 +35,23 @@ class NodeRunner:
 
     def __call__(self, rng: np.random.Generator | None, args: Sequence[Any]) -> list[Any]:
         """Return the outputs for one draw."""
+        if self.inner is not None:
+            return self.inner(rng, args)
         values: list[Any] = []
         for var, arg in zip(self.node.inputs, args, strict=True):
             if isinstance(var.type, RandomType):
                 assert rng is not None
                 # The node copies its generator, so each draw needs a new one.
                 values.append(np.random.default_rng(rng.integers(2**63)))
+            elif hasattr(var, "dtype") and not issparse(arg):
+                values.append(np.array(arg, dtype=var.dtype))
             else:
-                values.append(np.array(arg, dtype=var.dtype) if hasattr(var, "dtype") else deepcopy(arg))
+                values.append(deepcopy(arg))
         if self.compiled is None:
-            try:
-                return perform(self.node, values)
-            except (NotImplementedError, MethodNotDefined):
+            with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):  # inner graphs too stay in Python
+                if not isinstance(self.node.op, Scan):
+                    with suppress(NotImplementedError, MethodNotDefined):
+                        return perform(self.node, values)
                 self._compile()
         pairs = zip(self.node.inputs, values, strict=True)
         return self.compiled(*[x for var, x in pairs if not isinstance(var, Constant)])

@@ -43,7 +43,7 @@ def draw_together(
 
     def together(rng: np.random.Generator, n: int, *inputs: Any) -> np.ndarray:
         params = [
-            array_ops.pad(x if len(x) == n else x.repeat(n, 0), len(shape) + core) if own else x[0, ...]
+            array_ops.pad(x if len(x) == n else x.repeat(n, 0), len(shape) + core) if own else np.array(x[0])
             for x, core, own in zip(inputs[2:], core_ndims, varies, strict=False)
         ]
         return np.asarray(draw(rng, *params, (n, *shape)), dtype=dtype)

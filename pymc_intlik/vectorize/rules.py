@@ -90,7 +90,7 @@ def _elemwise(node: Apply, args: list[Any]) -> Call | None:
     if name == "Identity" or (name == "Cast" and node.inputs[0].dtype == dtype):
         return unchanged
     if name == "Cast":
-        return lambda x: x.astype(dtype if dtype == "bool" else wide, copy=False)
+        return lambda x: x.astype(dtype, copy=False).astype(dtype if dtype == "bool" else wide, copy=False)
     if name in _SCALAR_OPS:
         function = _SCALAR_OPS[name]
     elif spec := getattr(scalar_op, "nfunc_spec", None):
@@ -102,9 +102,13 @@ def _elemwise(node: Apply, args: list[Any]) -> Call | None:
     first = int(name == "Switch")
     if dtype == "bool" or all(v.dtype == "float64" for v in node.inputs[first:]):
         return function
-    if wide == "int64" and any(v.dtype.startswith("float") for v in node.inputs[first:]):
-        return lambda *xs: function(*xs).astype(wide)
-    return lambda *xs: function(*xs[:first], *[x.astype(wide, copy=False) for x in xs[first:]])
+    if wide == "float64":
+        return lambda *xs: function(*xs[:first], *[x.astype(wide, copy=False) for x in xs[first:]])
+    # A narrow integer wraps around in PyTensor, so it must here.
+    inner = "float64" if any(v.dtype.startswith("float") for v in node.inputs[first:]) else wide
+    return lambda *xs: (
+        function(*xs[:first], *[x.astype(inner) for x in xs[first:]]).astype(dtype).astype(wide)
+    )
 
 
 @_rule("DimShuffle")

@@ -2,7 +2,7 @@
 
 PyTensor's own vectorisation needs a C or Numba compilation to be fast, which takes longer than most ABC
 runs. Here everything that does not depend on the draws is folded, shapes included, each remaining node gets
-a NumPy rule, and a node with no rule is evaluated draw by draw, which is slower but always right.
+a NumPy rule, and a node with no rule is evaluated draw by draw, which is slower.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,21 +26,22 @@ from .rules import Batched, Call, fixed, rule_for, unchanged
 OwnRule = Callable[[Apply, list[Any]], Call | None]  # for the nodes of a library built on PyTensor
 
 
-class _RaggedError(Exception):
-    """A shape inside the graph depends on the draw, so the graph cannot be batched node by node."""
-
-
 def trace(
     inputs: list[Variable], outputs: list[Variable], frozen: dict, own_rule: OwnRule, values: Sequence[Any]
 ) -> Plan:
     """Plan the graph for inputs shaped like `values`; `frozen` gives the variables that are constant."""
     tracer = _Tracer([np.array(x[:1]) for x in values], own_rule)
     with np.errstate(all="ignore"):
-        try:
-            results = tracer.walk(outputs, {**frozen, **dict(zip(inputs, tracer.inputs, strict=True))})
-        except _RaggedError:
-            tracer.steps.clear()
-            results = tracer.split(graph_runner(inputs, outputs, frozen), tracer.inputs, outputs)
+        results = tracer.walk(outputs, {**frozen, **dict(zip(inputs, tracer.inputs, strict=True))})
+    return tracer.plan([tracer.slot(x) for x in results])
+
+
+def trace_whole(inputs: list[Variable], outputs: list[Variable], frozen: dict, values: Sequence[Any]) -> Plan:
+    """Plan the graph as one step, in which PyTensor evaluates each draw."""
+    tracer = _Tracer([np.array(x[:1]) for x in values], lambda *_: None)
+    random = any(isinstance(var.type, RandomType) for var in ancestors(outputs, blockers=inputs))
+    with np.errstate(all="ignore"):
+        results = tracer.split(graph_runner(inputs, outputs, frozen), tracer.inputs, outputs, random)
     return tracer.plan([tracer.slot(x) for x in results])
 
 
@@ -52,6 +53,7 @@ class _Tracer:
         self.values: list[Any] = [np.random.default_rng(0), 1, *examples]
         self.inputs = [Batched(FIRST_INPUT + i, x.shape[1:]) for i, x in enumerate(examples)]
         self.constants: set[int] = set()
+        self.drawn: set[int] = set()
         self.steps: list[tuple[Callable[..., Any], list[int], int]] = []
 
     def slot(self, arg: Any) -> int:
@@ -96,6 +98,7 @@ class _Tracer:
             return [shape if isinstance(op, Shape) else shape[op.i, ...]]
         if random and (call := self.own_rule(node, args) or random_rule(node, args)):
             draw = self.emit(call, args, random=True)
+            self.drawn.add(draw.slot)
             return [None if isinstance(var.type, RandomType) else draw for var in node.outputs]
         if isinstance(op, OpFromGraph):
             return self.walk(op.inner_outputs, dict(zip(op.inner_inputs, args, strict=True)))
@@ -110,11 +113,15 @@ class _Tracer:
         if not varies:
             return evaluate_once(None, args)
         if shape_may_vary(node, args):
-            raise _RaggedError
-        return self.split(evaluate_once, args, node.outputs)
+            raise ValueError(f"the shape of {op} depends on the draw")
+        return self.split(evaluate_once, args, node.outputs, random)
 
-    def split(self, run: Callable[..., Any], args: Sequence[Any], outputs: Sequence[Variable]) -> list[Any]:
+    def split(
+        self, run: Callable[..., Any], args: Sequence[Any], outputs: Sequence[Variable], random: bool
+    ) -> list[Any]:
         together = self.emit(partial(draw_by_draw, run), args, random=True)
+        if random:
+            self.drawn.add(together.slot)
         return [
             None if isinstance(var.type, RandomType) else self.emit(lambda x, i=i: x[i], [together])
             for i, var in enumerate(outputs)
@@ -150,4 +157,4 @@ class _Tracer:
                 steps.append((call, reads, writes, list(set(reads) - needed - self.constants)))
                 needed.update(reads)
         slots = [x if i in needed and i in self.constants else None for i, x in enumerate(self.values)]
-        return Plan(slots, steps[::-1], outputs)
+        return Plan(slots, steps[::-1], outputs, random=bool(self.drawn & needed))

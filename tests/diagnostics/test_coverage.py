@@ -1,5 +1,8 @@
 """The coverage check, on a model whose χ² interval is exact."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
@@ -64,7 +67,7 @@ def test_failed_fits_count_as_misses_and_open_ends_are_counted():
             .iloc[0]
         )
     assert row["open"] + row["failed"] == 50
-    assert row["coverage"] == row["open"] / 50
+    assert row["coverage"] == 0  # the open ones are left out
 
 
 def test_tractable_model_and_unsimulable_potentials():
@@ -92,3 +95,29 @@ def test_quantity_that_reads_the_data_is_refused():
         pm.Deterministic("error", model["theta"] - model["y"].mean())
         with pytest.raises(ValueError, match="'error' depends on the observed data"):
             il.check_coverage("error")
+
+
+def test_open_intervals_are_counted_apart_and_spoil_the_verdict():
+    options = {"model": normal_model(), "n_datasets": 100, **QUIET}
+    result = il.check_coverage("theta", fit=lambda model, rng: (np.nan, np.nan), **options)
+    assert np.isnan(result.rate) and result.verdict.startswith("cannot tell: 100 intervals are open")
+    assert result.summary()["open"].item() == 100
+    half = il.check_coverage("theta", fit=lambda model, rng: (np.nan, 0), **options)
+    assert half.verdict.startswith("too low") and half.undecided.sum() == (half.truth <= 0).sum()
+
+
+def test_ancestors_are_drawn_given_a_fixed_value():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("theta", pm.Normal("mu", 0, 10), 1), 1, observed=0.0)
+    options = {"model": model, "fit": lambda model, rng: (0, 1), **QUIET}
+    truth = il.check_coverage("mu", truth={"theta": 20}, **options).truth
+    assert abs(truth.mean() - 2000 / 101) < Z * np.sqrt(2 * 100 / 101 / 300)  # resampling at most doubles it
+    with pytest.raises(ValueError, match=r"\['theta'\].*ancestors too"):
+        il.check_coverage("mu", truth={"theta": 200}, **options)
+
+
+def test_fits_on_threads_leave_the_warning_filters_alone():
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        il.check_coverage("theta", model=normal_model(), n_datasets=8, draws=100, executor=pool, **QUIET)
+    assert [rule for rule in warnings.filters if rule[2] is il.IntLikWarning and rule not in before] == []

@@ -18,7 +18,6 @@ OPS = {
     "is_custom": lambda: pm.CustomDist.dist(0.0, random=lambda mean, rng, size: rng.normal(mean, 1, size)),
     "is_improper": pm.HalfFlat.dist,
     "truncation_by_rejection": lambda: pm.Truncated.dist(pm.Poisson.dist(3), lower=1),
-    "has_point_mass": lambda: pm.Censored.dist(pm.Normal.dist(), lower=0, upper=1),
 }
 
 
@@ -26,6 +25,17 @@ OPS = {
 def test_each_kind_of_node_is_recognised(name):
     recognised = [other for other, make in OPS.items() if getattr(internals, name)(make().owner.op)]
     assert recognised == [name], CHANGED.format(name)
+
+
+def test_families_without_point_masses_are_recognised():
+    smooth = [pm.Normal.dist(), pm.StudentT.dist(3), pm.NormalMixture.dist([0.5, 0.5], [0, 1], 1)]
+    others = [
+        pm.Censored.dist(pm.Normal.dist(), 0, 1),
+        pm.DiracDelta.dist(0.0),
+        pm.HurdleGamma.dist(0.5, 2, 1),
+    ]
+    found = [internals.keeps_continuity(rv.owner.op) for rv in smooth + others]
+    assert found == [True] * 3 + [False] * 3, CHANGED.format("keeps_continuity")
 
 
 def test_a_simulator_comes_apart():
@@ -53,6 +63,8 @@ def test_transforms_are_recognised():
     for rv, transform in model.rvs_to_transforms.items():
         kinds = map(internals.transform_kind, internals.transform_steps(transform))
         assert " ".join(kinds) == rv.name, CHANGED.format("transform_kind")
+        default = internals.is_default_transform(transform, rv)
+        assert default == (rv.name != "log ordered"), CHANGED.format("is_default_transform")
     limits = internals.interval_limits(model.rvs_to_transforms[model["interval"]], model["interval"])
     assert [limit.eval() for limit in limits] == [2, 3], CHANGED.format("interval_limits")
     twin = internals.clone_without_initial_values(model)

@@ -100,7 +100,9 @@ def test_migration_keeps_the_whole_checkpoint(name, tmp_path):
     checkpoint = Checkpoint(path, {}, {}, FORMAT, CLASSES)
     checkpoint.save(checkpoint.load())
     assert version == 1
-    assert numbers_in(path) == (FORMAT.version, before)
+    version, now = numbers_in(path)
+    remaining = iter(now)  # which may have gained fields
+    assert version == FORMAT.version and all(leaf in remaining for leaf in before)
 
 
 def test_a_later_trace_is_refused(tmp_path):

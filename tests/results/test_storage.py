@@ -53,3 +53,17 @@ def test_names_an_attribute_that_cannot_be_stored(exact):
 def test_dataset_is_a_copy(exact):
     exact.to_dataset()["log_likelihood"][:] = 7
     assert exact.log_likelihood(2) == pytest.approx(-0.5, abs=1e-4)
+
+
+def test_numpy_attributes_are_stored(exact, tmp_path):
+    exact.attrs.update(site=np.str_("north"), count=np.int32(3), flag=np.True_)
+    exact.to_netcdf(tmp_path / "curve.nc")
+    assert IntegratedLikelihood.from_netcdf(tmp_path / "curve.nc").attrs == exact.attrs
+
+
+def test_a_failed_write_leaves_the_old_file(exact, tmp_path):
+    exact.to_netcdf(path := tmp_path / "curve.nc")
+    before, exact.attrs["note"] = path.read_bytes(), "no\0nulls"
+    with pytest.raises(ValueError, match="NULL"):
+        exact.to_netcdf(path)
+    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import shutil
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,16 @@ import pytest
 
 import pymc_intlik as il
 from pymc_intlik.samplers.engine import driver
-from tests.harness import CASES, QUIET, SMALL, Z, assert_same, normal, normal_model, worst_z
+from tests.harness import (
+    CASES,
+    QUIET,
+    SMALL,
+    Z,
+    assert_same,
+    normal,
+    normal_model,
+    worst_z,
+)
 
 every_function = pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
 
@@ -139,3 +149,20 @@ def test_version_1_files_still_resume(name, tmp_path):
     trace = SMALL[name](normal_model(), 0.5, checkpoint=path)
     assert trace.sample_stats.attrs["stop_reason"] == "complete"
     assert worst_z(trace, CASES["hard cut"]) < Z
+
+
+@pytest.mark.parametrize("refusals", [1, 8])
+def test_a_refused_rename_does_not_end_the_run(refusals, tmp_path, monkeypatch):
+    real, attempts = os.replace, []
+
+    def replace(source, target):
+        attempts.append(target)
+        if 1 < len(attempts) <= 1 + refusals:
+            raise PermissionError(13, "in use")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", replace)
+    with pytest.warns(il.IntLikWarning, match="could not be updated") if refusals > 1 else nullcontext():
+        trace = SMALL["smc"](normal_model(), 0.5, checkpoint=tmp_path / "run.npz")
+    assert len(attempts) > 2
+    assert_same(trace, SMALL["smc"](normal_model(), 0.5, checkpoint=tmp_path / "run.npz"))

@@ -11,7 +11,20 @@ import pymc as pm
 import pytest
 
 import pymc_intlik as il
-from tests.harness import LINE, QUIET, SMALL, Case, Z, by_step, normal, normal_model, pdf, within, worst_z
+from tests.harness import (
+    CASES,
+    LINE,
+    QUIET,
+    SMALL,
+    Case,
+    Z,
+    by_step,
+    normal,
+    normal_model,
+    pdf,
+    within,
+    worst_z,
+)
 
 every_function = pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
 BELOW = Case(None, 1, lambda t: pdf(t, 0, 2) * within(1, t, 1) * (t < 2), LINE)
@@ -187,3 +200,32 @@ def test_rejection_memory_does_not_grow_with_the_simulations():
     model = normal_model()
     peak(10**4)  # loads what is imported on first use
     assert peak(10**7) < 1.1 * peak(10**6)
+
+
+def test_a_batched_summary_that_raises_obeys_on_error():
+    @il.batched
+    def summary(x):
+        if np.any(np.asarray(x, dtype=float) > 3):
+            raise ArithmeticError("too large")
+        return x
+
+    with pytest.raises(il.SimulationError, match=r"summary of 'y' raised ArithmeticError"):
+        SMALL["smc"](normal_model(sum_stat=summary), 0.5)
+    with pytest.warns(il.IntLikWarning, match="raised"):
+        trace = SMALL["smc"](normal_model(sum_stat=summary), 0.5, on_error="reject")
+    assert worst_z(trace, CASES["hard cut"]) < Z
+
+
+def test_a_refused_adjustment_is_not_recorded_as_made():
+    with pytest.warns(il.IntLikWarning, match="not adjusted"):
+        trace = il.sample_rejection_abc(5, tolerance=1.0, adjust=True, model=normal_model(), **QUIET)
+    assert trace.sample_stats.attrs["adjusted"] == 0
+
+
+def test_ties_at_a_quantile_count_in_full():
+    with pm.Model() as model:
+        simulator = il.batched(lambda rng, theta, size: np.round(rng.normal(theta, 0.3, size)))
+        pm.Simulator("y", simulator, pm.Normal("theta", 0, 4), observed=[0.0])
+    trace = il.sample_rejection_abc(3000, quantile=0.12, model=model, **QUIET)  # 10% match, and 19% are 1 off
+    assert trace.sample_stats.attrs["tolerance"] == 1 and trace.posterior.sizes["draw"] == 3000
+    assert worst_z(trace, Case(None, 1, lambda t: pdf(t, 0, 4) * within(0, t, 1.5, 0.3), LINE)) < Z

@@ -17,7 +17,7 @@ from tests.harness import QUIET, SMALL, Z, by_step, normal, normal_model, poisso
 @pytest.mark.parametrize("tolerance", [None, "auto"])
 @pytest.mark.filterwarnings("ignore:The (interval|[0-9]+ posterior draws)")  # the runs are small
 def test_trace_works_in_arviz_and_survives_saving(sample, tolerance, tmp_path):
-    model = normal_model()
+    model = normal_model(epsilon=0.2)
     trace = sample(model, tolerance)
     assert list(az.summary(trace, kind="stats").index) == ["theta"]
     trace.to_netcdf(tmp_path / "trace.nc")

@@ -4,6 +4,8 @@ import concurrent.futures
 import multiprocessing
 import os
 import signal
+import threading
+import time
 
 import distributed
 import numpy as np
@@ -122,3 +124,46 @@ def test_max_seconds_with_workers():
     ):
         trace = SMALL["smc"](closure_model(), 1e-12, executor=executor, max_seconds=4)
     assert trace.sample_stats.attrs["stop_reason"] == "max_seconds"
+
+
+@pytest.fixture
+def cluster():
+    distributed = pytest.importorskip("distributed")
+    with distributed.Client(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    ) as client:
+        yield client
+
+
+def test_dask_gets_the_model_once_a_worker_and_is_named_when_it_fails(cluster, monkeypatch):
+    sent, run, submit = [], cluster.run, cluster.submit
+
+    def counted(original):
+        def call(fn, *args, **options):
+            if any(isinstance(arg, bytes) and len(arg) > 10**6 for arg in args):
+                sent.extend(options.get("workers") or ["some worker"])
+            return original(fn, *args, **options)
+
+        return call
+
+    monkeypatch.setattr(cluster, "run", counted(run))
+    monkeypatch.setattr(cluster, "submit", counted(submit))
+    ballast = np.random.default_rng(0).random(200_000)
+    SMALL["smc"](
+        normal_model(lambda rng, m, size: rng.normal(m + 0 * ballast[0], 1, size)), 0.5, executor=cluster
+    )
+    assert sorted(sent) == sorted(cluster.nthreads())
+
+    def cancelled(fn, *args, **options):
+        future = submit(time.sleep, 5, pure=False)
+        threading.Timer(0.2, future.cancel).start()  # as a restart does
+        return future
+
+    monkeypatch.setattr(cluster, "submit", cancelled)
+    with pytest.raises(RuntimeError, match=r"Dask cluster at tcp://127.0.0.1.*restarted"):
+        SMALL["smc"](normal_model(), 0.5, executor=cluster)
+    monkeypatch.undo()
+    cluster.cluster.scale(0)
+    cluster.retire_workers(list(cluster.nthreads()))
+    with pytest.raises(RuntimeError, match=r"Dask cluster at .* has no workers"):
+        SMALL["smc"](normal_model(), 0.5, executor=cluster, max_seconds=1)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.formats import Format
-from ...problem.fingerprint import differences
+from ..._utils.errors import warn
+from ..._utils.formats import Format, replacing
+from ...problem.fingerprint import changed_parts, differences
 from .driver import RunState
 
 _KIND = "pymc_intlik checkpoint"
@@ -31,12 +32,18 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         content = _encode({"settings": self.settings, "model": self.model, "state": state}, arrays)
         header = json.dumps({"format": _KIND, "version": self.format.version, "content": content})
-        partial = self.path.with_name(self.path.name + ".partial")
-        with partial.open("wb") as file:
-            np.savez(file, header=np.frombuffer(header.encode(), dtype="uint8"), **arrays)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path)
+        try:
+            with replacing(self.path) as partial, partial.open("wb") as file:
+                np.savez(file, header=np.frombuffer(header.encode(), dtype="uint8"), **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            if not state.proposals:
+                raise  # nothing is lost yet, so the path can be mended at once
+            warn(
+                f"The checkpoint {str(self.path)!r} could not be updated ({error.strerror or error}), so it may be "
+                "behind the run, which goes on. Check the disk, and close any program that holds the file open."
+            )
 
     def load(self) -> RunState | None:
         """Return the saved state; None if there is no file yet."""
@@ -55,7 +62,7 @@ class Checkpoint:
             model, settings, state = content["model"], content["settings"], content["state"]
         except (KeyError, TypeError) as error:
             raise self.refusal("is damaged") from error
-        if parts := differences(model, self.model):
+        if parts := self.model and changed_parts(model, self.model):
             raise self.refusal(f"belongs to another model or other data (the difference is in {parts[0]})")
         for name in differences(settings, self.settings):
             raise self.refusal(f"was made with {name}={settings.get(name)!r}, not {self.settings[name]!r}")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from ..._utils.random_streams import position_of
 from ..._utils.regression import robust_scale
 from ..._utils.validation import Array
 from ...problem.prior import Values, take
@@ -13,7 +14,7 @@ from ...problem.problem import Problem
 from ...problem.simulator import Policy, Simulator
 from .particles import Particles
 
-_STORED_SUMMARIES = 256  # enough for the misfit check, where nothing else needs them
+_STORED_SUMMARIES = 256  # enough for the checks of misfit and blur, where nothing else needs them
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Tally:
     not_finite: int = 0
     raised: int = 0
     smallest: float = np.inf  # distance
+    noisy: int = 0  # bit i is set once Simulator i has drawn from `rng`
 
     @property
     def failed(self) -> int:
@@ -36,6 +38,7 @@ class Tally:
         self.not_finite += other.not_finite
         self.raised += other.raised
         self.smallest = min(self.smallest, other.smallest)
+        self.noisy |= other.noisy
 
 
 @dataclass
@@ -92,7 +95,10 @@ def simulate_batch(
     for i, (simulator, columns) in enumerate(problem.summary_columns):
         if not len(rows):
             return rows, _nothing(problem), tally
+        before = position_of(rng)
         summaries, raised = simulator.summaries(rng, len(rows), problem.parameters[i](values, rng), policy)
+        if position_of(rng) != before:
+            tally.noisy |= 1 << i
         scale = simulator.epsilon if metric.scale is None else metric.scale[columns]
         with np.errstate(all="ignore"):
             own, own_kernel = simulator.distance(summaries, scale)

@@ -16,7 +16,7 @@ import numpy as np
 from ..._utils.errors import OutOfTimeError
 from ..._utils.interrupts import InterruptGuard
 from ..._utils.progress import Progress
-from ..._utils.random_streams import borrow_global_generator, entropy_of, stream
+from ..._utils.random_streams import borrow_global_generators, entropy_of, stream
 from ..._utils.workers import Workers
 from ...problem.prior import Values
 from ...problem.problem import Problem
@@ -64,7 +64,7 @@ class RunState:
 
 def _run_batch(job: Callable[..., Any], entropy: int, index: int, policy: Policy, problem: Problem) -> Any:
     rng = stream(entropy, 0, index)
-    with borrow_global_generator(rng):
+    with borrow_global_generators(rng):
         return job(problem, rng, policy)
 
 

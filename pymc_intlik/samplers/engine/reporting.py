@@ -7,7 +7,6 @@ import numpy as np
 from ..._utils.errors import warn
 from ...problem.problem import Problem
 from ...summaries.adjustment import explained_share
-from .distance import scalable
 from .driver import Run
 from .options import Tolerance
 from .particles import Particles
@@ -50,14 +49,20 @@ def report_early_stop(run: Run, outcome: str, power: float) -> None:
     if run.stopped:
         warn(
             f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
-            f"distance seen was {run.tally.smallest:.4g}. To finish, raise the budget, loosen the tolerance "
-            "or use fewer summaries; with checkpoint= a later call carries on from here."
+            f"distance seen was {run.tally.smallest:.4g}. {_to_finish(run)}"
         )
 
 
+def _to_finish(run: Run) -> str:
+    resumed = "the same call" if run.options.checkpoint else "with checkpoint= a later call"
+    if run.stop_reason == "interrupted":
+        return f"To finish, run it again; {resumed} carries on from here."
+    return f"To finish, raise the budget, loosen the tolerance or use fewer summaries; {resumed} carries on from here."
+
+
 def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: np.ndarray) -> None:
-    """Warn if a tolerance that the user did not choose widens the posterior by much."""
-    unset = tolerance is None and scalable(run.problem).all()
+    """Warn if a tolerance that the user did not choose widens the posterior by much; curves judge their own."""
+    unset = tolerance is None and any(s.epsilon_unset for s in run.problem.simulators)
     if not (unset or tolerance == "auto") or run.stopped or run.options.adjust:
         return
     share = explained_share(run.problem.prior, particles.x, particles.residuals, weights) or 0
@@ -79,7 +84,7 @@ def report_misfit(problem: Problem, residuals: np.ndarray, columns: np.ndarray) 
 
     `residuals` are simulated minus observed values of the summaries numbered `columns`.
     """
-    if len(residuals) < _FEWEST_FOR_MISFIT:
+    if len(residuals) < _FEWEST_FOR_MISFIT or not len(columns):
         return
     with np.errstate(all="ignore"):
         low, high = residuals.min(axis=0), residuals.max(axis=0)

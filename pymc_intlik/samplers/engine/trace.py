@@ -1,5 +1,6 @@
 """Writes draws as an ArviZ trace, and reads its record of the run."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,14 @@ def read_stats(trace: Trace) -> xr.Dataset:
     return FORMAT.migrate(stats, stats.attrs.get("trace_format", FORMAT.version), "The trace")
 
 
+def read_residuals(stats: xr.Dataset) -> xr.DataArray | None:
+    """Return each draw's residuals along a last dimension, whether a function or a step recorded them."""
+    if "residual" in stats:
+        return stats["residual"]
+    names = [name for name in stats.data_vars if str(name).startswith("residual_")]
+    return stats[names].to_dataarray("residual_dim_0").transpose("chain", "draw", ...) if names else None
+
+
 def build_trace(
     prior: Prior, labels: Labels, x: np.ndarray, stats: dict[str, np.ndarray], attrs: dict[str, Any]
 ) -> Trace:
@@ -33,7 +42,7 @@ def build_trace(
     shaped = {name: value.reshape(*x.shape[:2], *value.shape[1:]) for name, value in values.items()}
     groups = {
         "posterior": labelled(shaped, labels, ("chain", "draw")),
-        "sample_stats": labelled(stats, labels, ("chain", "draw")).assign_attrs(attrs),
+        "sample_stats": labelled(stats, replace(labels, dims={}), ("chain", "draw")).assign_attrs(attrs),
         "observed_data": labelled(labels.observed_data, labels),
     }
     if labels.constant_data:

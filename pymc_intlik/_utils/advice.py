@@ -1,0 +1,58 @@
+"""The remedies that the estimator's messages offer, which depend on the call that it is working for."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Advice:
+    """Sentences that end a message. The defaults suit `IntegratedLikelihood.from_draws`."""
+
+    more_draws: str = "Sample for longer, check that the chains agree, and keep draws in sampling order."
+    more_prior: str = "Pass more prior draws, or the prior's log density."
+    discrete: str = "If it takes only a few values, pass discrete=True."
+    continuous: str = "If it is continuous, pass discrete=False."
+    stuck: str = "Sample again with a sampler that moves more often, or leave that chain out."
+    further: str = (
+        "To go further, use fit_likelihood, which samples where the curve needs it, or a wider prior."
+    )
+    subset: str = (
+        "Make the curve from only the draws in one region, or for a transform that spreads them out."
+    )
+
+
+FROM_DRAWS = Advice()
+_WITH_MODEL = "Narrow its prior to where the posterior lies, or make it a free variable of the model."
+FROM_TRACE = replace(
+    FROM_DRAWS,
+    more_draws="Sample for longer, and check that the chains agree.",
+    more_prior="Pass model= in place of prior draws, or prior= with more draws or the log density.",
+    discrete="If it takes only a few values, number them with integers.",
+    continuous="If it has very many values, group them.",
+)
+FROM_TRACE_AND_MODEL = replace(FROM_TRACE, more_prior=_WITH_MODEL)
+FROM_MODEL = replace(
+    FROM_TRACE_AND_MODEL,
+    more_draws="Raise `draws`, and the budget if there is one.",
+    stuck="Reparameterise the model, for instance with non-centred effects.",
+    further="To go further, raise `draws` and the budget; a curve that levels off has no end to find.",
+    subset="Narrow the prior to one region, or fit a transform that spreads the draws out.",
+)
+_current = ContextVar("advice", default=FROM_DRAWS)
+
+
+def advice() -> Advice:
+    """Return the advice for the call in progress."""
+    return _current.get()
+
+
+@contextmanager
+def advising(chosen: Advice) -> Iterator[None]:
+    """Use this advice in a block."""
+    token = _current.set(chosen)
+    try:
+        yield
+    finally:
+        _current.reset(token)

@@ -1,0 +1,58 @@
+"""Simulators that draw no noise from `rng`: which have none at all, and what their kernel then means."""
+
+import numpy as np
+from scipy import stats
+
+from ..._utils.errors import warn
+from ..._utils.validation import Array
+from ...problem.simulator import Simulator
+from ...problem.trial_runs import noise_source
+from .driver import Run
+
+_TEST_LEVEL = 1e-3  # of the test that the data lie as far from the best fit as the kernel says
+_FEWEST_TO_CONFIRM = 10  # residual degrees of freedom, with which that test pins epsilon to a factor of 3
+
+
+def noise_free_simulators(run: Run, x: Array) -> list[int]:
+    """List the Simulators that have no noise at the draws `x`; warn of noise that is frozen or unseeded."""
+    found = []
+    for i, simulator in enumerate(run.problem.simulators):
+        source = "rng" if run.tally.noisy >> i & 1 else noise_source(run.problem, i, x)
+        if source == "none":
+            found.append(i)
+        elif source == "frozen":
+            warn(
+                f"The simulator of {simulator.name!r} seeds a generator itself and ignores `rng`, so its noise "
+                "never changes and intervals will be too narrow. Draw the noise from its `rng` argument."
+            )
+        elif source == "unseeded" and run.options.random_seed is not None:
+            warn(
+                f"The simulator of {simulator.name!r} has a generator of its own, so random_seed will not make "
+                "this run repeat. Draw from its `rng` argument."
+            )
+    return found
+
+
+def check_noise_model(simulator: Simulator, residuals: Array, epsilon: Array, parameters: int) -> None:
+    """Compare a noise-free simulator's best fit with the noise that its kernel stands for."""
+    if not isinstance(simulator.kernel, str):
+        return
+    scaled, n = residuals / epsilon, residuals.shape[1]
+    if simulator.kernel == "gaussian":
+        statistic, per_summary = (scaled**2).sum(axis=1).min(), 1
+    else:
+        statistic, per_summary = 2 * np.abs(scaled).sum(axis=1).min(), 2
+    freedom = n - parameters
+    if stats.chi2.sf(statistic, per_summary * n) < _TEST_LEVEL:
+        warn(
+            f"Model misfit: {simulator.name!r} has no noise of its own, so its kernel is the noise model, and even "
+            "the best fit lies further from the data than that allows. Raise epsilon to the size of the noise, or "
+            "mend the model."
+        )
+    elif simulator.epsilon_unset and (
+        freedom < _FEWEST_TO_CONFIRM or stats.chi2.cdf(statistic, per_summary * freedom) < _TEST_LEVEL
+    ):
+        warn(
+            f"{simulator.name!r} has no noise of its own, so its kernel is the noise model, and the default epsilon "
+            "of 1 sets the width of every interval. Set epsilon to the size of the noise (as [1.0], if 1 is right)."
+        )
