@@ -13,6 +13,9 @@ import pymc_intlik as il
 
 # Standard errors that a statistic may be off: about one false alarm in 10^5 checks.
 Z = 4.4
+# A worse sampler has larger standard errors, so each test also asks for enough precision to mean something.
+FEWEST_EFFECTIVE = 50  # draws: a mean is then fixed to 0.6 sds
+USEFUL_ERROR = 0.5  # in log likelihood: beyond it the band spans the depth of an interval
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
@@ -195,7 +198,9 @@ def assert_same(trace, other):
 def z_score(values, expected, weights=None):
     """Standard errors between the weighted mean of (chain, draw) values and its expectation."""
     terms = (values - expected) * (1 if weights is None else weights)
-    return terms.mean() / (terms.std() / np.sqrt(min(float(az.ess(terms, method="mean")), terms.size)))
+    size = min(float(az.ess(terms, method="mean")), terms.size)
+    assert size >= FEWEST_EFFECTIVE, f"{size:.0f} effective draws are too few to test"
+    return terms.mean() / (terms.std() / np.sqrt(size))
 
 
 def worst_z(trace, case, weighted=True):
@@ -212,5 +217,6 @@ def worst_z(trace, case, weighted=True):
 def curve_z(curve, exact, grid):
     """The curve's largest error on the grid, in its own standard errors, both taken relative to its peak."""
     error = curve.log_likelihood(grid) - (exact(grid) - exact(curve.mle))
+    assert curve.standard_error(grid).max() < USEFUL_ERROR, "the band is too wide to test"
     # Near the peak the error is of second order, which a linearised standard error misses.
     return np.max(np.abs(error) / np.hypot(curve.standard_error(grid), 1 / np.sqrt(curve.effective_draws)))

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import pymc_intlik as il
+from tests.harness import Z
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,13 +21,26 @@ def code_of(page):
     )
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", filter(code_of, PAGES[1:]), ids=lambda page: page.name)
 def test_code_runs_without_warnings_of_ours(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     exec(compile(code_of(page), page.name, "exec"), names)
     plt.close("all")
     assert names["il"] is il
+
+
+def test_the_readme_prints_its_exact_answer(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, code = {}, code_of(ROOT / "README.md")
+    exec(code, names)
+    plt.close("all")
+    quoted = [float(number) for number in re.findall(r"\d\.\d+", re.search("# exactly:.*", code)[0])]
+    exact = il.studies.poisson_ratio_likelihood(names["x"], names["y"])
+    assert quoted == pytest.approx([exact.mle, *exact.interval()], abs=1e-4)
+    table = names["curve"].summary()
+    allowed = Z * table["mc_error"] + table["blur"] * (quoted[2] - quoted[1])
+    assert ((table["estimate"] - quoted).abs() < allowed).all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

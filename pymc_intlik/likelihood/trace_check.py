@@ -125,9 +125,22 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: MarginalPrior, ps
     for quantity, column in zip(marginal.quantities, psi.T, strict=True):
         if {rv.name for rv in reader.reads([reader.model[name] for name in quantity.needs])} <= values.keys():
             _check_quantity(quantity.name, quantity.evaluate(values), column[rows], column)
-    if len(values) == len(reader.names):
-        stored |= {str(name): x.values for name, x in (group(trace, "observed_data") or {}).items()}
-        _check_density(trace, posterior, reader, values, at, stored)
+    # Bambi samples the intercept of centred covariates, and stores that of the raw ones under the same name.
+    by_bambi = trace.posterior.attrs.get("modeling_interface") == "bambi"
+    suspects = [
+        var.name for var in marginal.problem.prior.variables if by_bambi and var.name.endswith("Intercept")
+    ]
+    if by_bambi and not suspects:
+        return
+    stored |= {str(name): x.values for name, x in (group(trace, "observed_data") or {}).items()}
+    confirmed = len(values) == len(reader.names) and _check_density(
+        trace, posterior, reader, values, at, stored
+    )
+    if suspects and not confirmed:
+        raise ValueError(
+            f"Bambi changes {suspects} after sampling, and this trace lacks what it takes to check them against the "
+            "model. Build the model with center_predictors=False, and fit it with omit_offsets=False."
+        )
 
 
 def _check_quantity(name: str, computed: np.ndarray, stored: np.ndarray, draws: np.ndarray) -> None:
@@ -141,8 +154,8 @@ def _check_quantity(name: str, computed: np.ndarray, stored: np.ndarray, draws: 
 
 def _check_density(
     trace: Trace, posterior: xr.Dataset, reader: ModelReader, values: Values, at: Any, data: dict
-) -> None:
-    """Compare with the log density that the sampler stored, if it stored one that this model should give."""
+) -> bool:
+    """Compare with the log density that the sampler stored; tell whether there was one to compare with."""
     stored: Any
     stats, model, priors = read_stats(trace), reader.model, group(trace, "log_prior")
     smooth = all(rv.dtype.startswith("float") for rv in reader.free) and _OTHER_STEPS.isdisjoint(stats)
@@ -156,14 +169,14 @@ def _check_density(
     elif priors is not None and set(priors.data_vars) == set(reader.names):
         stored = sum(x.sum([dim for dim in x.dims if dim not in ("chain", "draw")]) for x in priors.values())
     else:
-        return
+        return False
     try:
         theirs = by_draw(stored, posterior, "the log density").values[at]
         density, jacobian = log_densities(reader, values, data, likelihood)
     except ValueError:
-        return  # the model has no density of its own to compare, or the stored one is for other draws
+        return False  # the model has no density of its own to compare, or the stored one is for other draws
     if theirs.ndim > 1 or not (finite := np.isfinite(theirs + jacobian)).any():
-        return
+        return False
     # Samplers differ in the constant, the Jacobian and the sign.
     gaps = [(sign * theirs - ours)[finite] for ours in (density + jacobian, density) for sign in (1, -1)]
     with np.errstate(invalid="ignore"):
@@ -172,5 +185,6 @@ def _check_density(
         raise ValueError(
             f"The log density stored in the trace differs from this model's by up to {gap:.2g} at its draws, so the "
             f"model is another, or some of {reader.names} were changed after sampling, as Bambi changes an "
-            f"intercept. {_REMEDY}"
+            f"intercept unless center_predictors=False. {_REMEDY}"
         )
+    return True

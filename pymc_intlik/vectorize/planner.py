@@ -6,23 +6,17 @@ values. One that fails, or differs, is replaced by PyTensor's evaluation, draw b
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
-from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Variable
-from pytensor.graph.fg import FunctionGraph
-from pytensor.graph.rewriting.db import RewriteDatabaseQuery
-from pytensor.graph.traversal import toposort
 
 from .draw_by_draw import graph_runner
 from .program import Plan
+from .stabilising import stabilised
 from .tracing import OwnRule, trace, trace_whole
 
-# Stabilising rewrites concern logarithms and exponentials. A graph of only these nodes has none to gain.
-_PLAIN = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Sqrt", "Identity", "Cast", "Second"}
 _RELATIVE = 1e-5  # of a value: PyTensor keeps some constants in single precision
 _OF_SPREAD = 1e-4  # of its spread over the draws, for values that cancel to about 0
 
@@ -41,19 +35,7 @@ class Planner:
     def stable(self) -> tuple[list[Variable], list[Variable], dict[Variable, Any]]:
         """The inputs, outputs and constants after the rewrites that turn log(1 + exp(x)) into softplus(x)."""
         given = [*self.inputs, *self.frozen]
-        scalar_ops = [getattr(node.op, "scalar_op", None) for node in toposort(self.outputs, blockers=given)]
-        if all(op is None or type(op).__name__ in _PLAIN for op in scalar_ops):
-            return self.inputs, self.outputs, self.frozen
-        stand_ins = [var.type() for var in given]
-        copies = dict(zip(given, stand_ins, strict=True))
-        for node in toposort(self.outputs, blockers=given):
-            copy = node.clone_with_new_inputs([copies.get(var, var) for var in node.inputs])
-            copies.update(zip(node.outputs, copy.outputs, strict=True))
-        graph = FunctionGraph(stand_ins, [copies.get(var, var) for var in self.outputs], clone=False)
-        with pytensor.config.change_flags(cxx=""):  # or folding a constant would compile it
-            _rewriter(self.own_rewrites).rewrite(graph)
-        frozen = dict(zip(stand_ins[len(self.inputs) :], self.frozen.values(), strict=True))
-        return stand_ins[: len(self.inputs)], list(graph.outputs), frozen
+        return self.inputs, stabilised(self.outputs, given, self.own_rewrites), self.frozen
 
     def plan(self, n: int, values: Sequence[np.ndarray]) -> Plan:
         """Return a plan for inputs shaped like these `n` draws, which gives PyTensor's values at them."""
@@ -84,14 +66,6 @@ class Planner:
             if not all(_close(x, row, np.asarray(y), slack) for x, y in zip(ours, theirs, strict=True)):
                 return False
         return True
-
-
-@cache
-def _rewriter(own_rewrites: tuple[str, ...]) -> Any:
-    # Some stabilising rewrites, such as that of log1p(-sigmoid(x)), apply only once the graph is specialised.
-    return optdb.query(
-        RewriteDatabaseQuery(include=["canonicalize", "stabilize", "specialize", *own_rewrites])
-    )
 
 
 def _telling_rows(outputs: list[np.ndarray], n: int) -> set[int]:

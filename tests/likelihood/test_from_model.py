@@ -72,7 +72,7 @@ def test_two_modes_one_of_which_the_prior_disfavours():
         pm.Simulator("y", BATCHED, 2 * pm.Normal("theta", 1, 1) ** 2, observed=[8.0])
         curve = il.fit_likelihood("theta", tolerance=0.5, **QUIET)
     assert len(curve.regions()) == 2
-    side = np.linspace(1.35, 2.3, 15)[4:]
+    side = np.linspace(1.65, 2.3, 11)  # the curve is covered 4 log units down, which is from 1.6 to 2.33
     assert curve_z(curve, lambda t: np.log(within(8, 2 * t**2, 0.5)), np.concatenate([-side, side])) < Z
 
 

@@ -56,6 +56,20 @@ def test_a_variable_changed_after_sampling_is_refused(nuts):
         il.integrated_likelihood(rebuilt(nuts, posterior=changed), "a", model=sum_model())
 
 
+def test_of_a_bambi_trace_only_the_intercept_is_doubted():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("Intercept", 0, 5) + 0 * pm.Normal("x", 0, 5), observed=0.0)
+    draws = {
+        name: (("chain", "draw"), np.random.default_rng(0).normal(size=(1, 4000)))
+        for name in ("Intercept", "x")
+    }
+    trace = make_trace({"posterior": xr.Dataset(draws, attrs={"modeling_interface": "bambi"})})
+    curve = il.integrated_likelihood(trace, "x", model=model)
+    assert curve_z(curve, lambda x: -(x**2) / 2 * (1 - 1 / 25), np.linspace(-2, 2, 9)) < Z
+    with pytest.raises(ValueError, match="center_predictors=False"):
+        il.integrated_likelihood(trace, "Intercept", model=model)
+
+
 def test_a_function_that_mixes_draws_is_refused(nuts):
     with pytest.raises(ValueError, match="each draw by itself"):
         il.integrated_likelihood(nuts, lambda d: d["a"] - d["a"].mean(), model=sum_model())

@@ -324,6 +324,16 @@ def test_a_truncated_quantity_has_its_own_bounds():
     assert curve.mle in (1, 2) and curve.interval()[0] == 0
 
 
+def test_a_long_loop_is_stabilised_at_every_step():
+    with normal_model() as model:
+        x = 1000 + model["theta"]
+        for _ in range(100):
+            x = pt.log(1 + pt.exp(x)) + 1
+        pm.Deterministic("end", x)
+    posterior = smc(model, 0.5).posterior
+    np.testing.assert_allclose(posterior["end"], posterior["theta"] + 1100)
+
+
 def test_a_loop_of_a_thousand_steps():
     with pm.Model() as model:
         theta = pm.Uniform("theta", 0, 0.02)

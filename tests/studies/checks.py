@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tests.harness import USEFUL_ERROR, Z, curve_z
+
 
 def across(curve, points=41):
     return np.linspace(*curve.interval(), points)
@@ -13,8 +15,9 @@ def largest_error(curve, exact):
 
 
 def agrees(curve, exact):
-    """Whether the curves differ by at most four Monte Carlo errors, over the exact 95% interval."""
-    return largest_error(curve, exact) <= 4 * curve.standard_error(across(exact)).max()
+    """Whether each point of the exact 95% interval is within its own Monte Carlo error, which is useful."""
+    x = across(exact)
+    return curve.standard_error(x).max() < USEFUL_ERROR and curve_z(curve, exact.log_likelihood, x) < Z
 
 
 def width_ratio(curve, exact):

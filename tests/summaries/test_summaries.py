@@ -40,9 +40,9 @@ def test_learned_for_one_quantity_the_width_follows_the_unknown_spread():
     exact = stats.t(30, DATA.mean(), np.sqrt((squares + 1) / 900))
     half_width = exact.std() * np.sqrt(28 * np.expm1(stats.chi2.ppf(0.95, 1) / 31))
     (peak, low, high), errors = curve.summary()[["estimate", "mc_error"]].to_numpy().T
-    # The band leaves out the regression's own error: 35 coefficients from 20,000 simulations, at R² near 0.7.
-    learning = np.sqrt(35 / 20_000 / 0.7)
-    assert abs(peak - DATA.mean()) < Z * np.hypot(errors[0], learning * exact.std())
+    assert abs(peak - DATA.mean()) < Z * errors[0]
+    # The regression's own error: 35 coefficients from 20,000 simulations, at R² near 0.7.
+    assert 0.5 < curve.attrs["summary_error"] / np.sqrt(35 / 20_000 / 0.7) < 2
     assert abs(high - low - 2 * half_width) < Z * (errors[1] + errors[2])
 
 
@@ -63,16 +63,15 @@ def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
 
 
 def test_very_long_summary():
+    data = np.random.default_rng(0).normal(1, 1, 1500)
     with pm.Model() as model:
-        pm.Simulator(
-            "y",
-            il.batched(normal),
-            pm.Normal("theta", 0, 2),
-            sum_stat="sort",
-            observed=np.random.default_rng(0).normal(1, 1, 1500),
-        )
+        pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, 2), sum_stat="sort", observed=data)
     trace = SMALL["smc"](model, 0.5, summaries="learn", max_simulations=30_000)
-    assert trace.posterior["theta"].std() < 2 / np.sqrt(1500)
+    theta, sd = trace.posterior["theta"].values, 1500**-0.5
+    error = np.hypot(trace.sample_stats.attrs["summary_error"], theta.size**-0.5)
+    assert abs(theta.mean() - data.mean()) < Z * error * theta.std()
+    # No summary is sharper than the sufficient one, and this one must keep over a quarter of its information.
+    assert 1 - Z / np.sqrt(2 * theta.size) < theta.std() / sd < 2
 
 
 @pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
@@ -91,6 +90,8 @@ def test_adjustment_stays_within_bounds_and_recomputes_deterministics():
     assert 0 < posterior["theta"].min() <= posterior["theta"].max() < 1
     np.testing.assert_allclose(posterior["odds"], posterior["theta"] / (1 - posterior["theta"]))
     assert abs(z_score(posterior["theta"].values, 4.5 / 22)) > Z  # it has left the unadjusted posterior
+    # The adjustment is only linear, but it must remove most of the way to the exact mean, 2 / 22.
+    assert abs(posterior["theta"].mean() - 2 / 22) < (4.5 / 22 - 2 / 22) / 2
 
 
 def test_adjustment_declines_with_too_many_summaries():

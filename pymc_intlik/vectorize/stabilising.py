@@ -1,0 +1,94 @@
+"""PyTensor's stabilising rewrites, which turn log(1 + exp(x)) into softplus(x), and many more like it."""
+
+from collections import defaultdict
+from functools import cache
+from typing import Any
+
+import pytensor
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
+from pytensor.graph.traversal import toposort
+
+# The rewrites concern logarithms and exponentials. A graph of only these operations has nothing to gain.
+_PLAIN = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Sqrt", "Identity", "Cast", "Second"}
+# Rewriting takes time as the square of a graph's depth, so an unrolled loop is rewritten in slices. They are
+# deeper than any density, and are not cut within the few steps from an exponential to the logarithm that undoes it.
+_SLICE, _PATTERN = 60, 3
+_SATURATING, _LOGARITHMS = {"Exp", "Sigmoid", "Erf", "Erfc", "Softmax"}, {"Log", "Log1p"}
+
+
+def stabilised(
+    outputs: list[Variable], given: list[Variable], own_rewrites: tuple[str, ...]
+) -> list[Variable]:
+    """Return new outputs that are computed from the `given` variables more stably; the graph is not changed."""
+    nodes = list(toposort(outputs, blockers=given))
+    level, slices = _slice_numbers(nodes), defaultdict(list)
+    for node in nodes:
+        slices[level[node]].append(node)
+    needed = {var for node in nodes for var in node.inputs if level.get(var.owner, -1) > level[node]}
+    new = {var: var for var in given}
+    for key in sorted(slices, reverse=True):
+        _rewrite_slice(slices[key], needed.union(outputs), new, own_rewrites)
+    return [new.get(var, var) for var in outputs]
+
+
+def _name(node: Apply) -> str:
+    return type(getattr(node.op, "scalar_op", node.op)).__name__
+
+
+def _slice_numbers(nodes: list[Apply]) -> dict[Apply, int]:
+    """Return each node's slice, counted from the outputs back."""
+    steps: dict[Apply, int] = {}  # since an exponential that no logarithm has undone
+    for node in nodes:
+        nearest = min((steps.get(var.owner, _PATTERN) for var in node.inputs), default=_PATTERN)
+        steps[node] = (
+            0 if _name(node) in _SATURATING else _PATTERN if _name(node) in _LOGARITHMS else nearest + 1
+        )
+    depths = dict.fromkeys(nodes, 0)
+    for node in reversed(nodes):
+        for parent in (var.owner for var in node.inputs if var.owner in depths):
+            can_cut = steps[parent] >= _PATTERN and _name(node) not in _LOGARITHMS
+            depths[parent] = max(depths[parent], depths[node] + int(can_cut))
+    return {node: depth // _SLICE for node, depth in depths.items()}
+
+
+def _rewrite_slice(
+    nodes: list[Apply], needed: set[Variable], new: dict, own_rewrites: tuple[str, ...]
+) -> None:
+    """Add to `new` the rewritten form of each variable that these nodes compute for others."""
+    made = [var for node in nodes for var in node.outputs if var in needed and var not in new]
+    scalar_ops = [node.op.scalar_op for node in nodes if hasattr(node.op, "scalar_op")]
+    if all(type(op).__name__ in _PLAIN for op in scalar_ops):
+        new.update(zip(made, _copy(nodes, made, new), strict=True))
+        return
+    inputs = [var for var in dict.fromkeys(x for node in nodes for x in node.inputs) if var in new]
+    stand_ins = {var: new[var] if isinstance(new[var], Constant) else var.type() for var in inputs}
+    free = {stand_in: new[var] for var, stand_in in stand_ins.items() if not isinstance(stand_in, Constant)}
+    graph = FunctionGraph(list(free), _copy(nodes, made, stand_ins), clone=False)
+    with pytensor.config.change_flags(cxx=""):  # or folding a constant would compile it
+        _rewriter(own_rewrites).rewrite(graph)
+    new.update(zip(made, _copy(graph.toposort(), graph.outputs, free), strict=True))
+
+
+def _copy(nodes: list[Apply], outputs: list[Variable], replacements: dict) -> list[Variable]:
+    """Build the nodes again on other inputs."""
+    copies: dict[Variable, Variable] = {}
+
+    def find(var: Variable) -> Variable:
+        return replacements[var] if var in replacements else copies.get(var, var)
+
+    for node in nodes:
+        copies.update(
+            zip(node.outputs, node.clone_with_new_inputs(list(map(find, node.inputs))).outputs, strict=True)
+        )
+    return list(map(find, outputs))
+
+
+@cache
+def _rewriter(own_rewrites: tuple[str, ...]) -> Any:
+    # Some stabilising rewrites, such as that of log1p(-sigmoid(x)), apply only once the graph is specialised.
+    return optdb.query(
+        RewriteDatabaseQuery(include=["canonicalize", "stabilize", "specialize", *own_rewrites])
+    )
