@@ -13,11 +13,11 @@ _MOST_DIRECTIONS, _WEAKEST_DIRECTION = 4, 0.1
 
 
 def flat_or_normalised(table: Table) -> Table:
-    """Mark a table as flat if noise explains its shape, and otherwise measure it from its peak."""
+    """Measure a table from its peak, and mark it as flat if noise explains its shape."""
     layers = centre_if_flat(table.values, table.posterior_noise, table.prior_noise, table.resolved)
     if layers is None:
         return table.normalised()
-    return Table(table.grid, *layers, table.resolved, table.discrete, flat=True)
+    return Table(table.grid, *layers, table.resolved, table.discrete, flat=True).with_peak_at_zero()
 
 
 def centre_if_flat(

@@ -20,6 +20,15 @@ def centred(posterior_noise: Array, prior_noise: Array) -> tuple[Array, Array]:
     return posterior_noise - precision @ posterior_noise, prior_noise - precision @ prior_noise
 
 
+def false_peak_variance(values: Array, noise: Array) -> float:
+    """Return the variance that lets the 95% band of a flat result reach from its average up to its peak.
+
+    That peak is probably only noise, and measuring from it then lowers every value by its height.
+    """
+    height = values.max() - np.average(values, weights=1 / (np.sum(noise**2, axis=1) + 1e-12))
+    return float((height / 1.96) ** 2)
+
+
 def principal_directions(noise: Array) -> Array:
     """Return orthonormal rows, most important first, that span nearly all of each row of `noise`."""
     # Scaling the rows keeps the precise middle of a curve from being rounded away by its noisy tails.

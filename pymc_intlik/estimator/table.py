@@ -7,8 +7,9 @@ import numpy as np
 
 from .._utils.interpolation import hermite
 from .._utils.validation import Array, Bounds
-from .noise import standard_normals
+from .noise import false_peak_variance, standard_normals
 
+INTERVAL_DEPTH = 1.92  # log units below the peak, where the 95% interval ends
 LARGEST_ERROR = 0.5  # at a resolved point: beyond it the band spans the whole depth of a 95% interval
 
 
@@ -17,7 +18,7 @@ class Table:
     """The error of `values` is `posterior_noise @ u + prior_noise @ v` for standard normal `u` and `v`."""
 
     grid: Array
-    values: Array  # 0 at the peak, or on average if the curve is flat.
+    values: Array  # 0 at the peak, and nowhere higher.
     posterior_noise: Array
     prior_noise: Array
     resolved: Array  # False where draws are too few to give more than a rough ceiling.
@@ -37,7 +38,7 @@ class Table:
 
     @cached_property
     def noise(self) -> Array:
-        """Both sets of loadings, for the difference from the peak."""
+        """Both sets of loadings, for the difference from the peak, or from the average if the curve is flat."""
         noise = np.hstack([self.posterior_noise, self.prior_noise])
         return noise if self.flat else noise - noise[self.peak]
 
@@ -60,10 +61,13 @@ class Table:
 
     @cached_property
     def peak_variance(self) -> float:
-        """The variance added because the peak could be elsewhere, as on a plateau or with two modes."""
-        if self.flat or not self.noise.any():
+        """The variance added because the peak could be elsewhere, as with two modes or a flat curve."""
+        if not self.noise.any():
             return 0.0
-        return float(np.mean((self.replicates().max(axis=1) - self.values[self.peak]) ** 2))
+        variance = float(np.mean((self.replicates().max(axis=1) - self.values[self.peak]) ** 2))
+        if self.flat:
+            variance += false_peak_variance(self.values[self.resolved], self.noise[self.resolved])
+        return variance
 
     def locate(self, x: Array) -> tuple[Array, Array, Array]:
         """Return each point's segment, its place from 0 to 1 in it, and whether the table covers it."""
@@ -108,16 +112,19 @@ class Table:
 
     def normalised(self) -> "Table":
         """Put a grid point on the peak and make its value 0."""
-        if self.flat:
-            return self
         table, peak = self, self.peak
-        if not self.discrete and 0 < peak < len(self.grid) - 1 and self.resolved[peak - 1 : peak + 2].all():
+        has_vertex = not (self.discrete or self.flat)
+        if has_vertex and 0 < peak < len(self.grid) - 1 and self.resolved[peak - 1 : peak + 2].all():
             x, height = vertex(self.grid, self.values[None], np.array([peak]))
             around = self.grid[peak - 1 : peak + 2]
             if np.abs(around - x).min() > 1e-3 * np.diff(around).min():
                 table = self.at(np.union1d(self.grid, x))
                 table = replace(table, values=np.where(table.grid == x, height, table.values))
-        return replace(table, values=table.values - table.values[table.peak])
+        return table.with_peak_at_zero()
+
+    def with_peak_at_zero(self) -> "Table":
+        """Measure the values from the peak, and lower to it any ceiling that is higher."""
+        return replace(self, values=np.minimum(self.values - self.values[self.peak], 0))
 
     def __mul__(self, other: "Table") -> "Table":
         grid = np.union1d(self.grid, other.grid)

@@ -1,5 +1,6 @@
 """Reading values, a peak and contours off an estimated surface."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy import ndimage
 from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
 
 from .._utils.validation import Array
-from ..estimator.noise import standard_normals
+from ..estimator.noise import false_peak_variance, standard_normals
 from ..estimator.surface import NODES, Lattice, square
 
 _FINE = 4 * (NODES - 1) + 1  # points on each side, so that a contour is smooth
@@ -25,12 +26,12 @@ class SurfaceGrid:
         self._noise = RegularGridInterpolator(axes, np.dstack([lattice.posterior_noise, lattice.prior_noise]))
         self._masks = RegularGridInterpolator(axes, np.dstack([~lattice.resolved, lattice.excluded]) * 1.0)
         points = lattice.frame.inverse(square(_FINE))
-        self.points, self._level = np.clip(points, *lattice.bounds.T), 0.0
+        self.points = np.clip(points, *lattice.bounds.T)
         allowed = ndimage.binary_dilation(np.all(points == self.points, axis=2), np.ones((3, 3)))
-        self.values = np.where(allowed, self.value_at(self.points), np.nan)
+        self.values = np.where(allowed, self._interpolate(self.points), np.nan)
         top = np.unravel_index(np.nanargmax(self.values), self.values.shape)
         self._peak_noise = 0.0 if lattice.flat else self._noise(self._locate(self.points[top])[0])[0]
-        self._level = 0.0 if lattice.flat else self.values[top]
+        self._level = self.values[top]
         self.values -= self._level
         impossible = ~allowed | (self._masks(square(_FINE))[..., 1] > 0)
         unsampled = np.isnan(self.values) & ~impossible
@@ -39,14 +40,23 @@ class SurfaceGrid:
 
     def value_at(self, points: Array) -> Array:
         """Interpolate at points (..., 2); NaN where the surface is not trusted."""
-        places, trusted = self._locate(points)
-        return np.where(trusted, self._spline.ev(places[..., 0], places[..., 1]) - self._level, np.nan)
+        # Between the points of the grid, the spline can pass the highest of them by a hair.
+        return np.minimum(self._interpolate(points) - self._level, 0)
 
     def error_at(self, points: Array) -> Array:
         """Return the standard error of the difference from the peak."""
         places, trusted = self._locate(points)
         error = np.linalg.norm(self._noise(places) - self._peak_noise, axis=-1).reshape(trusted.shape)
-        return np.where(trusted, error, np.nan)
+        return np.where(trusted, np.hypot(error, self._peak_height_error), np.nan)
+
+    @cached_property
+    def _peak_height_error(self) -> float:
+        """The error added because a flat surface is measured from the highest point of its noise."""
+        if not self.lattice.flat:
+            return 0.0
+        values, noise = (layer[self.lattice.resolved] for layer in (self.lattice.values, self._noise.values))
+        replicates = values - self._level + standard_normals(noise.shape[1]) @ noise.T
+        return float(np.sqrt(np.mean(replicates.max(axis=1) ** 2) + false_peak_variance(values, noise)))
 
     def peak_errors(self) -> Array:
         """Return the standard deviation of the peak's two coordinates over replicate surfaces."""
@@ -95,6 +105,10 @@ class SurfaceGrid:
         inner = point + step * np.eye(2)[axis] + 1e-4 * (self.peak - point)
         rise = self.value_at(inner + step * np.eye(2)[axis]) - self.value_at(inner)
         return point[axis], float(self.error_at(inner) * abs(step / rise))
+
+    def _interpolate(self, points: Array) -> Array:
+        places, trusted = self._locate(points)
+        return np.where(trusted, self._spline.ev(places[..., 0], places[..., 1]), np.nan)
 
     def _locate(self, points: Array) -> tuple[Array, Array]:
         """Return each point's place in the unit square, and whether the surface is trusted there."""

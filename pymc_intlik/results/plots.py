@@ -85,7 +85,7 @@ def draw_surface(
     deepest = np.ceil(max(depths, default=3.0) + 1.5)
     ax = axes_or_new(ax)
     x, y = np.moveaxis(surface.points, 2, 0)
-    values = np.minimum(surface.values, 0)
+    values = surface.values
     shading = ax.contourf(x, y, values, np.arange(-deepest, 0.1, 0.5), cmap="Blues", alpha=0.8)
     ax.figure.colorbar(shading, ax=ax, label="log likelihood, relative to the peak")
     for (level, depth), line in zip(sorted(zip(levels, depths, strict=True))[::-1], cycle(["-", "--", ":"])):
