@@ -17,9 +17,6 @@ from .samples import Binned
 _PSEUDO_COUNT, _RIDGE = 1e-4, 1e-7  # keep a fit finite where one of the samples has no draws
 _START_COUNT = 0.3  # added to both counts for the empirical logit that Newton's method starts from
 _CONVERGED = 1e-3  # gain in deviance from a Newton step, where noise is of order 1
-# A fit's weight is exp(-(deviance + penalty * degrees of freedom) / temperature). AIC weights have 2 and 2; ours
-# were tuned, and so decide the smoothing. The lenient penalty gives the rougher curve that measures its bias.
-_PENALTY, _LENIENT_PENALTY, _TEMPERATURE = 4.5, 2.5, 3.0
 _SPREAD_COUNTED = 0.8  # of the fits' disagreement, as the rest is noise that the band has already; tuned
 
 
@@ -123,14 +120,24 @@ def powers(offsets: Array, kernel: Array, degree: int) -> Array:
     return design
 
 
-def model_weights(deviance: Array, freedom: Array) -> tuple[Array, Array]:
-    """Weigh fits (along the first axis) by their deviance and degrees of freedom: strictly, and leniently.
+@dataclass(frozen=True)
+class Weighting:
+    """A fit's weight is exp(-(deviance + penalty * degrees of freedom) / temperature); AIC has 2 and 2."""
 
-    Averaging makes the estimate continuous in the data. The strict weights give the estimate; the
-    lenient ones favour rougher fits, whose distance from it shows the bias of smoothing.
-    """
-    strict = special.softmax(-(deviance + _PENALTY * freedom) / _TEMPERATURE, axis=0)
-    return strict, special.softmax(-(deviance + _LENIENT_PENALTY * freedom) / _TEMPERATURE, axis=0)
+    penalty: float
+    lenient_penalty: float
+    temperature: float
+
+    def __call__(self, deviance: Array, freedom: Array) -> tuple[Array, Array]:
+        """Weigh fits (along the first axis) strictly, and leniently.
+
+        Averaging makes the estimate continuous in the data. The strict weights give the estimate; the
+        lenient ones favour rougher fits, whose distance from it shows the bias of smoothing.
+        """
+        strict = special.softmax(-(deviance + self.penalty * freedom) / self.temperature, axis=0)
+        return strict, special.softmax(
+            -(deviance + self.lenient_penalty * freedom) / self.temperature, axis=0
+        )
 
 
 def smoothing_loadings(fits: Array, strict: Array, lenient: Array) -> Array:

@@ -1,9 +1,10 @@
-"""The estimator for two quantities: local cubic fits on a lattice in which the posterior is round."""
+"""The estimator for two quantities: local polynomial fits on a lattice in which the posterior is round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyvander
 from scipy import ndimage, special
 
 from .._utils.errors import warn
@@ -12,7 +13,7 @@ from .._utils.validation import Array, Bounds
 from . import inputs
 from .autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from .flatness import centre_if_flat
-from .local_likelihood import Counts, fit_locally, model_weights, smoothing_loadings, triweight
+from .local_likelihood import Counts, Weighting, fit_locally, smoothing_loadings, triweight
 from .noise import centred, compress
 from .prior_bounds import bounds_from_draws
 from .samples import Binned, Sample, typical_weight
@@ -23,7 +24,13 @@ _BINS = 32  # on each side, which leaves a few of 4,000 draws in each
 NODES = 2 * _BINS + 1  # The corners, sides and centres of the bins.
 _WIDTHS = (0.85, 0.58, 0.4, 0.27, 0.18)  # of the windows, from nearly global to six bins
 _HOPELESS = 10  # rise in AIC at which narrower windows are not tried, as they would get no weight
-_POWERS = np.array([(i, total - i) for total in range(4) for i in range(total + 1)])
+# Tried in the widest window, besides the cubics: they follow a skewed or curved surface with less noise than
+# a narrow window does.
+_HIGHER_DEGREES = (4, 5)
+# Milder than for a curve: these fits lie many degrees of freedom apart, so one would take all the weight and
+# its bias would go unseen; tuned.
+_WEIGHTING = Weighting(penalty=2.6, lenient_penalty=1.3, temperature=6.0)
+_DEEPEST = 20  # log units: a deeper extrapolation would make the interpolating spline ring
 _FEWEST_INTEGERS = 1000  # spanned by an integer quantity that can pass for continuous: 30 to a bin
 _ABRUPT = 0.4  # ratio of the outermost gap between quantiles to the next; a normal tail gives 1
 # Where no scale fits this many times better, as with two modes, the quantity's own is kept.
@@ -71,6 +78,10 @@ class Lattice:
     flat: bool
     sizes: tuple[float, ...]  # Effective, posterior and prior draws.
 
+    def with_peak_at_zero(self) -> "Lattice":
+        """Measure the values from the highest resolved one, and lower to it any that is higher."""
+        return replace(self, values=np.clip(self.values - self.values[self.resolved].max(), -_DEEPEST, 0))
+
 
 def square(size: int) -> Array:
     """Return a regular grid (size, size, 2) over the unit square."""
@@ -114,17 +125,16 @@ def estimate_surface(
     values, noises, resolved = _fit(above, below, draws, _cell(places))
 
     flat = centre_if_flat(values, noises[0], noises[1], resolved)
-    values, *noises = flat or (values - values[resolved].max(), *noises)
+    values, *noises = flat or (values, *noises)
     counts = below.count.reshape(_BINS, _BINS)
     edge = (counts == 0) & (ndimage.maximum_filter(counts, 5) >= _WELL_FILLED)
     excluded = _on_nodes(ndimage.binary_dilation(edge, iterations=4, mask=counts == 0)) == 1
     values, posterior_noise, prior_noise, resolved, excluded = (
-        layer.reshape(NODES, NODES, *layer.shape[1:])
-        for layer in (np.clip(values, -20, 3), *noises, resolved, excluded)
+        layer.reshape(NODES, NODES, *layer.shape[1:]) for layer in (values, *noises, resolved, excluded)
     )
     sizes = draws.effective, draws.size, len(pairs) if log_density is None else np.nan
     layers = values, posterior_noise, prior_noise, resolved, excluded
-    return Lattice(frame, *layers, np.array(bounds), bool(flat), sizes)
+    return Lattice(frame, *layers, np.array(bounds), bool(flat), sizes).with_peak_at_zero()
 
 
 def _normalising_scale(margin: Sample, poles: Bounds) -> Scale:
@@ -231,15 +241,15 @@ def _fit(
     targets = np.vstack([position, square(NODES).reshape(-1, 2)])
 
     fits, factors, scores = [], [], []
-    for width in _WIDTHS:
-        fit, basis, response = _patches(counts, position, targets, width)
+    for width, degree in [*((_WIDTHS[0], high) for high in _HIGHER_DEGREES), *((w, 3) for w in _WIDTHS)]:
+        fit, basis, response = _patches(counts, position, targets, width, degree)
         leverage = np.sum(basis[: len(used)] * response.T, axis=1) * counts.information(fit[: len(used)])
         fits.append(fit)
         factors.append((basis[len(used) :], response))
         scores.append([counts.deviance(fit[: len(used)]).sum(), leverage.sum()])
-        if len(scores) > 1 and np.dot(np.subtract(scores[-1], scores[-2]), [1, 2]) > _HOPELESS:
+        if width < _WIDTHS[0] and np.dot(np.subtract(scores[-1], scores[-2]), [1, 2]) > _HOPELESS:
             break
-    strict, lenient = model_weights(*np.transpose(scores))
+    strict, lenient = _WEIGHTING(*np.transpose(scores))
     values = strict @ fits
     smoothing = smoothing_loadings(np.array(fits), strict[:, None], lenient[:, None])[len(used) :]
     response = np.zeros((NODES**2, len(used)))
@@ -264,8 +274,10 @@ def _fit(
     return values[len(used) :], full, resolved
 
 
-def _patches(counts: Counts, position: Array, targets: Array, width: float) -> tuple[Array, Array, Array]:
-    """Fit a cubic about each of a grid of centres, and join the nearest ones smoothly at each target.
+def _patches(
+    counts: Counts, position: Array, targets: Array, width: float, degree: int
+) -> tuple[Array, Array, Array]:
+    """Fit a polynomial about each of a grid of centres, and join the nearest ones smoothly at each target.
 
     Returns the values, and two factors whose product is their response to each bin's score.
     """
@@ -279,8 +291,9 @@ def _patches(counts: Counts, position: Array, targets: Array, width: float) -> t
     covered = share.any(axis=0)
     share /= np.where(covered, share.sum(axis=0), 1)
     offsets = np.moveaxis(targets - centres[:, None], 2, 0) / width
-    x, y = (np.stack([np.ones_like(axis), axis, axis * axis, axis * axis * axis], axis=1) for axis in offsets)
-    design = x[:, _POWERS[:, 0]] * y[:, _POWERS[:, 1]]
+    x, y = (polyvander(axis, degree) for axis in offsets)
+    terms = [x[..., i] * y[..., total - i] for total in range(degree + 1) for i in range(total + 1)]
+    design = np.stack(terms, axis=1)
     coefficients, response = fit_locally(counts, design[..., : len(position)] * (kernel[:, None] > 0), kernel)
     basis = (design * share[:, None]).reshape(-1, len(targets)).T
     values = basis @ coefficients.ravel()

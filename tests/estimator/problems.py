@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import signal, special, stats
 
-CUT = stats.chi2.ppf(0.95, 1) / 2
+CUT, SURFACE_CUT = stats.chi2.ppf(0.95, [1, 2]) / 2
 
 
 @dataclass
@@ -117,6 +117,7 @@ HARD = {
         line(-3, 3),
     ),
     "cusp": Problem(lambda x: -np.abs(x), stats.norm(0, 8), line(-18, 18)),
+    "narrow mode on a wide one": Problem(mixture((1, 0, 1), (1, 1, 0.1)), stats.norm(0, 3), line(-6, 6)),
     "cliff at the peak": Problem(
         lambda x: np.where(x >= 1, -8 * np.log(x), -np.inf), stats.expon(0, 5), line(1, 8), skip=10
     ),

@@ -7,9 +7,10 @@ from scipy.interpolate import PchipInterpolator, make_interp_spline
 
 from ..._utils.scales import Scale
 from ..._utils.validation import Array, Bounds
-from ..local_likelihood import Counts, fit_locally, model_weights, powers, smoothing_loadings, triweight
+from ..local_likelihood import Counts, Weighting, fit_locally, powers, smoothing_loadings, triweight
 from ..samples import Binned, Prior, Sample
 from ..scale_choice import lay_bins, rank_scales
+from .sharp_features import bumped_fit, kinked_fits
 
 _FEWEST_BINS, _MOST_BINS = 40, 160  # far more than a fit has terms; the time grows as their square
 _BINS_PER_ROOT, _ROUGH_REFINEMENT = 10, 3  # times the fifth root of the draws, as for a bandwidth; tuned
@@ -19,6 +20,10 @@ _WIDTHS = 1.1 / 1.55 ** np.arange(8)
 _NARROWEST = 4  # bins in a half-width: fewer cannot fix a cubic
 # Of the bins, over which fits are compared, so that a sharp feature roughens only its part.
 _NEIGHBOURHOOD = 0.15
+_NEIGHBOURHOODS = 3  # about as many fill the range, and each bears a scale's whole penalty
+_WEIGHTING = Weighting(penalty=4.5, lenient_penalty=2.5, temperature=3.0)  # decides the smoothing; tuned
+# Deviance in favour of a kink: rounding one off is a bias, while a false one only adds a little noise; tuned.
+_KINK_FAVOUR = 2.0
 _LARGEST_RINGING = 0.02  # log units between a spline and the monotone interpolant; well below the noise
 
 
@@ -37,10 +42,20 @@ class RatioFit:
     spread: Array  # The standard deviation of the posterior weight in each bin.
 
 
+@dataclass(frozen=True)
+class _Candidate:
+    """One of the fits that are averaged."""
+
+    values: Array
+    response: Array  # (node, bin), to each bin's score
+    scale_cost: float
+    favour: float = 0.0  # Taken off its deviance.
+
+
 def fit_curve(
     posterior: Sample, prior: Prior, ends: Bounds, poles: Bounds, *, integer: bool, rough: bool
 ) -> RatioFit:
-    """RatioFit the log ratio between `ends`; a log scale may measure from either of `poles`.
+    """Fit the log ratio between `ends`; a log scale may measure from either of `poles`.
 
     A curve known to be `rough` gets finer bins, and so narrower windows.
     """
@@ -55,7 +70,12 @@ def fit_curve(
     counts = Counts.of(above, below)
     nodes = _nodes(scale, edges, above, below)
     places = np.concatenate([edges[:1], scale.inverse(nodes[1:-1]), edges[-1:]])
-    values, response, smoothing = _average_fits(counts, [(other(places), cost) for other, cost in scales])
+    ranked = [(other(places), cost) for other, cost in scales]
+    values, response, smoothing = _average_fits(counts, ranked, places)
+    hidden = bend(nodes, values)
+    if integer:
+        hidden[1:-1][np.diff(edges) == 1] = 0  # a bin of one integer hides nothing
+    smoothing = np.column_stack([smoothing, hidden])
     from_posterior, from_prior, spread = counts.score_noise(values[1:-1])
     noises = response * from_posterior, response * from_prior
     return RatioFit(scale, ends, nodes, values, *noises, smoothing, edges, spread * np.exp(above.log_unit))
@@ -71,32 +91,65 @@ def _nodes(scale: Scale, edges: Array, posterior: Binned, prior: Binned) -> Arra
     return np.concatenate([limits[:1], middle, limits[-1:]])
 
 
-def _average_fits(counts: Counts, scales: list[tuple[Array, float]]) -> tuple[Array, Array, Array]:
-    """Average local fits by how well each predicts the bins nearby, given each scale's nodes and penalty.
+def bend(nodes: Array, values: Array) -> Array:
+    """Return how far each value lies above the line through its two neighbours.
+
+    About as much can hide within a bin: next to nothing on a smooth curve, but the tip of a sharp peak.
+    """
+    place = (nodes[1:-1] - nodes[:-2]) / (nodes[2:] - nodes[:-2])
+    return np.pad(values[1:-1] - (1 - place) * values[:-2] - place * values[2:], 1)
+
+
+def _average_fits(
+    counts: Counts, scales: list[tuple[Array, float]], own: Array
+) -> tuple[Array, Array, Array]:
+    """Average smooth and sharp fits, given each scale's nodes and penalty, and the quantity's `own` nodes.
 
     Returns the average, its response to each bin's score, and loadings for the error of that choice.
     """
-    size = len(scales[0][0]) - 2
+    size = len(own) - 2
     index = np.concatenate([[-0.5], np.arange(size), [size - 0.5]])
     distance = (index[:, None] - index[1:-1]) ** 2
-    widest, *narrower = _WIDTHS * max(size, _NARROWEST)
-    candidates = [(*scale, widest, degree) for scale in scales for degree in (3, 4)]
+    candidates = _local_fits(counts, scales, distance)
+    strict, _ = _weigh(counts, candidates, distance)
+    smooth = np.sum(strict * [candidate.values for candidate in candidates], axis=0)
+    # The scale that suits a smooth fit best has bent the straight sides of a kink, so both are tried.
+    best, best_cost = scales[0]
+    for nodes, cost in [(own, 0.0), (best, best_cost)] if best_cost else [(own, 0.0)]:
+        candidates += [_Candidate(*fit, cost, _KINK_FAVOUR) for fit in kinked_fits(counts, nodes, smooth)]
+        candidates.append(_Candidate(*bumped_fit(counts, nodes), cost))
+    strict, lenient = _weigh(counts, candidates, distance)
+    fits = np.array([candidate.values for candidate in candidates])
+    response = np.einsum("hn,hnb->nb", strict, [candidate.response for candidate in candidates])
+    return np.sum(strict * fits, axis=0), response, smoothing_loadings(fits, strict, lenient)
+
+
+def _local_fits(counts: Counts, scales: list[tuple[Array, float]], distance: Array) -> list[_Candidate]:
+    """Fit local polynomials, given the squared `distance` in bins from each node to each bin."""
+    widest, *narrower = _WIDTHS * max(distance.shape[1], _NARROWEST)
+    settings = [(*scale, widest, degree) for scale in scales for degree in (3, 4)]
     # In a narrow window every scale is nearly linear, so only the best one needs them.
-    candidates += [(*scales[0], width, 3) for width in narrower if width >= _NARROWEST]
-    fits, responses, scores = [], [], []
-    for nodes, cost, width, degree in candidates:
+    settings += [(*scales[0], width, 3) for width in narrower if width >= _NARROWEST]
+    candidates = []
+    for nodes, cost, width, degree in settings:
         kernel = triweight(distance / width**2)
         design = powers(nodes[1:-1] - nodes[:, None], kernel, degree)
         coefficients, response = fit_locally(counts, design, kernel)
-        values = coefficients[1:-1, 0]
-        fits.append(coefficients[:, 0])
-        responses.append(response[:, 0])
-        leverage = np.diag(response[1:-1, 0]) * counts.information(values)
-        scores.append([counts.deviance(values) + 3 * cost / size, leverage])
+        candidates.append(_Candidate(coefficients[:, 0], response[:, 0], cost))
+    return candidates
+
+
+def _weigh(counts: Counts, candidates: list[_Candidate], distance: Array) -> tuple[Array, Array]:
+    """Return strict and lenient weights (candidate, node), by how well each predicts the bins nearby."""
+    size = distance.shape[1]
     nearby = np.exp(-distance.T / (2 * (_NEIGHBOURHOOD * size) ** 2))
-    strict, lenient = model_weights(*np.moveaxis(np.array(scores) @ nearby, 1, 0))
-    response = np.einsum("hn,hnb->nb", strict, responses)
-    return np.sum(strict * fits, axis=0), response, smoothing_loadings(np.array(fits), strict, lenient)
+    deviance, freedom = [], []
+    for candidate in candidates:
+        values = candidate.values[1:-1]
+        penalised = counts.deviance(values) + _NEIGHBOURHOODS * candidate.scale_cost / size
+        deviance.append(penalised @ nearby - candidate.favour)
+        freedom.append((np.diag(candidate.response[1:-1]) * counts.information(values)) @ nearby)
+    return _WEIGHTING(np.array(deviance), np.array(freedom))
 
 
 def interpolate(nodes: Array, values: Array, at: Array) -> Array:

@@ -9,13 +9,13 @@ from ..._utils.errors import warn
 from ..._utils.validation import Array, Bounds
 from ..._utils.weights import effective_size
 from .. import inputs
-from ..autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
+from ..autocorrelation import FEW_EFFECTIVE, PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from ..prior_bounds import bounds_from_density, bounds_from_draws
 from ..samples import Density, Prior, Sample
 from ..table import Estimate, Table
-from .continuous import fit_curve
+from .continuous import RatioFit, fit_curve
 from .discrete import fit_discrete, possible_values
-from .goodness_of_fit import find_misfit
+from .goodness_of_fit import bins_too_coarse, find_misfit, find_vague_point
 from .kde_ratio import fit_kde_ratio
 from .prior_smoothing import smooth_prior
 from .trusted_range import END_DRAWS, tabulate
@@ -149,7 +149,7 @@ def _collect_prior(draws: Array, weights: Any, posterior: Array, lattice: bool) 
 def _local_table(
     posterior: Sample, side: _PriorSide, draws: PosteriorDraws, bounds: Bounds, poles: Bounds, name: str
 ) -> Table:
-    """Fit a continuous curve, with finer bins if the draws contradict the first attempt."""
+    """Fit a continuous curve, with finer bins if the first attempt misses detail."""
     prior, ends, smooth, jumps = side.prior, _fitted_range(posterior, side.atoms), None, False
     if isinstance(prior, Sample) and len(side.atoms):
         jumps = _warn_of_jump(posterior, prior, side.atoms, name)
@@ -160,19 +160,35 @@ def _local_table(
     _check_overlap(prior, posterior, name, smoothed=smooth is not None)
 
     prior = prior if smooth is None else Density(smooth.log_density, _knots(posterior.values))
-    for rough in (False, True):
+
+    def attempt(rough: bool) -> tuple[RatioFit, Table]:
         fit = fit_curve(posterior, prior, ends, poles, integer=False, rough=rough)
         if smooth is not None:
             fit = replace(fit, prior_noise=smooth.noise(np.clip(fit.scale.inverse(fit.nodes), *ends)))
-        table = tabulate(fit, posterior, prior, draws, bounds)
-        if jumps or (place := find_misfit(table, posterior, prior, draws.effective)) is None:
-            return table
-    warn(
-        f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
-        "which is wrong there by more than its band. Make the curve for a transform that spreads out the "
-        "draws there, or from only the draws in that region."
-    )
+        return fit, tabulate(fit, posterior, prior, draws, bounds)
+
+    fit, table = attempt(rough=False)
+    if jumps:
+        return table
+    if bins_too_coarse(fit, table) or find_misfit(table, posterior, prior, draws.effective) is not None:
+        _, table = attempt(rough=True)
+        _warn_of_detail(table, posterior, prior, draws.effective, name)
     return table
+
+
+def _warn_of_detail(table: Table, posterior: Sample, prior: Prior, effective: float, name: str) -> None:
+    """Warn if even the finer fit of a sharp feature misses it, or leaves it vague."""
+    if (place := find_misfit(table, posterior, prior, effective)) is not None:
+        warn(
+            f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
+            "which is wrong there by more than its band. Make the curve for a transform that spreads out the "
+            "draws there, or from only the draws in that region."
+        )
+    elif effective >= FEW_EFFECTIVE and (place := find_vague_point(table)) is not None:
+        warn(
+            f"The likelihood of {name!r} has a narrow mode, dip or step that too few draws fall in, so near "
+            f"{place:.6g} the curve may be wrong by half a log unit or more. Sample for longer."
+        )
 
 
 def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> bool:

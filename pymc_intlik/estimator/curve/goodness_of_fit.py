@@ -1,11 +1,13 @@
-"""A check of a finished curve against the draws, on bins that owe nothing to its scale or bandwidth."""
+"""Checks that a finished curve has not missed detail: against the draws, and against its own bins."""
 
 import numpy as np
+from scipy import ndimage
 
 from ..._utils.validation import Array
 from ..local_likelihood import Counts
 from ..samples import Binned, Density, Prior, Sample
-from ..table import Table
+from ..table import INTERVAL_DEPTH, Table
+from .continuous import RatioFit, bend
 
 _SIGNIFICANT = 5.0  # standard errors, as hundreds of windows are searched
 _MATERIAL = 0.25  # log units: a smaller misfit moves an interval's end by under 7% of its half-width
@@ -13,10 +15,30 @@ _DEPTH = 4.0  # log units below the peak, beyond which a misfit moves no usual i
 # So that an empty bin is a surprise, and the search quick.
 _DRAWS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 8, 8, 200
 _WINDOWS = (1, 3, 9, 27)  # bins that are pooled, for features of any width
+_BEND_DEPTH = 2.5  # log units down: a mode that coarse bins have flattened may still reach the 95% interval
+_COARSE_BEND = 0.1  # log units within one bin, as for a mode whose sd is about two bins
+_VAGUE_ERROR = 0.25  # standard error at which the band reaches half a log unit each way
+
+
+def bins_too_coarse(fit: RatioFit, table: Table) -> bool:
+    """Tell whether the curve has a mode near its top that bends sharply within one bin."""
+    is_mode = fit.values == ndimage.maximum_filter1d(fit.values, 3)
+    near_top = table.value_at(fit.scale.inverse(fit.nodes)) > -_BEND_DEPTH
+    return bool(np.any(bend(fit.nodes, fit.values)[is_mode & near_top] > _COARSE_BEND))
+
+
+def find_vague_point(table: Table) -> float | None:
+    """Return the point of the 95% interval that is known least well, if the band there is very wide."""
+    grid = table.grid[table.resolved & (table.values >= -INTERVAL_DEPTH)]
+    errors = table.error_at(grid)
+    return float(grid[errors.argmax()]) if errors.max() > _VAGUE_ERROR else None
 
 
 def find_misfit(table: Table, posterior: Sample, prior: Prior, effective: float) -> float | None:
-    """Return a point near which the posterior draws contradict the prior times the curve, if there is one."""
+    """Return a point near which the posterior draws contradict the prior times the curve, if there is one.
+
+    The bins of this check owe nothing to the curve's scale or bandwidth.
+    """
     grid = table.grid[table.resolved]
     inside = posterior.between(grid[0], grid[-1])
     size = int(min(inside.effective_size() / _DRAWS_PER_BIN, _MOST_BINS))

@@ -11,7 +11,7 @@ _NODES = 120  # half evenly spaced and half at quantiles; a KDE is smooth betwee
 
 
 def fit_kde_ratio(posterior: Sample, prior: Prior, ends: Bounds, sizes: list[float]) -> RatioFit:
-    """RatioFit with Scott's bandwidths for samples of the given sizes, as `scipy.stats.gaussian_kde` does."""
+    """Fit with Scott's bandwidths for samples of the given sizes, as `scipy.stats.gaussian_kde` does."""
     spread = posterior.quantile(np.linspace(0, 1, _NODES // 2 + 1)[1:-1])
     nodes = np.union1d(np.linspace(*ends, _NODES // 2), np.clip(spread, *ends))
     values, posterior_noise, edges, deviation = _log_kde(posterior, nodes, sizes[0])
