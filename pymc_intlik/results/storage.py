@@ -80,8 +80,12 @@ def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:
     if fields["kind"] == "curve":
         discrete = bool(fields["discrete"])
         table = Table(arrays["psi"], values, posterior_noise, prior_noise, resolved, discrete, flat)
-        return Estimate(table, tuple(fields["bounds"]), *sizes), fields["name"], attrs
+        return Estimate(table.with_peak_at_zero(), tuple(fields["bounds"]), *sizes), fields["name"], attrs
     frame = Frame(tuple(Scale(*row) for row in arrays["scale"]), arrays["origin"], arrays["axes"])
     rest = arrays["excluded"] == 1, arrays["bounds"], flat, sizes
     names = tuple(map(str, fields["name"]))
-    return Lattice(frame, values, posterior_noise, prior_noise, resolved, *rest), names, attrs
+    return (
+        Lattice(frame, values, posterior_noise, prior_noise, resolved, *rest).with_peak_at_zero(),
+        names,
+        attrs,
+    )
