@@ -56,7 +56,7 @@ def peak_of(table: Table, bounds: Bounds) -> float:
         near = _SNAP_DISTANCE * np.ptp(table.grid[table.values > -NEAR_PEAK])
         for end, is_open in ((0, low), (last, high)):
             slight = min(_SNAP_HEIGHT, 2 * np.linalg.norm(table.noise[end]))
-            if not is_open and table.values[end] > -slight and abs(table.grid[end] - peak) < near:
+            if not is_open and table.values[end] >= -slight and abs(table.grid[end] - peak) < near:
                 return float(table.grid[end])
     return float(peak)
 

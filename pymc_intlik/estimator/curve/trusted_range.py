@@ -9,6 +9,7 @@ from ..noise import centred, compress
 from ..samples import Prior, Sample
 from ..table import LARGEST_ERROR, Table, runs
 from .continuous import RatioFit, interpolate
+from .level_ends import carry_to_bounds
 
 RULE_OF_THREE = 3.0  # seeing no draws rules out, at 95%, a level at which this many were expected
 END_DRAWS = 3  # effective draws left beyond each end of the curve, where the fit rests on too few; tuned
@@ -22,7 +23,7 @@ _CLIFF_DRAWS, _CLIFF_DROP = 15, 1.2
 
 
 def tabulate(fit: RatioFit, posterior: Sample, prior: Prior, draws: PosteriorDraws, bounds: Bounds) -> Table:
-    """Tabulate the supported part of a fit, carried to the bounds that the draws touch."""
+    """Tabulate the supported part of a fit, carried to the bounds that the draws touch or nearly do."""
     scale = fit.scale
     cliffs = [_cliff(fit, posterior, prior, side, bounds[side]) for side in (0, 1)]
     ends = [_end(fit, posterior, side, bounds[side], cliffs[side] is not None) for side in (0, 1)]
@@ -61,7 +62,7 @@ def tabulate(fit: RatioFit, posterior: Sample, prior: Prior, draws: PosteriorDra
         if cliff is not None:
             table.grid[row], table.resolved[row] = cliff[0], False
             table.values[row] = min(cliff[1], table.values[row])
-    return flat_or_normalised(table)
+    return carry_to_bounds(flat_or_normalised(table), bounds)
 
 
 def _resolved(grid: Array, noise: Array, posterior: Sample) -> Array:
