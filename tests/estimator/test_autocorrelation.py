@@ -4,35 +4,37 @@ import numpy as np
 import pytest
 
 from pymc_intlik import IntegratedLikelihood, IntLikWarning
+from tests.estimator.calibration import calibrated, scores
 from tests.estimator.problems import NORMAL, SOURCES, agrees
 
 from_draws = IntegratedLikelihood.from_draws
-RERUNS = 30
+# The test of one source then fails a band that covers 83%, and that of all together one that covers 88%.
+RERUNS = 60
 
 
-def covers_as_it_should(source):
-    """Whether mean coverage is within three standard errors of the range 90% to 98%."""
-    curves = [from_draws(**source(np.random.default_rng(seed))) for seed in range(RERUNS)]
-    shares = [NORMAL.coverage(curve) for curve in curves]
-    # A rerun's share lies between 0 and 1, so its variance is at most that of one Bernoulli trial.
-    slack = 3 * np.sqrt(0.9 * 0.1 / RERUNS)
-    # That slack would pass any band that is too wide, so compare the errors with the band as well.
-    x = NORMAL.points[[0, -1]]
-    scores = [(curve.log_likelihood(x) - NORMAL.exact(x)) / curve.standard_error(x) for curve in curves]
-    spread = np.log(np.sqrt(np.nanmean(np.square(scores))))
-    return np.mean(shares) > 0.9 - slack and abs(spread) < 0.18 + 3 / np.sqrt(2 * RERUNS)
+def rerun(source, count, stream=0):
+    curves = (from_draws(**source(np.random.default_rng([stream, seed]))) for seed in range(count))
+    return [scores(curve, NORMAL.points, NORMAL.exact(NORMAL.points)) for curve in curves]
 
 
-@pytest.mark.parametrize("name", SOURCES)
-def test_band_covers(name):
-    assert covers_as_it_should(SOURCES[name])
+def test_band_covers():
+    # Each source has its own stream, so that they can be pooled.
+    reruns = {name: rerun(source, RERUNS, stream) for stream, (name, source) in enumerate(SOURCES.items())}
+    assert [name for name in SOURCES if not calibrated(reruns[name])] == []
+    pooled = [z for name in SOURCES for z in reruns[name]]
+    assert calibrated(pooled)
+    # Bands with the wrong width must fail.
+    for factor in (0.5, 2):
+        assert [name for name in SOURCES if calibrated([z / factor for z in reruns[name]])] == []
+    for factor in (2 / 3, 3 / 2):
+        assert not calibrated([z / factor for z in pooled])
 
 
 def test_band_fails_when_autocorrelation_is_hidden():
     def shuffled(rng):
         return {"posterior": rng.permutation(NORMAL.chains(rng, 0.9).ravel()), "prior": NORMAL.prior}
 
-    assert not covers_as_it_should(shuffled)
+    assert not calibrated(rerun(shuffled, 10))
 
 
 def test_effective_draws_of_an_autoregression():

@@ -50,9 +50,12 @@ def test_plain_ratio_misses_that_accuracy():
     assert median_error(PROBLEMS[CAUCHY], 5, method="plain") > 0.10
 
 
-@pytest.mark.filterwarnings("ignore:The interval for 'psi' is open")  # 1 in 20 falls very near its bound.
+# Only about 7 draws lie below the lower end for 1 success in 20, so that end may be left open.
+MAY_BE_OPEN = {"1 success in 20": pytest.mark.filterwarnings("ignore:The interval .* open .* its lower end")}
+
+
 @pytest.mark.parametrize("exact_prior", [False, True])
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "cusp"])
+@pytest.mark.parametrize("name", [pytest.param(name, marks=MAY_BE_OPEN.get(name, ())) for name in PROBLEMS])
 def test_within_its_own_error_of_the_exact_curve(name, exact_prior, rng):
     problem = PROBLEMS[name]
     posterior, prior = problem.draw(rng)

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from pymc_intlik import IntegratedLikelihood, IntLikWarning
+from tests.estimator.calibration import NARROWEST, SURFACE_TERMS, calibrated, limits, scores
 
 from_draws = IntegratedLikelihood.from_draws
 PRIOR = stats.multivariate_normal([0, 0], 9)
@@ -24,10 +25,31 @@ def sample(log_likelihood, prior=None):
 
 
 def matches(surface, log_likelihood, posterior):
-    """Whether the errors over the 95% region are, in root mean square, within 2.5 standard errors."""
+    """Whether the errors over the 95% region are what an exact band allows in one run, and that is useful."""
     points = posterior[log_likelihood(posterior) > -CUT]
-    errors = surface.log_likelihood(points) - log_likelihood(points)
-    return np.mean(errors**2) < 2.5**2 * np.mean(surface.standard_error(points) ** 2) < 2.5**2 * 0.15**2
+    size = np.sqrt(np.mean(scores(surface, points, log_likelihood(points)) ** 2))
+    return (
+        size < limits(SURFACE_TERMS)[1] / NARROWEST
+        and np.nanmean(surface.standard_error(points) ** 2) < 0.15**2
+    )
+
+
+def test_band_covers_a_surface_that_is_far_from_quadratic():
+    def log_likelihood(points):  # a mean and a variance, from 10 values
+        return 5 - 5 * np.log(points[:, 1]) - 5 * (1 + points[:, 0] ** 2) / points[:, 1]
+
+    reruns = []
+    for seed in range(16):  # enough to fail a band that covers 80%
+        rng = np.random.default_rng(seed)
+        # The posterior under the prior 1 / variance.
+        variance = 10 / rng.chisquare(9, 4000)
+        posterior = np.column_stack([rng.normal(0, np.sqrt(variance / 10)), variance])
+        surface = from_draws(posterior, lambda p: -np.log(p[:, 1]), bounds=(None, (0, None)))
+        points = posterior[log_likelihood(posterior) > -CUT]
+        reruns.append(scores(surface, points, log_likelihood(points)))
+    assert calibrated(reruns, SURFACE_TERMS)
+    for factor in (0.5, 2):
+        assert not calibrated([z / factor for z in reruns], SURFACE_TERMS)
 
 
 TILTED = gaussian([1, 0], [[1, 0.9], [0.9, 1]])
