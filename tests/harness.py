@@ -190,6 +190,14 @@ SMALL = {
 }
 
 
+def said(call, *args, **options):
+    """Return what a call gives, and the text of our warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", il.IntLikWarning)
+        return call(*args, **options), [str(warning.message) for warning in caught]
+
+
 def assert_same(trace, other):
     np.testing.assert_array_equal(trace.posterior["theta"], other.posterior["theta"])
     assert trace.sample_stats.attrs["n_simulations"] == other.sample_stats.attrs["n_simulations"]

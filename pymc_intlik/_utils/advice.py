@@ -14,13 +14,14 @@ class Advice:
     more_prior: str = "Pass more prior draws, or the prior's log density."
     discrete: str = "If it takes only a few values, pass discrete=True."
     continuous: str = "If it is continuous, pass discrete=False."
-    stuck: str = "Sample again with a sampler that moves more often, or leave that chain out."
+    stuck: str = "Sample again with a sampler that moves more often, or leave out a chain that does not."
     further: str = (
         "To go further, use fit_likelihood, which samples where the curve needs it, or a wider prior."
     )
     subset: str = (
         "Make the curve from only the draws in one region, or for a transform that spreads them out."
     )
+    atom: str = "Remove that value from both samples to get the curve elsewhere."
 
 
 FROM_DRAWS = Advice()
@@ -31,6 +32,8 @@ FROM_TRACE = replace(
     more_prior="Pass model= in place of prior draws, or prior= with more draws or the log density.",
     discrete="If it takes only a few values, number them with integers.",
     continuous="If it has very many values, group them.",
+    subset="Use a transform that spreads the draws out, or sample again with the prior narrowed to one region.",
+    atom="To get the curve elsewhere, sample again under a prior without that point mass.",
 )
 FROM_TRACE_AND_MODEL = replace(FROM_TRACE, more_prior=_WITH_MODEL)
 FROM_MODEL = replace(
@@ -38,7 +41,6 @@ FROM_MODEL = replace(
     more_draws="Raise `draws`, and the budget if there is one.",
     stuck="Reparameterise the model, for instance with non-centred effects.",
     further="To go further, raise `draws` and the budget; a curve that levels off has no end to find.",
-    subset="Narrow the prior to one region, or fit a transform that spreads the draws out.",
 )
 _current = ContextVar("advice", default=FROM_DRAWS)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
+from .._utils.advice import advice
 from .._utils.errors import warn
 from .._utils.validation import Array
 from .._utils.weights import effective_size
@@ -80,8 +81,8 @@ def measure_dependence(draws: Array, weights: Array | None, tied: Array | None, 
     if len(kept) < _FEWEST_DRAWS:
         raise ValueError(
             f"The posterior holds only {len(kept)} distinct draws of {name!r} with positive weight; a curve "
-            f"needs at least {_FEWEST_DRAWS}, and a good one a few thousand. Sample for longer. If {name!r} "
-            "takes only a few values, pass discrete=True."
+            f"needs at least {_FEWEST_DRAWS}, and a good one a few thousand. {advice().more_draws} "
+            f"{advice().discrete}"
         )
     points, weights, chain = points[kept], merged[kept] / merged.sum(), kept // length
 
@@ -100,7 +101,7 @@ def measure_dependence(draws: Array, weights: Array | None, tied: Array | None, 
         warn(
             f"The {n_chains * length} posterior draws of {name!r} are worth about {effective:.0f} "
             "independent ones, given their repeats, weights and order, so the curve and its error band are "
-            "both rough. Sample for longer, check that the chains agree, and keep draws in sampling order."
+            f"both rough. {advice().more_draws}"
         )
     lag, local_time = int(lags.max()), max(float(np.median(times)), 1.0)
     return PosteriorDraws(points, weights, chain, n_chains * length, lag, disagree, local_time, effective)
@@ -165,9 +166,9 @@ def _between_chains(series: Array, chain: Array) -> Array:
 
 def _check_movement(draws: Array, tied: Array, name: str) -> str | None:
     """Refuse a chain that never moves; return a warning for one that stalls."""
-    remedy = "Sample again with a smaller step or a looser tolerance"
+    remedy = advice().stuck
     if any(np.all(column == column.flat[0]) for column in np.moveaxis(draws, 2, 0)):
-        raise ValueError(f"Every posterior draw of {name!r} is the same, so there is no curve. {remedy}.")
+        raise ValueError(f"Every posterior draw of {name!r} is the same, so there is no curve. {remedy}")
     length = draws.shape[1]
     moved = np.ones(draws.shape[:2], bool)
     moved[:, 1:] = np.any(draws[:, 1:] != draws[:, :-1], axis=2) | tied[:, 1:]
@@ -180,8 +181,8 @@ def _check_movement(draws: Array, tied: Array, name: str) -> str | None:
     ):
         return None
     if longest == length > 1:
-        raise ValueError(f"Chain {chain} of {name!r} never moves. {remedy}, or leave that chain out.")
+        raise ValueError(f"Chain {chain} of {name!r} never moves. {remedy}")
     if longest == 1:
         return None
     finding = f"Chain {chain} of {name!r} is stuck at one value for {longest / length:.0%} of its length"
-    return f"{finding}, so the curve is unreliable. {remedy}."
+    return f"{finding}, so the curve is unreliable. {remedy}"

@@ -12,6 +12,7 @@ _FEWEST_EXTREMES = 100  # fewer cannot tell an edge from a tail
 _MANY_TIES, _EXPECTED_NEXT = 30, 5
 _ABRUPT_RATIO = 1.4  # of two gaps between quantiles: 1 in a tail, and 1.4 where a density ends like d**3
 _ABRUPT_NOISE = 4.0  # added to that, over the root of the draws in the first gap, for the ratio's noise
+_FEWEST_DISTINCT = 5  # values under those quantiles; on a coarser lattice their ratio says nothing
 _UNDERFLOW = (-760, -700)  # the log of a density that merely underflows ends near -745, with no bound there
 _ZOOMS = 11  # each narrows the search 32-fold, which reaches the last bit
 
@@ -52,9 +53,9 @@ def _lower_edge(prior: Sample, posterior: Sample) -> tuple[float, float]:
     whole = 0.0 if pole <= 0 <= lowest else np.floor(lowest)
     edge, pole = (whole, whole) if whole >= pole else (lowest, pole)
     # Within distance d of a bound lies a share d**a of the draws, which makes this ratio 4**(1 / a).
-    # In a tail that only thins out it is about 1. On a coarse lattice it says nothing.
+    # In a tail that only thins out it is about 1.
     least_ratio = _ABRUPT_RATIO + _ABRUPT_NOISE / np.sqrt(step)
-    abrupt = far - middle > least_ratio * (middle - near) and np.sum(values <= middle) > 5
+    abrupt = far - middle > least_ratio * (middle - near) and np.sum(values <= middle) > _FEWEST_DISTINCT
     # Posterior draws well past the edge show that it is only where the prior's draws ran out.
     overrun = values[0] - lowest > twentieth - values[0]
     return (edge if abrupt and not overrun else -np.inf), pole

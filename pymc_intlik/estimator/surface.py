@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy import ndimage, special
 
+from .._utils.advice import advice
 from .._utils.errors import warn
 from .._utils.scales import Scale
 from .._utils.validation import Array, Bounds
@@ -212,13 +213,12 @@ def _integrate(log_density: inputs.LogDensity, frame: Frame, bounds: Array) -> B
 def _check_counts(posterior: Binned, prior: Binned, label: str) -> None:
     if (count := prior.count[posterior.count > 0].sum()) < _FEWEST_PRIOR:
         raise ValueError(
-            f"Only about {count:.0f} prior draws of {label} lie where the posterior does. Pass many more "
-            "prior draws, or the prior's log density."
+            f"Only about {count:.0f} prior draws of {label} lie where the posterior does. {advice().more_prior}"
         )
     if posterior.count.max() > max(_CROWDED_SHARE * posterior.count.sum(), _CROWDED_DRAWS):
         warn(
             f"The posterior of {label} has a mode or ridge much narrower than its whole extent, which the "
-            "surface blurs. Make a surface for each mode from the draws near it, or use other quantities."
+            f"surface blurs. {advice().subset}"
         )
 
 

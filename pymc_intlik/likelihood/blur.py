@@ -97,12 +97,30 @@ def _log_density_at_zero(psi: Array, residuals: Array, weights: Array, size: flo
     errors = residuals - design @ coefficients
     variances, axes = np.linalg.eigh((errors.T * weights) @ errors * size / max(size - rank.sum(), 1))
     whitening, d = axes / np.sqrt(np.maximum(variances, 1e-12)), residuals.shape[1]
-    # The noise in the fitted means adds to their squares by a known amount.
-    squares = (
-        np.sum((at_points @ coefficients @ whitening) ** 2, axis=1) - d * np.sum(at_points**2, axis=1) / size
-    )
+    means = at_points @ _shrunk(coefficients @ whitening, design, psi, weights, size)
+    squares = np.sum(means**2, axis=1)
     spread = _relative_variance(psi, weights, np.mean((errors @ whitening) ** 2, axis=1), size, at)
-    return -0.5 * (np.maximum(squares, 0) / spread + d * np.log(spread))
+    return -0.5 * (squares / spread + d * np.log(spread))
+
+
+def _shrunk(coefficients: Array, design: Array, psi: Array, weights: Array, size: float) -> Array:
+    """Shrink the constant, the straight line and the wiggles of the means, each by its share of noise.
+
+    Noise adds to the squares of the means, and would pass for blur. This is James and Stein's estimator.
+    """
+    line = np.column_stack([np.ones(len(psi)), *(_normal_scores(x, weights, x) for x in psi.T)])
+    axes = np.linalg.qr((design.T * weights) @ line, mode="complete").Q
+    shrunk = np.zeros_like(coefficients)
+    for block in np.split(axes, [1, line.shape[1]], axis=1):
+        part = block.T @ coefficients
+        shrunk += block @ part * max(0, 1 - part.size / size / max(np.sum(part**2), 1e-300))
+    return shrunk
+
+
+def _normal_scores(draws: Array, weights: Array, at: Array) -> Array:
+    values, copy = np.unique(draws, return_inverse=True)
+    mass = np.bincount(copy, weights)
+    return stats.norm.ppf(np.interp(at, values, np.cumsum(mass) - mass / 2).clip(_KNOTS[0], _KNOTS[-1]))
 
 
 def _whitened(residuals: Array, weights: Array, most: int) -> Array:
@@ -115,24 +133,17 @@ def _whitened(residuals: Array, weights: Array, most: int) -> Array:
 
 def _relative_variance(psi: Array, weights: Array, squares: Array, size: float, at: Array) -> Array:
     """Return the variance of r at the points over its average; 1 unless the draws show that it varies."""
-    order = np.argsort(psi[:, 0])
-    ranks = np.cumsum(weights[order]) - weights[order] / 2
-
-    def design(x: Array) -> Array:
-        scores = stats.norm.ppf(np.interp(x[:, 0], psi[order, 0], ranks).clip(_KNOTS[0], _KNOTS[-1]))
-        return np.vander(scores, 3)
-
-    own, relative = design(psi), squares / max(weights @ squares, 1e-300)
+    own, at_points = (np.vander(_normal_scores(psi[:, 0], weights, x[:, 0]), 3) for x in (psi, at))
+    relative = squares / max(weights @ squares, 1e-300)
     coefficients, root = np.zeros(3), np.sqrt(weights)
     for step in range(20):  # Fisher scoring for a Gamma regression with a log link
         excess = relative * np.exp(-own @ coefficients) - 1
         change = np.linalg.lstsq(own * root[:, None], excess * root, rcond=1e-8)[0]
-        if step == 0 and size * (weights @ (own @ change) ** 2) <= stats.chi2.isf(_SPREAD_LEVEL, 2) * (
-            weights @ excess**2
-        ):
+        score_statistic = size * (weights @ (own @ change) ** 2) / max(weights @ excess**2, 1e-300)
+        if step == 0 and stats.chi2.sf(score_statistic, 2) > _SPREAD_LEVEL:
             return np.ones(len(at))
         coefficients += change / max(1, np.abs(own @ change).max())
-    return np.exp(design(at) @ coefficients)
+    return np.exp(at_points @ coefficients)
 
 
 def record_blur(result: Any, blur: float | None, default_epsilon: bool) -> None:

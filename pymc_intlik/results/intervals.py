@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize, special
 
+from .._utils.advice import advice
 from .._utils.interpolation import hermite
 from .._utils.validation import Bounds, check_level
 from ..estimator.table import Table, runs, vertex
@@ -75,13 +76,13 @@ def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tupl
     """Find the pieces within `depth` of the peak, and any warning. An end beyond the draws is NaN."""
     grid = table.grid
     span = f"{grid[0]:.6g} to {grid[-1]:.6g}"
-    remedy = "use fit_likelihood, which samples where the curve needs it, or sample with a wider prior"
+    remedy = advice().further
     if not table.noise.any() and table.resolved.all():
-        remedy = "widen the range on which it is evaluated"
+        remedy = "To go further, widen the range on which it is evaluated."
     if _still_rising(table, bounds):
         return [(np.nan, np.nan)], (
             f"The likelihood of {name!r} is still rising at the edge of its trusted range, {span}, so its "
-            f"peak and both ends of its interval are open (NaN). To reach the peak, {remedy}."
+            f"peak and both ends of its interval are open (NaN). {remedy}"
         )
     inside = (table.values >= -depth) | (table.flat & table.resolved)
     pieces = [(_end(table, bounds, depth, a, -1), _end(table, bounds, depth, b, 1)) for a, b in runs(inside)]
@@ -96,13 +97,13 @@ def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tupl
     elif sides:
         problem = (
             f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end: the curve has not "
-            f"fallen {depth:.3g} below its peak within its trusted range, {span}. To close it, {remedy}; "
-            "if it ends on a bound, give `bounds`."
+            f"fallen {depth:.3g} below its peak within its trusted range, {span}. {remedy} "
+            "If it ends on a bound, give `bounds`."
         )
     elif len(unresolved := grid[inside & ~table.resolved]):
         problem = (
             f"Too few draws of {name!r} lie near {unresolved[0]:.6g} to tell whether it belongs to the "
-            "interval. Pass more prior and posterior draws."
+            f"interval. {advice().more_draws}"
         )
     return pieces, problem
 

@@ -1,7 +1,5 @@
 """The tolerance's blur is judged on the quantity, stored, and warned of when it matters."""
 
-import warnings
-
 import numpy as np
 import pymc as pm
 import pytest
@@ -9,14 +7,7 @@ from scipy import optimize, stats
 
 import pymc_intlik as il
 from pymc_intlik.likelihood import from_trace
-from tests.harness import CASES, QUIET, SAMPLERS, Z, normal, normal_model, poisson, within
-
-
-def said(call, *args, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", il.IntLikWarning)
-        return call(*args, **options), [str(warning.message) for warning in caught]
+from tests.harness import CASES, QUIET, SAMPLERS, Z, normal, normal_model, poisson, said, within
 
 
 def widening(tolerance):

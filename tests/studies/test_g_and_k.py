@@ -110,13 +110,16 @@ def close_enough(curve, exact):
     return width_ratio(curve, exact) <= 1.3 and abs(shift) <= np.ptp(exact.interval()) / 4
 
 
+# Tolerance 1 widens intervals by 8%, which an estimate from these draws can put just over 10%.
+@pytest.mark.filterwarnings("ignore:The tolerance of 1 widens.*about 1[0-4]%")
 def test_default_summaries_come_close_to_the_full_likelihood(exact):
     with g_and_k_model(Y):
         trace = il.sample_smc_abc(1000, tolerance=1, random_seed=1, progressbar=False)
         for name in exact:
             assert close_enough(il.integrated_likelihood(trace, name, random_seed=1), exact[name]), name
         loose = il.sample_smc_abc(500, tolerance=4, random_seed=1, progressbar=False)
-        assert not close_enough(il.integrated_likelihood(loose, "q50", random_seed=1), exact["q50"])
+        with pytest.warns(il.IntLikWarning, match="too wide"):
+            assert not close_enough(il.integrated_likelihood(loose, "q50", random_seed=1), exact["q50"])
 
 
 @pytest.mark.parametrize("build", [g_and_k_model, g_and_k_likelihoods])

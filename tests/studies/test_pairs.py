@@ -73,7 +73,8 @@ def test_matching_the_table_gives_the_exact_curve():
     exact, curve = matched_pairs_likelihood(*pairs(TABLE)), estimate(TABLE, 3500)
     assert agrees(curve, exact)
     assert largest_error(curve, exact) < 0.2
-    assert not agrees(estimate(TABLE, 1000, tolerance=0.15), exact)
+    with pytest.warns(il.IntLikWarning, match="too wide"):
+        assert not agrees(estimate(TABLE, 1000, tolerance=0.15), exact)
 
 
 def test_matching_the_means_gives_their_own_curve():

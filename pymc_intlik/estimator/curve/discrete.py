@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from ..._utils.advice import advice
 from ..._utils.validation import Array, Bounds
 from ..autocorrelation import PosteriorDraws
 from ..flatness import flat_or_normalised
@@ -61,8 +62,8 @@ def fit_discrete(
             return table
     if counted.sum() < 1 or len(atoms) > _MOST_UNSMOOTHED:
         raise ValueError(
-            f"The draws are spread too thinly over {len(atoms)} values to count how often each occurs. Pass "
-            "more prior and posterior draws, or discrete=False if the quantity is continuous."
+            f"The draws are spread too thinly over {len(atoms)} values to count how often each occurs. "
+            f"{advice().more_draws} {advice().continuous}"
         )
 
     ceiling = np.log(upper_limit(posterior, edges)) - log_prior

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._utils.advice import advice
 from ..._utils.errors import warn
 from ..._utils.validation import Array, Bounds
 from ..._utils.weights import effective_size
@@ -20,13 +21,13 @@ from .kde_ratio import fit_kde_ratio
 from .prior_smoothing import smooth_prior
 from .trusted_range import END_DRAWS, tabulate
 
-MORE_PRIOR = "Pass more prior draws, the prior's log density, or the model so that it can be drawn from."
 _MOST_INFINITE = 0.01  # of the posterior draws: leaving out more would bend the curve
 _MOST_INTEGERS, _MOST_ATOMS = 20_000, 50  # with more possible values a quantity is as good as continuous
 _FEWEST_VALUES = 10  # distinct ones, for a continuous curve: two for each term of a quartic
 # Draws in the posterior's range: for any curve, and to show a spike in the prior.
 _FEWEST_PRIOR, _FEW_PRIOR = 10, 100
 _PRIOR_PER_POSTERIOR = 10  # draws, at which the prior adds only 5% to the standard error
+_RECURS = 1.5  # effective draws at one value: nearer 2 than 1
 _LIGHTEST_ATOM = 0.01  # of the posterior: a lighter point mass is not tested for a jump
 _LEAST_JUMP, _JUMP_Z = 0.1, 4  # log units, which is the usual noise, and standard errors on top of that
 _SLIGHT_WEIGHT = 0.02  # of an effective draw: lighter draws at an end are left out of the range
@@ -71,7 +72,7 @@ def estimate_curve(
     if len(sample.values) < (2 if side.discrete else _FEWEST_VALUES):
         raise ValueError(
             f"The posterior draws of {name!r} take only {len(sample.values)} values, too few for a smooth "
-            "curve. If it is discrete, pass discrete=True."
+            f"curve. {advice().discrete}"
         )
     if isinstance(side.prior, Density):
         bounds = poles = bounds_from_density(side.prior.log_density, distinct, bounds, _whole(distinct))
@@ -133,7 +134,7 @@ def _collect_prior(draws: Array, weights: Any, posterior: Array, lattice: bool) 
         raise ValueError("No prior draw has both a value and a positive weight. Check `prior_weights`.")
     sample, atoms = Sample.of(draws, weights), posterior[:0]
     if len(sample.values) < len(draws) and not lattice:
-        recurs = sample.weights**2 > 1.5 * sample.squares  # the effective count is nearer 2 than 1
+        recurs = sample.weights**2 > _RECURS * sample.squares
         atoms = np.intersect1d(sample.values[recurs], posterior, assume_unique=True)
         lattice = len(atoms) > len(posterior) / 2
         if not lattice:
@@ -181,13 +182,12 @@ def _warn_of_detail(table: Table, posterior: Sample, prior: Prior, effective: fl
     if (place := find_misfit(table, posterior, prior, effective)) is not None:
         warn(
             f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
-            "which is wrong there by more than its band. Make the curve for a transform that spreads out the "
-            "draws there, or from only the draws in that region."
+            f"which is wrong there by more than its band. {advice().subset}"
         )
     elif effective >= FEW_EFFECTIVE and (place := find_vague_point(table)) is not None:
         warn(
             f"The likelihood of {name!r} has a narrow mode, dip or step that too few draws fall in, so near "
-            f"{place:.6g} the curve may be wrong by half a log unit or more. Sample for longer."
+            f"{place:.6g} the curve may be wrong by half a log unit or more. {advice().more_draws}"
         )
 
 
@@ -207,8 +207,7 @@ def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> 
     if jumps := bool(abs(jump) > _LEAST_JUMP + _JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
         warn(
             f"Many draws of {name!r} are exactly {atom:.6g}, and the log likelihood there differs by "
-            f"{jump:+.2g} from that just beside it, which one smooth curve cannot show. Remove that "
-            "value from both samples to get the curve elsewhere."
+            f"{jump:+.2g} from that just beside it, which one smooth curve cannot show. {advice().atom}"
         )
     return jumps
 
@@ -220,9 +219,11 @@ def _check_overlap(prior: Prior, posterior: Sample, name: str, smoothed: bool) -
     span = f"{low:.6g} to {high:.6g}"
     finding = f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, {span}"
     if smoothed and count < _FEW_PRIOR:
-        warn(f"{finding}, so the curve is right only if the prior has no spike or step there. {MORE_PRIOR}")
+        warn(
+            f"{finding}, so the curve is right only if the prior has no spike or step there. {advice().more_prior}"
+        )
     elif count < _FEWEST_PRIOR:
-        raise ValueError(f"{finding}. {MORE_PRIOR}")
+        raise ValueError(f"{finding}. {advice().more_prior}")
 
 
 def _knots(values: Array) -> Array:
