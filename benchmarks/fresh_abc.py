@@ -17,7 +17,7 @@ from scipy import stats
 import pymc_intlik as il
 from benchmarks.fresh_problems import log_uniform, print_scores, score, with_warnings
 
-SEED = 314159
+SEED = 271828  # not the one on which the warning's rule was chosen
 
 
 def location(rng):

@@ -30,6 +30,7 @@ _DRAWS_PER_RESIDUAL, _FEWEST_DRAWS = 5, 20  # for a covariance matrix that can b
 _SPREAD_LEVEL = (
     1e-3  # of the test that the spread of r varies, as its noise grows with the number of summaries
 )
+_LARGEST_LIFT = 0.19  # of the interval's depth: 10% in width gives 0.17, and the worse of two ends is noisier
 _SURFACE_POINTS = 20_000
 
 
@@ -52,8 +53,15 @@ def blur_of(result: Any, psi: Array, residuals: Array, weights: Array | None) ->
     points, values, cells = _points(result, psi)
     correction = _log_density_at_zero(psi, residuals, merged / merged.sum(), size, points)
     depth = depth_of(0.95, None, psi.shape[1])
-    blurred, sharp = values >= -depth, values + correction >= (values + correction).max() - depth
-    return float((1 + cells[blurred != sharp].sum() / cells[sharp].sum()) ** (1 / psi.shape[1]) - 1)
+    corrected = values + correction - (values + correction).max()
+    blurred, sharp = values >= -depth, corrected >= -depth
+    blur = (1 + cells[blurred != sharp].sum() / cells[sharp].sum()) ** (1 / psi.shape[1]) - 1
+    # The short side of a skewed interval can be far off while its width hardly changes. Then that side is
+    # judged alone, by the widening that would put a parabola off by as much.
+    lift = np.abs(values - corrected)[sharp].max() / depth
+    if blur <= NOTICEABLE and lift > _LARGEST_LIFT:
+        return float(1 / np.sqrt(1 - min(lift, 0.5)) - 1)
+    return float(blur)
 
 
 def _points(result: Any, psi: Array) -> tuple[Array, Array, Array]:

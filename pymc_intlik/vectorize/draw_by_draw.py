@@ -1,7 +1,8 @@
 """The slow way, for what has no batched rule: PyTensor's own evaluation, one draw at a time."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from copy import deepcopy
 from typing import Any
 
@@ -16,6 +17,15 @@ from pytensor.tensor.random.type import RandomType
 from scipy.sparse import issparse
 
 from .rules import fixed, perform
+
+_flags_lock = threading.RLock()  # PyTensor's flags are global, and two threads would restore each other's
+
+
+@contextmanager
+def python_only() -> Iterator[None]:
+    """Keep PyTensor from compiling C or Numba code, as it would for an inner graph or to fold a constant."""
+    with _flags_lock, pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+        yield
 
 
 class NodeRunner:
@@ -48,7 +58,7 @@ class NodeRunner:
             else:
                 values.append(deepcopy(arg))
         if self.compiled is None:
-            with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):  # inner graphs too stay in Python
+            with python_only():
                 if not isinstance(self.node.op, Scan):
                     with suppress(NotImplementedError, MethodNotDefined):
                         return perform(self.node, values)

@@ -4,12 +4,13 @@ from collections import defaultdict
 from functools import cache
 from typing import Any
 
-import pytensor
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
+
+from .draw_by_draw import python_only
 
 # The rewrites concern logarithms and exponentials. A graph of only these operations has nothing to gain.
 _PLAIN = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Sqrt", "Identity", "Cast", "Second"}
@@ -67,7 +68,7 @@ def _rewrite_slice(
     stand_ins = {var: new[var] if isinstance(new[var], Constant) else var.type() for var in inputs}
     free = {stand_in: new[var] for var, stand_in in stand_ins.items() if not isinstance(stand_in, Constant)}
     graph = FunctionGraph(list(free), _copy(nodes, made, stand_ins), clone=False)
-    with pytensor.config.change_flags(cxx=""):  # or folding a constant would compile it
+    with python_only():
         _rewriter(own_rewrites).rewrite(graph)
     new.update(zip(made, _copy(graph.toposort(), graph.outputs, free), strict=True))
 

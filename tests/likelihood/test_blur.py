@@ -1,5 +1,6 @@
 """The tolerance's blur is judged on the quantity, stored, and warned of when it matters."""
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytest
@@ -163,6 +164,13 @@ def test_a_noise_free_simulators_kernel_is_its_noise_model():
 def test_a_wrong_noise_model_is_reported(options, message):
     with pytest.warns(il.IntLikWarning, match=message):
         il.sample_smc_abc(200, model=decay_model(0, **options), **QUIET)
+
+
+def test_a_noise_free_trace_is_still_known_as_one_after_saving(tmp_path):
+    model = decay_model(0, epsilon=0.3)
+    il.sample_smc_abc(1000, model=model, **QUIET).to_netcdf(str(tmp_path / "trace.nc"))
+    curve = il.integrated_likelihood(az.from_netcdf(tmp_path / "trace.nc"), "rate", model=model)
+    assert curve.attrs["blur"] == 0 and "noise model" in curve.attrs["noise_free"]
 
 
 def test_settled_is_about_the_traces_own_tolerance():

@@ -8,7 +8,7 @@ import xarray as xr
 from scipy import integrate, stats
 
 import pymc_intlik as il
-from tests.harness import QUIET, SMALL, Z, by_step, normal, normal_model, poisson, z_score
+from tests.harness import QUIET, SAMPLERS, SMALL, Z, by_step, normal, normal_model, poisson, z_score
 
 EVERY = SMALL | {"step": by_step(il.ABCMetropolis, 1500)}
 every_sampler = pytest.mark.parametrize("sample", EVERY.values(), ids=EVERY)
@@ -73,7 +73,7 @@ def test_priors_keep_their_shapes_dims_and_types(sample):
         pm.Deterministic("odds", share / (1 - share), dims="kind")
         tally = lambda rng, p, size: rng.multinomial(4, p)  # noqa: E731
         pm.Simulator("y", tally, share, observed=[3, 1, 0], dims="kind")
-    trace = sample(model, 0)
+    trace = SAMPLERS["mcmc"](model, 0) if sample is SMALL["mcmc"] else sample(model, 0)  # which moves seldom
     assert trace.posterior["odds"].dims == trace.posterior["share"].dims == ("chain", "draw", "kind")
     assert list(trace.posterior["kind"].values) == ["a", "b", "c"]
     assert draws(trace, "one").shape[2:] == (1,)
