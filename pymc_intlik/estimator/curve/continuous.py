@@ -10,7 +10,7 @@ from ..._utils.validation import Array, Bounds
 from ..local_likelihood import Counts, Weighting, fit_locally, powers, smoothing_loadings, triweight
 from ..samples import Binned, Prior, Sample
 from ..scale_choice import lay_bins, rank_scales
-from .sharp_features import bumped_fit, kinked_fits
+from .sharp_features import bumped_fits, kinked_fits
 
 _FEWEST_BINS, _MOST_BINS = 40, 160  # far more than a fit has terms; the time grows as their square
 _BINS_PER_ROOT, _ROUGH_REFINEMENT = 10, 3  # times the fifth root of the draws, as for a bandwidth; tuned
@@ -22,8 +22,6 @@ _NARROWEST = 4  # bins in a half-width: fewer cannot fix a cubic
 _NEIGHBOURHOOD = 0.15
 _NEIGHBOURHOODS = 3  # about as many fill the range, and each bears a scale's whole penalty
 _WEIGHTING = Weighting(penalty=4.5, lenient_penalty=2.5, temperature=3.0)  # decides the smoothing; tuned
-# Deviance in favour of a kink: rounding one off is a bias, while a false one only adds a little noise; tuned.
-_KINK_FAVOUR = 2.0
 _LARGEST_RINGING = 0.02  # log units between a spline and the monotone interpolant; well below the noise
 
 
@@ -49,7 +47,6 @@ class _Candidate:
     values: Array
     response: Array  # (node, bin), to each bin's score
     scale_cost: float
-    favour: float = 0.0  # Taken off its deviance.
 
 
 def fit_curve(
@@ -116,8 +113,8 @@ def _average_fits(
     # The scale that suits a smooth fit best has bent the straight sides of a kink, so both are tried.
     best, best_cost = scales[0]
     for nodes, cost in [(own, 0.0), (best, best_cost)] if best_cost else [(own, 0.0)]:
-        candidates += [_Candidate(*fit, cost, _KINK_FAVOUR) for fit in kinked_fits(counts, nodes, smooth)]
-        candidates.append(_Candidate(*bumped_fit(counts, nodes), cost))
+        sharp = [*kinked_fits(counts, nodes, smooth), *bumped_fits(counts, nodes)]
+        candidates += [_Candidate(values, response, cost) for values, response in sharp]
     strict, lenient = _weigh(counts, candidates, distance)
     fits = np.array([candidate.values for candidate in candidates])
     response = np.einsum("hn,hnb->nb", strict, [candidate.response for candidate in candidates])
@@ -147,7 +144,7 @@ def _weigh(counts: Counts, candidates: list[_Candidate], distance: Array) -> tup
     for candidate in candidates:
         values = candidate.values[1:-1]
         penalised = counts.deviance(values) + _NEIGHBOURHOODS * candidate.scale_cost / size
-        deviance.append(penalised @ nearby - candidate.favour)
+        deviance.append(penalised @ nearby)
         freedom.append((np.diag(candidate.response[1:-1]) * counts.information(values)) @ nearby)
     return _WEIGHTING(np.array(deviance), np.array(freedom))
 

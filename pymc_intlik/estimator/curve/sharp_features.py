@@ -17,6 +17,7 @@ _BINS_BESIDE_KINK = 3  # on each side, to fix that side's slope and curvature
 _BUMP_WIDTHS = (0.7, 1.2, 2.0, 3.5)  # standard deviations in bins; local fits can follow a wider bump
 _BUMP_SPACING = 0.7  # of a bump's width, so that one of them matches a bump anywhere
 _BUMP_DEGREE = 3  # of the polynomial under a bump, as for the local fits
+_LARGEST_HEIGHT_ERROR = 0.7  # log units, as from two draws
 _FINEST = 1e-12  # of the range: narrower bins are lost to rounding on this scale
 
 
@@ -33,11 +34,11 @@ def kinked_fits(counts: Counts, nodes: Array, smooth: Array) -> list[tuple[Array
     height = np.interp(places, index, smooth)
     offsets = x - np.interp(places[height > height.max() - _KINK_DEPTH], index, x)[:, None]
     kinks = np.stack([np.abs(offsets), np.abs(offsets) * offsets], axis=1)
-    return [_average_over_places(counts, x, kinks[:, :degree], degree) for degree in (1, 2)]
+    return [_average(counts, *_fit_each(counts, x, kinks[:, :degree], degree)) for degree in (1, 2)]
 
 
-def bumped_fit(counts: Counts, nodes: Array) -> tuple[Array, Array]:
-    """Fit a cubic with a narrow Gaussian bump or dip anywhere; the result is like a kinked fit."""
+def bumped_fits(counts: Counts, nodes: Array) -> list[tuple[Array, Array]]:
+    """Fit a cubic with a narrow Gaussian bump anywhere, if the draws show one; the result is as for kinks."""
     index, x = np.arange(len(nodes)), _standardised(nodes)
     bin_widths, bumps = np.maximum(np.gradient(x), _FINEST), []
     for width in _BUMP_WIDTHS:
@@ -45,22 +46,31 @@ def bumped_fit(counts: Counts, nodes: Array) -> tuple[Array, Array]:
         places = np.linspace(1, len(nodes) - 2, count)[:, None]
         distance = (x - np.interp(places, index, x)) / (width * np.interp(places, index, bin_widths))
         bumps.append(np.exp(-(distance**2) / 2))
-    return _average_over_places(counts, x, np.vstack(bumps)[:, None], _BUMP_DEGREE)
+    design, coefficients, response = _fit_each(counts, x, np.vstack(bumps)[:, None], _BUMP_DEGREE)
+    information = counts.information(np.einsum("pt,ptn->pn", coefficients, design[..., 1:-1]))
+    height_error = np.sqrt(np.sum(response[:, -1] ** 2 * information, axis=1))
+    # Over a bin that one sample has left empty, a dip or a bump would be endless.
+    kept = (coefficients[:, -1] > 0) & (height_error < _LARGEST_HEIGHT_ERROR)
+    return [_average(counts, design[kept], coefficients[kept], response[kept])] if kept.any() else []
 
 
 def _standardised(nodes: Array) -> Array:
     return np.interp(nodes, nodes[[0, -1]], [-1, 1])
 
 
-def _average_over_places(counts: Counts, x: Array, features: Array, degree: int) -> tuple[Array, Array]:
-    """Fit a polynomial with each of `features` (place, term, node), and average by their likelihoods."""
+def _fit_each(counts: Counts, x: Array, features: Array, degree: int) -> tuple[Array, Array, Array]:
+    """Fit a polynomial with each of `features` (place, term, node): the designs, coefficients and responses."""
     polynomial = np.broadcast_to(legvander(x, degree).T, (len(features), degree + 1, len(x)))
-    design, bins = np.concatenate([polynomial, features], axis=1), len(x) - 2
-    coefficients, response = fit_locally(counts, design[..., 1:-1], np.ones((len(design), bins)))
+    design = np.concatenate([polynomial, features], axis=1)
+    return design, *fit_locally(counts, design[..., 1:-1], np.ones((len(design), len(x) - 2)))
+
+
+def _average(counts: Counts, design: Array, coefficients: Array, response: Array) -> tuple[Array, Array]:
+    """Average the fits over the feature's place, by their likelihoods."""
     fits = np.einsum("pt,ptn->pn", coefficients, design)
     share = special.softmax(-counts.loss(fits[:, 1:-1]).sum(axis=1))
     values = share @ fits
-    within_fits = (design * share[:, None, None]).reshape(-1, len(x)).T @ response.reshape(-1, bins)
+    within_fits = np.tensordot(design * share[:, None, None], response, axes=([0, 1], [0, 1]))
     # A bin's score also moves the shares. That puts the search for the place into the band, and into the
     # degrees of freedom that this fit pays for.
     between_fits = ((fits - values).T * share) @ (fits - values)[:, 1:-1]
