@@ -2,7 +2,7 @@
 
 Run from the repository's root; it prints the first tables of docs/accuracy.md:
 
-    python -m benchmarks.fresh_problems [--problems 1000] [--surfaces 60] [--development]
+    python -m benchmarks.fresh_problems [--problems 1800] [--surfaces 60] [--development]
 
 Change the estimator only with `--development`, which has its own seeds and leaves out the held-out families.
 """
@@ -20,7 +20,7 @@ import pymc_intlik as il
 from benchmarks.accuracy import header, percent, row
 from tests.estimator.problems import CUT, SURFACE_CUT, Problem, line, mixture, normal
 
-DEVELOPMENT_SEED, REPORTED_SEED = 1, 2
+DEVELOPMENT_SEED, REPORTED_SEED = 1, 3
 LARGEST_ERROR = 0.5  # log units, which moves an end of a normal 95% interval by 13% of its half-width
 POINTS = 200  # at which a curve is scored; several fall in the narrowest mode
 EFFECTIVE_DRAWS = (1000, 16_000)
@@ -189,7 +189,40 @@ DEVELOPMENT = {
     "narrow second mode": _narrow_mode,
     "binomial size (integer)": _binomial_size,
 }
-HELD_OUT = {}
+
+
+def _logistic_slope(rng):
+    doses, trials = np.array([[-1.5], [-0.5], [0.5], [1.5]]), rng.integers(10, 50)
+    responses = rng.binomial(trials, special.expit(rng.uniform(-1, 1) * doses))
+    return REAL, lambda slope: np.sum(
+        responses * doses * slope - trials * np.logaddexp(0, doses * slope), axis=0
+    )
+
+
+def _location(law, rng):
+    data = law.rvs((rng.integers(3, 9), 1), random_state=rng)
+    return REAL, lambda location: law.logpdf(data - location).sum(axis=0)
+
+
+def _gamma_shape(rng):
+    logs = np.log(rng.gamma(log_uniform(rng, 0.5, 10), size=rng.integers(3, 30)))
+    return POSITIVE, lambda shape: shape * logs.sum() - len(logs) * special.gammaln(shape)
+
+
+def _between_group_sd(rng):
+    groups, mean_square = rng.integers(6, 20), rng.uniform(0.7, 3)
+    return HALF_LINE, lambda sd: -groups / 2 * (np.log1p(sd**2) + mean_square / (1 + sd**2))
+
+
+# No constant of the estimator was chosen with these in view.
+HELD_OUT = {
+    "logistic slope": _logistic_slope,
+    "Cauchy location": lambda rng: _location(stats.cauchy(), rng),
+    "Laplace location": lambda rng: _location(stats.laplace(), rng),
+    "Gumbel location": lambda rng: _location(stats.gumbel_r(), rng),
+    "gamma shape": _gamma_shape,
+    "between-group sd": _between_group_sd,
+}
 
 
 def _draw_prior(rng, support, log_likelihood, widths):
@@ -287,7 +320,19 @@ DEVELOPMENT_SURFACES = {
     "two proportions": _two_proportions,
     "curved ridge": _banana,
 }
-HELD_OUT_SURFACES = {}
+
+
+def _bivariate_student(rng):
+    return stats.multivariate_t([0, 0], df=rng.uniform(3, 10)).logpdf, [stats.norm(0, 4)] * 2
+
+
+def _gamma_shape_and_rate(rng):
+    data = rng.gamma(2, 0.5, (rng.integers(8, 20), 1))
+    priors = [stats.lognorm(1.2, scale=2)] * 2
+    return lambda p: stats.gamma.logpdf(data, p[:, 0], scale=1 / p[:, 1]).sum(axis=0), priors
+
+
+HELD_OUT_SURFACES = {"Student": _bivariate_student, "gamma shape and rate": _gamma_shape_and_rate}
 
 
 def score_surface(rng, family):
@@ -332,10 +377,11 @@ def report_surfaces(count, seed, families):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--problems", type=int, default=1000)
+    parser.add_argument("--problems", type=int, default=1800)
     parser.add_argument("--surfaces", type=int, default=60)
     parser.add_argument("--development", action="store_true")
     given = parser.parse_args()
+    np.seterr(over="ignore")  # far out on the grid, where a likelihood is 0
     if given.development:
         report_curves(given.problems, DEVELOPMENT_SEED, DEVELOPMENT)
         report_surfaces(given.surfaces, DEVELOPMENT_SEED, DEVELOPMENT_SURFACES)
