@@ -83,9 +83,9 @@ def assert_valid(trace, reason):
 def test_max_simulations(sample):
     calls = itertools.count()
     model = normal_model(lambda rng, mean, size: (next(calls), rng.normal(mean, 1, size))[1])
-    with pytest.warns(il.IntLikWarning, match="max_simulations=5,000 ran out.*smallest distance seen"):
-        trace = sample(model, 1e-9, max_simulations=5000)
-    assert 4500 < next(calls) == trace.sample_stats.attrs["n_simulations"] <= 5000
+    with pytest.warns(il.IntLikWarning, match="max_simulations=10,000 ran out.*smallest distance seen"):
+        trace = sample(model, 1e-9, max_simulations=10_000)
+    assert 9500 < next(calls) == trace.sample_stats.attrs["n_simulations"] <= 10_000
     assert_valid(trace, "max_simulations")
 
 
@@ -100,9 +100,9 @@ def test_max_seconds_holds_within_a_batch(sample, monkeypatch):
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: float(len(calls)))  # each simulation takes a second
     model = normal_model(lambda rng, mean, size: (calls.append(1), rng.normal(mean, 1, size))[1])
-    with pytest.warns(il.IntLikWarning, match="max_seconds=5000 ran out"):
-        trace = sample(model, 1e-9, max_seconds=5000)
-    assert len(calls) == 5001
+    with pytest.warns(il.IntLikWarning, match="max_seconds=9000 ran out"):
+        trace = sample(model, 1e-9, max_seconds=9000)
+    assert len(calls) == 9001
     assert_valid(trace, "max_seconds")
 
 
@@ -143,7 +143,7 @@ def test_ctrl_c_returns_finished_work(sample):
     calls = itertools.count()
 
     def simulator(rng, mean, size):
-        if next(calls) == 6000:
+        if next(calls) == 12_000:
             os.kill(os.getpid(), signal.SIGINT)
         return rng.normal(mean, 1, size)
 
