@@ -90,6 +90,6 @@ def _copy(nodes: list[Apply], outputs: list[Variable], replacements: dict) -> li
 @cache
 def _rewriter(own_rewrites: tuple[str, ...]) -> Any:
     # Some stabilising rewrites, such as that of log1p(-sigmoid(x)), apply only once the graph is specialised.
-    return optdb.query(
-        RewriteDatabaseQuery(include=["canonicalize", "stabilize", "specialize", *own_rewrites])
-    )
+    stages = ["canonicalize", "stabilize", "specialize", *own_rewrites]
+    # Moving allocations about saves memory only, and without shape inference it can go on for ever.
+    return optdb.query(RewriteDatabaseQuery(include=stages, exclude=["local_elemwise_alloc"]))
