@@ -3,6 +3,7 @@ from ._utils.errors import IntLikWarning as IntLikWarning
 from ._utils.errors import SimulationError as SimulationError
 from .diagnostics.coverage import check_coverage as check_coverage
 from .diagnostics.coverage_result import Coverage as Coverage
+from .diagnostics.emulator_plot import plot_emulator_check as plot_emulator_check
 from .diagnostics.pilot import Pilot as Pilot
 from .diagnostics.pilot import pilot_run as pilot_run
 from .diagnostics.tolerances import ToleranceLadder as ToleranceLadder
@@ -16,6 +17,7 @@ from .results.surface import LikelihoodSurface as LikelihoodSurface
 from .samplers.api import sample_mcmc_abc as sample_mcmc_abc
 from .samplers.api import sample_rejection_abc as sample_rejection_abc
 from .samplers.api import sample_smc_abc as sample_smc_abc
+from .samplers.emulation.api import sample_emulator as sample_emulator
 from .samplers.step_methods import ABCMetropolis as ABCMetropolis
 from .samplers.step_methods import ABCRetryMetropolis as ABCRetryMetropolis
 from .summaries.request import LearnedSummaries as LearnedSummaries

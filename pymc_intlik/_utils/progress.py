@@ -53,6 +53,11 @@ class Progress:
             text += f" ({timedelta(seconds=round(min(seconds, 1e11)))})"
         self.bar.update(self.task, description=text, completed=done, total=done + max(left, 1))
 
+    def note(self, text: str) -> None:
+        """Say what is being done between simulations."""
+        if self.bar is not None:
+            self.bar.update(self.task, description=text)
+
     def count(self, done: int, total: int, unit: str) -> None:
         """Show a plain count."""
         if self.bar is not None:

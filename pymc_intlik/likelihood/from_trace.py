@@ -14,14 +14,25 @@ from ..model.reader import Model, ModelReader, current_model
 from ..problem.quantity import OneQuantity, Quantity, as_list, name_of, select
 from ..results.curve import IntegratedLikelihood, with_shift_error
 from ..results.surface import LikelihoodSurface
+from ..samplers.emulation.record import is_emulated, read_record
 from ..samplers.engine.trace import read_residuals, read_stats
 from .blur import blur_of, record_blur
+from .emulator_error import report_checks, with_emulator_error
 from .marginal_prior import MarginalPrior, PriorOfQuantity
 from .potential_roles import Potentials
 from .trace_check import align, by_draw, check_trace
 
 _FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
-_PROVENANCE = ("tolerance", "n_simulations", "stop_reason", "summaries", "noise_free", "summary_error")
+_PROVENANCE = (
+    "sampler",
+    "tolerance",
+    "n_simulations",
+    "max_simulations",
+    "stop_reason",
+    "summaries",
+    "noise_free",
+    "summary_error",
+)
 
 
 @overload
@@ -83,6 +94,7 @@ class TraceDraws(NamedTuple):
     names: list[str]
     advice: Advice
     default_epsilon: bool
+    trained_at: np.ndarray | None  # the quantities at an emulator's training simulations
 
 
 def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method: str = "local") -> Any:
@@ -91,6 +103,8 @@ def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method:
     curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)
     curve = with_provenance(curve, {key: stats.attrs[key] for key in _PROVENANCE if key in stats.attrs})
     blur, psi = None, draws.psi.reshape(-1, len(draws.names))
+    if is_emulated(trace):
+        return _emulated(trace, curve, psi, draws.trained_at, weights)
     if (residuals := read_residuals(stats)) is not None:
         rows = by_draw(residuals, group(trace, "posterior"), "the residuals").values.reshape(
             len(psi), residuals.shape[-1]
@@ -100,6 +114,36 @@ def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method:
     by_pymc = stats.attrs.get("inference_library") == "pymc" and "distance" not in stats
     record_blur(curve, blur, draws.default_epsilon and (by_pymc or "tolerance" in stats.attrs))
     return curve
+
+
+def _emulated(trace: Trace, curve: Any, psi: np.ndarray, trained_at: np.ndarray | None, weights: Any) -> Any:
+    record, stats, statistics = read_record(trace), read_stats(trace), {}
+    for name in ("emulator_error", "extrapolated"):
+        values = by_draw(stats[name], group(trace, "posterior"), "the emulator's errors").values
+        statistics[name] = values.reshape(len(psi), *values.shape[2:])
+    curve = with_emulator_error(curve, psi, statistics, weights)
+    report_checks(curve, psi, record.evidence, trained_at, record.findings)
+    return curve
+
+
+def at_simulations(trace: Trace, specs: list[Any], reader: ModelReader | None) -> np.ndarray | None:
+    """Return the quantities at an emulator's training simulations; None for another trace, or if they are unknown."""
+    if not is_emulated(trace):
+        return None
+    simulations = read_record(trace).simulations
+    if reader is not None:
+        simulations = align(simulations, reader)[0]
+    try:
+        with np.errstate(all="ignore"):
+            return np.column_stack(
+                [select(simulations, spec, "the simulations")[0].ravel() for spec in specs]
+            )
+    except ValueError:
+        warn(
+            "The quantity is in the trace's posterior but not in its simulations, so the emulator cannot be checked "
+            "for it. Pass var as a function of the model's own variables."
+        )
+        return None
 
 
 def with_provenance(curve: Any, attrs: dict[str, Any]) -> Any:
@@ -133,7 +177,9 @@ def read_trace(
             list, zip(*[select(posterior, spec, "the trace") for spec in specs], strict=True)
         )
         given = _given_prior(trace, prior, specs, names, model, potentials)
-        return TraceDraws(_finite(columns, names), given, names, FROM_TRACE, unset)
+        return TraceDraws(
+            _finite(columns, names), given, names, FROM_TRACE, unset, at_simulations(trace, specs, None)
+        )
 
     aligned, labels = align(posterior, reader)
     for function in filter(callable, specs):
@@ -144,7 +190,8 @@ def read_trace(
     psi = _finite([select(aligned, spec, "the trace")[0] for spec in specs], names)
     check_trace(trace, aligned, marginal, flat := psi.reshape(-1, len(names)))
     rng = np.random.default_rng(0 if random_seed is None else random_seed)
-    return TraceDraws(psi, marginal.around(flat, rng), names, FROM_TRACE_AND_MODEL, unset)
+    trained_at = at_simulations(trace, specs, reader)
+    return TraceDraws(psi, marginal.around(flat, rng), names, FROM_TRACE_AND_MODEL, unset, trained_at)
 
 
 def _require_matched(quantity: Quantity, posterior: xr.Dataset, aligned: xr.Dataset) -> None:

@@ -11,6 +11,7 @@ from ..results.curve import table_of
 from ..results.intervals import end_depths
 from .abc_rounds import AbcRounds
 from .blur import blur_of, record_blur
+from .emulator_rounds import EmulatorRounds
 from .from_trace import make_curve, with_provenance
 from .marginal_prior import MarginalPrior
 from .nuts_rounds import NutsRounds
@@ -23,13 +24,14 @@ _DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's ch
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
 _RULED_OUT = 3.0  # log units below the peak, where no round's noise could have put another peak
+_NO_SIMULATIONS = "the simulations reach no further"
 
 
 @dataclass
 class TiltedRounds:
     """One call of `fit_likelihood`."""
 
-    sampler: AbcRounds | NutsRounds
+    sampler: AbcRounds | EmulatorRounds | NutsRounds
     marginal: MarginalPrior
     depth: float
     draws: int
@@ -43,14 +45,21 @@ class TiltedRounds:
         obstacle = self._sample()
         best = max(self.rounds, key=lambda r: min(r.depth, self.depth) - _ERROR_COST * r.error)
         curve = with_provenance(best.curve, self.sampler.finish() | {"rounds": len(self.rounds)})
+        number = [r is best for r in self.rounds].index(True)
+        if isinstance(self.sampler, EmulatorRounds):
+            curve = self.sampler.checked(curve, number)
+            if (
+                len(self.marginal.quantities) == 1
+                and (depth := depth_reached(curve, self.depth)[0]) < best.depth
+            ):
+                best.depth, obstacle = depth, _NO_SIMULATIONS
         if len(self.marginal.quantities) == 1:
             curve.attrs["depth"] = round(best.depth, 2)
             self._report(best, obstacle)
         for message in best.warnings:
             warn(message)
         if isinstance(self.sampler, AbcRounds):
-            residuals = self.sampler.residuals[[r is best for r in self.rounds].index(True)]
-            blur = blur_of(curve, best.psi, residuals, None)
+            blur = blur_of(curve, best.psi, self.sampler.residuals[number], None)
             record_blur(curve, blur, self.marginal.reader.has_default_epsilon())
         return curve
 
@@ -115,9 +124,12 @@ class TiltedRounds:
         name, stopped = best.curve.name, self.sampler.stopped
         if best.depth < self.depth:
             why = stopped or obstacle or f"{_MOST_ROUNDS} rounds of tilting did not get further"
-            remedy = "Raise the budget to go further" if stopped else "Ask for no more depth than that"
+            remedy = "Ask for no more depth than that"
+            if stopped or obstacle == _NO_SIMULATIONS:
+                remedy = "Raise the budget to go further"
+            reached = np.floor(10 * best.depth) / 10  # never rounded up to the depth asked for
             warn(
-                f"The curve of {name!r} is covered only {best.depth:.1f} of the {self.depth:g} log units "
+                f"The curve of {name!r} is covered only {reached:.1f} of the {self.depth:g} log units "
                 f"asked for, because {why}. {remedy}."
             )
         # The best-looking round can be the one whose chains all missed a mode.

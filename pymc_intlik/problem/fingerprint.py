@@ -26,8 +26,8 @@ def differences(before: dict, now: dict, rtol: float = 1e-9, atol: float = 0) ->
     return [key for key, value in now.items() if not same(before.get(key), value)]
 
 
-def problem_fingerprint(problem: Problem, quantities: list[Quantity]) -> dict[str, Any]:
-    """Describe all parts of a model, for a checkpoint; the keys are words for a message."""
+def problem_fingerprint(problem: Problem, quantities: list[Quantity], trials: int = 8) -> dict[str, Any]:
+    """Describe all parts of a model, by twice `trials` simulations; the keys are words for a message."""
     prior, values = problem.prior, problem.prior.draw(np.random.default_rng(0), 16)
     kernels = [(s.name, s.kernel if isinstance(s.kernel, str) else "") for s in problem.simulators]
     parts: dict[str, Any] = {
@@ -37,8 +37,8 @@ def problem_fingerprint(problem: Problem, quantities: list[Quantity]) -> dict[st
         "the exact terms": problem.log_exact(values),
         "the quantity of interest": np.array([quantity.evaluate(values) for quantity in quantities]),
     }
-    for simulator, params in zip(problem.simulators, trial_parameters(problem, 8), strict=False):
-        name, n = repr(simulator.name), len(params[0]) if params else 8
+    for simulator, params in zip(problem.simulators, trial_parameters(problem, trials), strict=False):
+        name, n = repr(simulator.name), len(params[0]) if params else trials
         parts[f"the data of {name}"] = hashlib.sha256(simulator.data.tobytes()).hexdigest()
         parts[f"the summary of {name}"] = simulator.observed
         with np.errstate(all="ignore"):

@@ -2,7 +2,10 @@
 
 import functools
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +16,20 @@ from .._utils.errors import OutOfTimeError, SimulationError
 from .._utils.validation import Array
 
 Params = Sequence[Array]  # each with one row per draw
+
+
+_calls: ContextVar[Counter[str] | None] = ContextVar("calls", default=None)
+
+
+@contextmanager
+def counting_calls() -> Iterator[Counter[str]]:
+    """Count the data sets that each simulator is asked for in this block and thread, for whatever purpose."""
+    calls = Counter[str]()
+    token = _calls.set(calls)
+    try:
+        yield calls
+    finally:
+        _calls.reset(token)
 
 
 def batched(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -80,7 +97,7 @@ class Simulator:
     def summaries(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
         """Return a flat row of summaries per draw (NaN where it failed) and the number that raised."""
         if is_batched(self.fn):
-            return self._together(rng, n, params, policy)
+            return self._together(rng, n, params, policy, alone=n == 1)
         return self._one_by_one(rng, n, params, policy)
 
     def distance(self, summaries: Array, scale: Array | None = None) -> tuple[Array, Array]:
@@ -107,6 +124,7 @@ class Simulator:
         """Return `n` whole data sets from a batched function."""
         # Constants stay read-only views; drawn values are copied, as the function may write to them.
         copies = [p if p.strides[0] == 0 and n > 1 and p.size > 2**16 else p.copy() for p in params]
+        self._count(n)
         return np.asarray(self.fn(rng, *copies, (n, *(self.size or ()))))
 
     def arguments(self, params: Params) -> Iterator[tuple[Any, ...]]:
@@ -114,12 +132,21 @@ class Simulator:
         plain = [p.reshape(len(p), *p.shape[1 + pad :]) for p, pad in zip(params, self.pads, strict=True)]
         return zip(*[p if p.ndim == 1 else map(np.array, p) for p in plain], strict=True)
 
-    def _together(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
+    def _count(self, n: int) -> None:
+        if (calls := _calls.get()) is not None:
+            calls[self.name] += n
+
+    def _together(
+        self, rng: Generator, n: int, params: Params, policy: Policy, alone: bool = False
+    ) -> tuple[Array, int]:
         if time.monotonic() > policy.deadline:
             raise OutOfTimeError
         try:
             data = self.simulate(rng, n, params)
         except Exception as error:
+            if alone:  # no other draw can be at fault
+                self._failed("simulator", error, params, 0, policy)
+                return np.full((1, self.observed.size), np.nan), 1
             return self._find_failures(error, rng, n, params, policy)
         if data.shape[:1] != (n,):
             raise ValueError(
@@ -155,6 +182,7 @@ class Simulator:
         usual = self.data.shape
         block, others, raised = np.empty((n, *usual)), dict[int, Array](), 0
         arguments = self.arguments(params) if params else iter([()] * n)
+        self._count(n)
         for i in range(n):
             if timed and time.monotonic() > policy.deadline:
                 raise OutOfTimeError
@@ -193,6 +221,7 @@ class Simulator:
             output = self.fn(rng, *next(self.arguments(params)), self.size)
         except (IndexError, TypeError, ValueError) as error:
             rng.bit_generator.state = state  # the same noise, so that a chance failure is not run again
+            self._count(1)
             try:
                 output = self.fn(rng, *[np.array(p[0]) for p in params], self.size)
             except Exception:

@@ -13,7 +13,7 @@ from .prior import take
 from .problem import Problem
 from .simulator import LENIENT, Simulator, is_batched
 
-_ROWS = 96  # of a trial batch: the KS test below needs about this many to reach its level
+TRIAL_ROWS = 96  # of a trial batch: the KS test below needs about this many to see a moderate fault
 _KS_LEVEL = 1e-8  # a false alarm would refuse a sound model, and 32 summaries are tested
 _SOLVER_MARGIN = 0.01  # of the data's size; an ODE solver's shared step moves every row by less
 _FEWEST_COMPARABLE, _MOSTLY = 8, 0.7  # of 12 trials, and the share of them that must show another row moving
@@ -42,14 +42,14 @@ def trial_summaries(
         return simulator.summaries(rng, n, params, LENIENT)[0]
 
 
-def check_batches(problem: Problem) -> None:
-    """Refuse a batched function whose rows depend on each other."""
+def check_batches(problem: Problem, rows: int = TRIAL_ROWS) -> None:
+    """Refuse a batched function whose rows depend on each other. It takes 2.5 `rows` simulations, and 42 more."""
     if not any(is_batched(s.fn) or is_batched(s.summary) for s in problem.simulators):
         return
-    for simulator, params in zip(problem.simulators, trial_parameters(problem, _ROWS), strict=False):
+    for simulator, params in zip(problem.simulators, trial_parameters(problem, rows), strict=False):
         if is_batched(simulator.summary):
             _check_summary(simulator)
-        if is_batched(simulator.fn) and params and len(params[0]) == _ROWS:
+        if is_batched(simulator.fn) and params and len(params[0]) == rows:
             _check_simulator(simulator, params)
 
 
@@ -121,11 +121,11 @@ def _check_simulator(simulator: Simulator, params: list[np.ndarray]) -> None:
         return trial_summaries(simulator, [p[rows] for p in params], len(rows), seed)
 
     # Work at the draw that lands nearest the data, as much of a vague prior gives only zeros or overflow.
-    everyone = np.arange(_ROWS)
+    everyone = np.arange(len(params[0]))
     with np.errstate(all="ignore"):
         gaps = np.abs(run(everyone, 0) - simulator.observed.ravel()).sum(axis=1)
     best = int(np.argmin(np.where(np.isnan(gaps), np.inf, gaps)))
-    alone = np.concatenate([run(np.array([best]), seed) for seed in range(1, _ROWS // 2 + 1)])
+    alone = np.concatenate([run(np.array([best]), seed) for seed in range(1, len(everyone) // 2 + 1)])
     mixed = run(np.where(everyone % 2, best, everyone), 0)[1::2]
     if not (np.isnan(alone).all() or np.isnan(mixed).all()):
         _check_same_law(simulator, alone, mixed)
@@ -137,7 +137,7 @@ def _check_same_law(simulator: Simulator, alone: np.ndarray, mixed: np.ndarray) 
     columns = np.linspace(0, alone.shape[1] - 1, min(alone.shape[1], 32)).astype(int)
     for one, among in zip(alone[:, columns].T, mixed[:, columns].T, strict=True):
         one, among = np.sort(one[np.isfinite(one)]), np.sort(among[np.isfinite(among)])
-        if min(len(one), len(among)) < _ROWS // 3 or _same(one[[0, -1]], among[[0, -1]]):
+        if min(len(one), len(among)) < 2 * len(alone) // 3 or _same(one[[0, -1]], among[[0, -1]]):
             continue
         if among[0] == among[-1] and len(np.unique(one)) > len(one) // 2:
             _refuse(simulator, "simulator", "all rows get the same noise")

@@ -26,6 +26,7 @@ class Result(ABC):
     """An estimate that can be shown and saved."""
 
     attrs: dict[str, Any]
+    _emulator_check: Any = None  # for `plot_emulator_check`; it is not saved
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
@@ -49,6 +50,14 @@ class Result(ABC):
     def _own_advice(self) -> AbstractContextManager[None]:
         """Never advise `fit_likelihood` for a result that it made."""
         return advising(FROM_MODEL if "rounds" in self.attrs else advice())
+
+    def _forecast(self, errors: Array, prior_share: float, precision: Any, *sizes: float) -> dict[str, Array]:
+        """Return the summary's errors and forecast. More draws would not lower an emulator's error."""
+        columns = forecast_draws(errors, prior_share, precision, *sizes)
+        if self.attrs.get("sampler") != "emulator":
+            return columns
+        needed = np.ceil(self.attrs["n_simulations"] * (errors / precision) ** 2)
+        return {"mc_error": errors, "simulations_needed": needed}
 
     def _lines(self) -> tuple[str, list[tuple[str, str]]]:
         title, lines = self._describe()

@@ -12,14 +12,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._utils.errors import warn
-from .._utils.validation import Path, as_numbers
+from .._utils.validation import Array, Path, as_numbers
 from ..estimator.curve.estimate import estimate_curve
 from ..estimator.curve.exact import tabulate_function
 from ..estimator.inputs import is_pair, read_bounds
+from ..estimator.noise import compress
 from ..estimator.table import Estimate, Table
 from . import intervals, plots, storage
-from .base import DEFAULT_PRECISION, Result, forecast_draws, format_number, warn_if_rough
-from .surface import LikelihoodSurface, surface_from_draws, surface_with_shift_error
+from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
+from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors, surface_with_shift_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -258,7 +259,8 @@ class IntegratedLikelihood(Result):
         DataFrame
             Rows ``mle``, ``lower`` and ``upper``. Columns ``estimate``, ``mc_error``, and a rough forecast of
             the total ``draws_needed`` and ``prior_draws_needed``, from the same sources, for `precision`. For
-            an ABC curve, ``blur`` is the share by which the tolerance widens the interval.
+            an ABC curve, ``blur`` is the share by which the tolerance widens the interval. For a curve from the
+            emulator, the forecast is of ``simulations_needed``.
         """
         estimates = np.array([self.mle, *self.interval(level)])
         errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
@@ -267,7 +269,7 @@ class IntegratedLikelihood(Result):
             width = np.ptp(np.where(np.isnan(estimates[1:]), self.trusted_range, estimates[1:]))
             precision = DEFAULT_PRECISION * (width or 1)
         sizes = self._estimate.posterior_draws, self._estimate.prior_draws
-        columns = {"estimate": estimates} | forecast_draws(errors, self._noise_split()[1], precision, *sizes)
+        columns = {"estimate": estimates} | self._forecast(errors, self._noise_split()[1], precision, *sizes)
         if "blur" in self.attrs:
             columns["blur"] = self.attrs["blur"]
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
@@ -368,9 +370,21 @@ def with_shift_error(result: Any, error: float) -> Any:
     # A shift changes a normal log likelihood by its signed root times the shift.
     root = np.sign(table.grid - table.grid[table.peak]) * np.sqrt(-2 * np.minimum(table.values, 0))
     noise = np.column_stack([table.posterior_noise, np.where(table.resolved, error * root, 0)])
-    return type(result)(
-        replace(result._estimate, table=replace(table, posterior_noise=noise)), result.name, result.attrs
-    )
+    return with_table(result, replace(table, posterior_noise=noise))
+
+
+def with_errors(result: Any, errors_at: Callable[[Array], Array]) -> Any:
+    """Return a curve or surface with more noise, whose loadings are a function of points (point, quantity)."""
+    if isinstance(result, LikelihoodSurface):
+        return surface_with_errors(result, errors_at)
+    table = result._table
+    more = compress(np.where(table.resolved[:, None], errors_at(table.grid[:, None]), 0))
+    return with_table(result, replace(table, posterior_noise=np.hstack([table.posterior_noise, more])))
+
+
+def with_table(curve: IntegratedLikelihood, table: Table) -> IntegratedLikelihood:
+    """Return the curve with another table."""
+    return type(curve)(replace(curve._estimate, table=table), curve.name, curve.attrs)
 
 
 def plot_curves(

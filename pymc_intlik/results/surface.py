@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,10 @@ from numpy.typing import ArrayLike
 from .._utils.errors import warn
 from .._utils.validation import Array, as_numbers
 from ..estimator.inputs import read_pair_labels
-from ..estimator.surface import Lattice, estimate_surface
+from ..estimator.noise import compress
+from ..estimator.surface import NODES, Lattice, estimate_surface, square
 from . import plots, storage
-from .base import DEFAULT_PRECISION, Result, forecast_draws, format_number, warn_if_rough
+from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
 from .contours import SurfaceGrid
 from .intervals import depth_of
 
@@ -127,7 +129,7 @@ class LikelihoodSurface(Result):
             ends = estimates.reshape(2, 3)[:, 1:]
             precision = DEFAULT_PRECISION * np.ptp(np.where(np.isnan(ends), self.trusted_range, ends), axis=1)
         wanted = np.repeat(np.broadcast_to(as_numbers("`precision`", precision), 2), 3)
-        columns = forecast_draws(errors, self._grid.noise_split()[1], wanted, *self._lattice.sizes[1:])
+        columns = self._forecast(errors, self._grid.noise_split()[1], wanted, *self._lattice.sizes[1:])
         if "blur" in self.attrs:
             columns["blur"] = self.attrs["blur"]
         index = pd.MultiIndex.from_product([list(self.name), ["mle", "lower", "upper"]])
@@ -190,4 +192,13 @@ def surface_with_shift_error(surface: LikelihoodSurface, error: float) -> Likeli
     lattice = surface._lattice
     rise = np.where(lattice.resolved, error * np.sqrt(-2 * np.minimum(lattice.values, 0)), 0)
     noise = np.dstack([lattice.posterior_noise, rise])
+    return LikelihoodSurface(replace(lattice, posterior_noise=noise), surface.name, surface.attrs)
+
+
+def surface_with_errors(surface: LikelihoodSurface, errors_at: Callable[[Array], Array]) -> LikelihoodSurface:
+    """Return the surface with more noise, whose loadings are a function of points (point, 2)."""
+    lattice = surface._lattice
+    more = errors_at(lattice.frame.inverse(square(NODES)).reshape(-1, 2))
+    more = compress(np.where(lattice.resolved.reshape(-1, 1), more, 0)).reshape(NODES, NODES, -1)
+    noise = np.dstack([lattice.posterior_noise, more])
     return LikelihoodSurface(replace(lattice, posterior_noise=noise), surface.name, surface.attrs)

@@ -8,6 +8,7 @@ from ..proposals.mixture import Mixture
 from ..proposals.proposal import Proposal
 from ..summaries.features import Features, Ridge
 from ..summaries.learned import LearnedDistance, SummaryRegression, TrainingRegion
+from .emulator_training import Training
 from .engine.distance import Metric, Tally
 from .engine.driver import RunState
 from .engine.particles import Particles
@@ -20,7 +21,7 @@ from .summary_learning import SummaryLearner
 _STATE = (RunState, Tally, Metric, Particles, Rejection, SMC, Population, Proposal, Mixture)
 _CHAINS = (LockstepChains, Metropolis, ChainStates, Candidates, Points)
 _LEARNING = (SummaryLearner, LearnedDistance, TrainingRegion, SummaryRegression, Features, Ridge)
-CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*_STATE, *_CHAINS, *_LEARNING)}
+CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*_STATE, *_CHAINS, *_LEARNING, Training)}
 
 # For each class of version 1: its name in version 2, and those of its fields.
 _RENAMED_IN_2 = {

@@ -11,7 +11,7 @@ from .._utils.weights import resample_evenly
 from ..problem.recheck import recheck
 from ..summaries.adjustment import adjust
 from ..vectorize.program import rechecking
-from .engine.noise import check_noise_model, noise_free_simulators
+from .engine.noise import check_noise_model, noise_free_simulators, noise_sources
 from .engine.reporting import report_blur, report_early_stop, report_failures, report_misfit
 from .engine.trace import build_trace
 from .setup import SamplingCall
@@ -27,12 +27,10 @@ def check_population(call: SamplingCall, population: Population, parameters_matt
     """
     run, problem, particles = call.run, call.run.problem, population.particles
     recheck(problem, particles.x, particles.residuals if call.training is None else None)
-    if (
-        call.tolerance != "auto" and call.training is None
-    ):  # otherwise the user gave no kernel to be the noise
-        call.noise_free = noise_free_simulators(run, particles.x)
-    else:
-        noise_free_simulators(run, particles.x)
+    noise_free = noise_free_simulators(run, noise_sources(run, particles.x))
+    # Otherwise the user gave no kernel to be the noise.
+    if call.tolerance != "auto" and call.training is None:
+        call.noise_free = noise_free
     if call.training is not None:
         report_misfit(problem, call.training.residuals, np.arange(problem.observed.size))
     else:

@@ -12,8 +12,9 @@ from .._utils.progress import Progress
 from .._utils.workers import Workers, one_blas_thread
 from ..model.reader import CHECKED_DRAWS, ModelReader
 from ..problem.fingerprint import problem_fingerprint
+from ..problem.problem import Problem
 from ..problem.quantity import Quantity
-from ..problem.simulator_checks import check_batches, check_streams
+from ..problem.simulator_checks import TRIAL_ROWS, check_batches, check_streams
 from ..problem.trial_runs import settle_padding
 from ..proposals.proposal import Proposal
 from ..summaries.request import as_request
@@ -32,6 +33,8 @@ from .summary_learning import SummaryLearner
 
 # Tolerance="auto" may spend so much per draw, for at least so many: seconds.
 _AUTO_COST, _AUTO_DRAWS = 250, 1000
+# Rows of a frugal call's trial batch: a share of its budget, and the fewest that can show a gross fault.
+_TRIAL_SHARE, _FEWEST_TRIAL_ROWS = 0.01, 32
 
 
 @dataclass
@@ -102,8 +105,12 @@ def start_sampling(
     options: Options,
     settings: dict[str, Any],
     quantities: Sequence[Quantity] = (),
+    frugal: bool = False,
 ) -> Iterator[SamplingCall]:
-    """Check the call and get it ready. A checkpoint must have the same `settings` and `quantities`."""
+    """Check the call and get it ready. A checkpoint must have the same `settings` and `quantities`.
+
+    A `frugal` call pays for its trial simulations out of its budget, and so makes fewer.
+    """
     check_tolerance(tolerance)
     learn, learn_for = as_request(options.summaries), []
     if learn is not None:
@@ -122,8 +129,11 @@ def start_sampling(
         )
         # Whatever could keep the trace from being made must fail now, not after the last simulation.
         build_trace(problem.prior, reader.labels, problem.prior.flatten(example)[None], {}, {})
-        settle_padding(problem)
-        check_batches(problem)
+        if frugal:
+            _frugal_trials(problem, options)
+        else:
+            settle_padding(problem)
+            check_batches(problem)
         run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
         if workers.parallel:
             check_streams(problem)
@@ -131,7 +141,7 @@ def start_sampling(
         if options.checkpoint is not None:
             settings = settings | {"sampler": title, "hard_cut": metric.hard, "summaries": learn and "learn"}
             settings |= {"adjust": options.adjust, "on_error": options.on_error}
-            fingerprint = problem_fingerprint(problem, [*quantities, *learn_for])
+            fingerprint = problem_fingerprint(problem, [*quantities, *learn_for], 2 if frugal else 8)
             call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint, FORMAT, CLASSES)
             _resume(run, call.checkpoint)
         with run.progress:
@@ -142,6 +152,17 @@ def start_sampling(
                 call.training, call.proposal = learner.sample(), learner.proposal
                 call.metric = replace(metric, learned=learner.distance)
             yield call
+
+
+def _frugal_trials(problem: Problem, options: Options) -> None:
+    # Left to the first simulation, the padding could cost each worker a call that no plan has allowed for.
+    settle_padding(problem, always=True)
+    path = options.checkpoint
+    if (
+        path is None or not Path(path).exists() or not Path(path).stat().st_size
+    ):  # or they were checked before
+        rows = np.clip(_TRIAL_SHARE * (options.max_simulations or np.inf), _FEWEST_TRIAL_ROWS, TRIAL_ROWS)
+        check_batches(problem, 2 * int(rows / 2))
 
 
 def _resume(run: Run, checkpoint: Checkpoint) -> None:

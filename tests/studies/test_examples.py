@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.harness import Z
+
 
 @pytest.fixture
 def script(monkeypatch):
@@ -32,3 +34,10 @@ def test_reef_script_explains_a_wrong_file(script, tmp_path, capsys):
     with pytest.raises(SystemExit):
         script("reef_regression").main([str(path)])
     assert "no header line with Score1" in capsys.readouterr().err
+
+
+def test_influenza_script_agrees_with_the_particle_filter(script, tmp_path):
+    table = script("influenza").main(["--output", str(tmp_path)]).summary()
+    assert ((table["estimate"] - [3.69, 2.91, 4.83]).abs() < Z * table["mc_error"]).all()
+    assert (table["mc_error"] < 0.2).all()
+    assert (tmp_path / "influenza.png").exists()

@@ -83,6 +83,9 @@ class Run:
         # For learned summaries; they are the user's objects, so they stay out of the saved state.
         self.quantities: list[Callable[[Values], np.ndarray]] = []
         self.regressor: Any = None
+        # For the emulator: how to split a round, and what tilts it toward the curve of a quantity.
+        self.batch_sizes = batch_sizes
+        self.focus: Any = None
         self._next_save, self._proposed_here, self._forecast = 0.0, 0, 0.0
         self._interrupts = InterruptGuard()
         self.use(problem)
@@ -139,7 +142,7 @@ class Run:
                         with self._interrupts.deferred():
                             size = sampler.plan(self)
                             state.pending, state.offset = (
-                                batch_sizes(size or 0, state.proposals, self.problem),
+                                self.batch_sizes(size or 0, state.proposals, self.problem),
                                 0,
                             )
                             consistent = True

@@ -13,11 +13,16 @@ _TEST_LEVEL = 1e-3  # of the test that the data lie as far from the best fit as 
 _FEWEST_TO_CONFIRM = 10  # residual degrees of freedom, with which that test pins epsilon to a factor of 3
 
 
-def noise_free_simulators(run: Run, x: Array) -> list[int]:
-    """List the Simulators that have no noise at the draws `x`; warn of noise that is frozen or unseeded."""
+def noise_sources(run: Run, x: Array) -> list[str]:
+    """Say where each Simulator's noise comes from at the draws `x`: "rng", or as `noise_source` finds."""
+    indices = range(len(run.problem.simulators))
+    return ["rng" if run.tally.noisy >> i & 1 else noise_source(run.problem, i, x) for i in indices]
+
+
+def noise_free_simulators(run: Run, sources: list[str]) -> list[int]:
+    """List the Simulators that have no noise; warn of noise that is frozen or unseeded."""
     found = []
-    for i, simulator in enumerate(run.problem.simulators):
-        source = "rng" if run.tally.noisy >> i & 1 else noise_source(run.problem, i, x)
+    for i, (simulator, source) in enumerate(zip(run.problem.simulators, sources, strict=True)):
         if source == "none":
             found.append(i)
         elif source == "frozen":

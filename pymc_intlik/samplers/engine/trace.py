@@ -30,7 +30,12 @@ def read_residuals(stats: xr.Dataset) -> xr.DataArray | None:
 
 
 def build_trace(
-    prior: Prior, labels: Labels, x: np.ndarray, stats: dict[str, np.ndarray], attrs: dict[str, Any]
+    prior: Prior,
+    labels: Labels,
+    x: np.ndarray,
+    stats: dict[str, np.ndarray],
+    attrs: dict[str, Any],
+    other_groups: dict[str, xr.Dataset] | None = None,
 ) -> Trace:
     """Return the trace of equally weighted draws `x`, indexed by chain and draw."""
     values = prior.unflatten(x.reshape(-1, prior.size))
@@ -47,4 +52,4 @@ def build_trace(
     }
     if labels.constant_data:
         groups["constant_data"] = labelled(labels.constant_data, labels)
-    return make_trace(groups)
+    return make_trace(groups | (other_groups or {}))

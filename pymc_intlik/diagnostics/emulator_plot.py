@@ -1,0 +1,112 @@
+"""A picture of the emulator's checks."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._utils.versions import group
+from ..emulator.checks import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP, Counts
+from ..likelihood.from_trace import at_simulations
+from ..problem.quantity import as_list, name_of
+from ..results.base import Result
+from ..samplers.emulation.record import is_emulated, read_record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHOWN = 2.0  # log units above and below 0; a bin that is further off is drawn at the edge
+
+
+def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np.ndarray:
+    """Show how far the real simulations depart from what the emulator predicts.
+
+    Both panels give the log of the number of simulations in a bin over the number predicted, which should be 0.
+    On the left they are held-out simulations, binned by how extreme each summary is under the emulator; the
+    worst summary is drawn in full. On the right they are the draws of regression-adjusted ABC, a second estimate
+    of the likelihood. The bars are 99.9% limits, and a check fails where one lies wholly outside the grey band.
+
+    Parameters
+    ----------
+    result : trace or IntegratedLikelihood
+        A trace of `sample_emulator`, or a curve that has just been made by the emulator.
+    var : str or callable, optional
+        For a trace, the quantity on the right. The default is the scalar variable that fares worst.
+    axes : pair of matplotlib Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    import matplotlib.pyplot as plt  # here, as it is slow to load
+
+    held_out, second = _counts(result, var)
+    left, right = axes = (
+        plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")[1] if axes is None else axes
+    )
+    for counts in held_out.values():
+        left.plot(_middles(counts), _log_ratio(counts), color="0.7", linewidth=0.8)
+    for ax, checks, allowed, title in (
+        (left, held_out, LARGEST_HELD_OUT_GAP, "Held-out simulations"),
+        (right, second, LARGEST_SECOND_GAP, "Second estimate, by ABC"),
+    ):
+        ax.axhspan(-allowed, allowed, color="0.92", zorder=0)
+        ax.set(
+            title=f"{title}: nothing to check",
+            ylabel="log of real over emulated",
+            ylim=(-1.05 * _SHOWN, 1.05 * _SHOWN),
+        )
+        if checks := {name: counts for name, counts in checks.items() if counts is not None}:
+            name = max(checks, key=lambda name: (checks[name].gap, np.abs(_log_ratio(checks[name])).max()))
+            _draw_bins(ax, checks[name], allowed)
+            verdict = "fails" if checks[name].gap > allowed else "passes"
+            ax.set(title=f"{title}: {verdict}", xlabel=name if ax is right else f"normal score of {name}")
+    return np.asarray(axes)
+
+
+def _counts(result: Any, var: Any) -> tuple[dict[str, Counts], dict[str, Any]]:
+    if isinstance(result, Result):
+        if result._emulator_check is None or var is not None:
+            raise ValueError(
+                "Only a curve that the emulator has just made carries its check, and only for its own quantity. "
+                "Pass the trace of sample_emulator."
+            )
+        return result._emulator_check
+    if group(result, "posterior") is None or not is_emulated(result):
+        raise ValueError(
+            "plot_emulator_check needs a trace of sample_emulator, or a curve that the emulator made."
+        )
+    evidence, posterior = read_record(result).evidence, group(result, "posterior")
+    specs = as_list(var, 1) if var is not None else _first_elements(posterior)
+    values = at_simulations(result, specs, None)
+    second = (
+        {}
+        if values is None
+        else dict(zip(map(name_of, specs), map(evidence.second_estimate, values.T), strict=True))
+    )
+    return evidence.held_out_counts(), second
+
+
+def _first_elements(posterior: Any) -> list[str]:
+    """Name the scalar variables, or if there are none the first element of each."""
+    scalars = [str(name) for name, array in posterior.data_vars.items() if array.ndim == 2]
+    return scalars or [
+        f"{name}[{', '.join('0' * (array.ndim - 2))}]" for name, array in posterior.data_vars.items()
+    ]
+
+
+def _middles(counts: Counts) -> np.ndarray:
+    step = np.diff(counts.edges).mean() if len(counts.edges) > 1 else 1.0
+    edges = np.r_[counts.edges[0] - step, counts.edges, counts.edges[-1] + step]
+    return (edges[1:] + edges[:-1]) / 2
+
+
+def _log_ratio(counts: Counts) -> np.ndarray:
+    return np.log((counts.seen + 1e-9) / counts.predicted).clip(-_SHOWN, _SHOWN)
+
+
+def _draw_bins(ax: "Axes", counts: Counts, allowed: float) -> None:
+    low, high = counts.log_ratio_limits()
+    colors = np.where(np.maximum(low, -high) > allowed, "C3", "C0").tolist()
+    ax.vlines(_middles(counts), low.clip(-_SHOWN, _SHOWN), high.clip(-_SHOWN, _SHOWN), colors=colors)
+    ax.scatter(_middles(counts), _log_ratio(counts), c=colors, s=20, zorder=3)

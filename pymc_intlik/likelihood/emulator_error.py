@@ -1,0 +1,109 @@
+"""Carries an emulator's error from the draws to the curve of a quantity.
+
+If the log likelihood at each draw is off by a little, the log of the integrated likelihood is off by the mean of
+that among the draws with the same value of the quantity. So each replicate of the error is regressed on it.
+"""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._utils.errors import held_back, warn
+from .._utils.validation import Array
+from ..emulator.checks import Evidence
+from ..estimator.table import INTERVAL_DEPTH
+from ..results.curve import IntegratedLikelihood, table_of, with_errors, with_table
+from ..samplers.emulation.findings import check_second_estimate
+
+_DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
+_OUTERMOST = 10  # draws; beyond so many from an end the regression would only follow their noise
+# Draws that are judged together, and the share of them that may be extrapolated before the curve ends.
+_BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
+# Standard error within the 95% set, that moves an end by a tenth of its distance from the peak.
+_LARGEST_ERROR = 0.4
+
+
+def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
+    """Widen the band by the emulator's error, and end the curve where the simulations do.
+
+    `psi` and the `statistics` have a row per draw.
+    """
+    weights = np.ones(len(psi)) if weights is None else np.ravel(weights)
+    errors = statistics["emulator_error"].astype(float)
+    errors = (errors - np.average(errors, axis=0, weights=weights)) / np.sqrt(errors.shape[1])
+    # Beyond the simulations the likelihood is soon cut off, so that share of it may be wrong outright.
+    errors = np.column_stack([errors, statistics["extrapolated"]])
+    if isinstance(result, IntegratedLikelihood):
+        result = _within_simulations(result, psi[:, 0], statistics["extrapolated"])
+    return with_errors(result, lambda points: mean_errors(psi, errors, weights, points))
+
+
+def report_checks(
+    result: Any, psi: Array, evidence: Evidence, trained_at: Array | None, findings: list[str]
+) -> None:
+    """Give the run's `findings`, check the quantities at their values `trained_at`, and record the verdict."""
+    names = [result.name] if psi.shape[1] == 1 else result.name
+    second = (
+        {}
+        if trained_at is None
+        else dict(zip(names, map(evidence.second_estimate, trained_at.T), strict=True))
+    )
+    result._emulator_check = evidence.held_out_counts(), second
+    with held_back() as messages:
+        for message in findings:
+            warn(message)
+        for name, counts in second.items():
+            check_second_estimate(name, counts)
+    result.attrs["emulator_check"] = "failed" if messages else "passed"
+    for message in messages:
+        warn(message)
+    if not messages and (error := _largest_error(result, psi)) > _LARGEST_ERROR:
+        warn(
+            f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
+            "95% interval, too much to rely on its ends. Raise max_simulations, or use SMC."
+        )
+
+
+def _largest_error(result: Any, psi: Array) -> float:
+    points = psi[:: len(psi) // 2000 + 1]
+    points, depth = (points[:, 0], INTERVAL_DEPTH) if psi.shape[1] == 1 else (points, 3.0)
+    errors = result.standard_error(points)[result.log_likelihood(points) > -depth]
+    return float(errors[np.isfinite(errors)].max(initial=0))
+
+
+def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:
+    """Cut off each end at which most draws are extrapolated. The curve would fall there for want of simulations."""
+    blocks = np.array_split(np.argsort(psi), max(len(psi) // _BLOCK, 1))
+    covered = [block for block in blocks if extrapolated[block].mean() <= _MOST_EXTRAPOLATED]
+    if not covered:
+        return curve  # the run's findings say so
+    low = -np.inf if covered[0] is blocks[0] else psi[covered[0][0]]
+    high = np.inf if covered[-1] is blocks[-1] else psi[covered[-1][-1]]
+    table = table_of(curve)
+    kept = (table.grid >= low) & (table.grid <= high)
+    if kept.all() or table.resolved[kept].sum() < 2:
+        return curve
+    return with_table(curve, table.take(np.flatnonzero(kept)).with_peak_at_zero())
+
+
+def mean_errors(psi: Array, errors: Array, weights: Array, at: Array) -> Array:
+    """Return the mean of each column of `errors` given `psi`, which has a column per quantity, at the points `at`."""
+    root = np.sqrt(weights)[:, None]
+    coefficients = np.linalg.lstsq(_basis(psi, psi) * root, errors * root, rcond=1e-8)[0]
+    return _basis(psi, at) @ coefficients
+
+
+def _basis(psi: Array, at: Array) -> Array:
+    """Return polynomials in the normal scores of the quantities, which do not depend on their scales."""
+    powers, degree = [], _DEGREES[psi.shape[1]]
+    for draws, x in zip(psi.T, at.T, strict=True):
+        values, counts = np.unique(draws, return_counts=True)
+        least = min(_OUTERMOST / len(draws), 0.05)
+        shares = np.interp(x, values, (np.cumsum(counts) - counts / 2) / len(draws)).clip(least, 1 - least)
+        powers.append(np.polynomial.hermite_e.hermevander(special.ndtri(shares), degree).T)
+    orders = [order for order in product(range(degree + 1), repeat=len(powers)) if sum(order) <= degree]
+    return np.column_stack(
+        [np.prod([p[i] for p, i in zip(powers, order, strict=True)], axis=0) for order in orders]
+    )

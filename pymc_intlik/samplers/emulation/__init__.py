@@ -1,0 +1,1 @@
+"""A run of the emulator: its budget, its checks, and what its trace keeps."""

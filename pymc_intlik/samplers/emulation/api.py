@@ -1,0 +1,128 @@
+"""The sampler for a simulator that allows only a few thousand runs."""
+
+from typing import Any, Literal
+
+import numpy as np
+
+from ..._utils.errors import each_warning_once, warn
+from ..._utils.random_streams import Seed
+from ..._utils.validation import Array, Path, check_count
+from ..._utils.versions import Trace
+from ...emulator.checks import Counts, Evidence
+from ...model.reader import Model, ModelReader
+from ...problem.prior import Prior
+from ...problem.simulator import counting_calls
+from ...vectorize.program import rechecking
+from ..engine.options import Options
+from ..engine.trace import build_trace
+from .findings import check_second_estimate, findings, gather_evidence, report_run
+from .record import draw_statistics, provenance, record_groups
+from .setup import start_emulation, train
+
+_MOST_CHECKED = 30  # parameters that get a second estimate here; a curve makes its own for any quantity
+
+
+@each_warning_once()
+def sample_emulator(
+    draws: int = 10_000,
+    *,
+    max_simulations: float | None = None,
+    chains: int = 2,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    cores: int | None = 1,
+    progressbar: bool = True,
+    max_seconds: float | None = None,
+    on_error: Literal["raise", "reject"] = "raise",
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    summaries: Any = None,
+) -> Trace:
+    """Sample the posterior from a few thousand simulations, by fitting the law of the summaries.
+
+    Rounds of simulations close in on the data. A regression of the summaries on the parameters, the emulator,
+    is fitted to them and then stands in for the likelihood, so there is no tolerance. It checks itself, and
+    warns where it cannot be trusted.
+
+    Parameters
+    ----------
+    draws, chains : int
+        Draws per chain, and chains. They cost no simulations.
+    max_simulations : int, optional
+        The number of runs of each simulator, trial calls included. The default is 10,000.
+    max_seconds : float, optional
+        Stop simulating after this long. The fit that follows takes a few seconds more.
+    checkpoint : path, optional
+        A file that keeps every finished simulation. A later call carries on from it, also to a larger budget.
+    summaries : "learn", optional
+        Reduce the summaries to predictions of the parameters, as is done anyway for a long vector.
+    model, random_seed, cores, progressbar, on_error, executor
+        As for `sample_smc_abc`.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        With the groups of the other samplers, every simulation in `simulations`, and `emulator_check`. From it,
+        `integrated_likelihood` makes a curve for any quantity, whose band includes the emulator's error.
+
+    See Also
+    --------
+    plot_emulator_check : Shows the checks.
+    fit_likelihood : With ``sampler="emulator"``, spends the simulations on one quantity.
+    """
+    check_count("draws", draws)
+    check_count("chains", chains)
+    options = Options(
+        random_seed,
+        cores,
+        progressbar,
+        max_simulations,
+        max_seconds,
+        on_error,
+        executor,
+        checkpoint,
+        summaries,
+    )
+    with (
+        counting_calls() as calls,
+        start_emulation(reader := ModelReader(model), draws * chains, options, calls) as run,
+    ):
+        training, fitted = train(run)
+        prior, rng = run.problem.prior, run.side_rng(7)
+        x, size = fitted.equal_draws(rng, draws, chains)
+        flat, evidence = x.reshape(-1, prior.size), gather_evidence(fitted, rng)
+        found = findings(run, training, fitted, evidence, flat)
+        report_run(run, training, f"{len(flat):,} draws")
+        if x.shape[1] < draws:
+            warn(
+                f"The emulator's posterior is hard to sample by importance, so the trace has only {len(flat):,} draws. "
+                "Reparameterise the model, for instance with non-centred effects, or give each prior a density."
+            )
+        for message in found:
+            warn(message)
+        if not found and (worst := worst_parameter(prior, fitted.x, evidence)):
+            check_second_estimate(*worst)
+
+        stats = {
+            name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in draw_statistics(fitted, flat).items()
+        }
+        attrs = provenance(run, training, fitted) | {"n_failed": run.tally.failed, "effective_draws": size}
+        attrs |= {"n_rounds": training.rounds, "constrained": int(reader.has_constraints())}
+        with rechecking():  # a Deterministic that differs from PyTensor's is simply computed by PyTensor
+            groups = record_groups(training, fitted, reader.labels, evidence, found)
+            trace = build_trace(prior, reader.labels, x, stats, attrs, groups)
+        trace.posterior.attrs["sampler"] = "emulator"  # so that it is not taken for exact without the rest
+        return trace
+
+
+def worst_parameter(prior: Prior, x: Array, evidence: Evidence) -> tuple[str, Counts] | None:
+    """Return the parameter whose second estimate differs most, of the scalars and the first elements of the rest."""
+    elements = [
+        (var.name + (str(list(index)) if index else ""), x[:, var.columns][:, i])
+        for var in sorted(prior.variables, key=lambda var: var.example.size)
+        for i, index in enumerate(np.ndindex(var.example.shape))
+    ]
+    checked = [(name, evidence.second_estimate(psi)) for name, psi in elements[:_MOST_CHECKED]]
+    return max(
+        ((name, c) for name, c in checked if c is not None), key=lambda pair: pair[1].gap, default=None
+    )

@@ -1,0 +1,166 @@
+"""The rounds of simulation that close in on the data.
+
+The emulator is a regression on the parameters, so it needs no weights for where they were chosen. A round only
+has to put them where the likelihood matters. Each is drawn from the prior times a function of the emulator, which
+leaves any parameter that the emulator ignores with its prior, as it must for its effect to count as noise.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.random_streams import position_of
+from .._utils.validation import Array
+from .._utils.weights import resample
+from ..emulator.chain import fit_emulator
+from ..emulator.posterior import Fitted
+from ..problem.problem import Problem
+from ..problem.simulator import Policy, counting_calls
+from ..proposals.adaptive import weighted_draws
+from ..proposals.proposal import Proposal
+from .engine.distance import Tally
+from .engine.driver import Run
+from .engine.noise import noise_sources
+
+# A narrowing round has so many simulations times the root of the budget, and the first has half as many more.
+_ROUND = 2.2
+_FEWEST_IN_ROUND = 40  # with fewer, not even a straight line shows the way
+_GROWTH = 0.7  # of the simulations in the region, that a round may add
+_POWER = 0.35  # of the likelihood, which spreads a round 1.7 times as wide as the posterior
+_OUTSIDE = 0.02  # share of a round that defines the edge of the region
+_ROUGH_ROWS = 3000  # at most, which are enough to choose the next round
+_MARGIN = 2.0  # log units below that edge, as a rough fit can be so far off there
+_FOCUS_FROM = 0.12  # share of the budget in the region, from which rounds follow a quantity's curve
+_LEAST_LAST = 0.3  # of a round: a smaller remainder joins it, as it would not be worth a fit of its own
+_FIRST_LOOK = 16  # simulations, after which it is known whether there is noise
+_NOISE_TRIALS = 9  # the most simulations that finding that out can take
+
+
+@dataclass
+class Training:
+    """The state of a run: the simulations that are done, and after them those that are planned."""
+
+    x: Array
+    summaries: Array  # NaN where a simulation failed
+    in_region: Array
+    learn: bool
+    done: int = 0
+    rounds: int = 0
+    proposal: Proposal | None = None
+    noise_sources: list[str] | None = None
+    forecast: float = 0.0
+    status: str = ""
+
+    @classmethod
+    def begin(cls, problem: Problem, learn: bool) -> "Training":
+        """Return the state before any simulation."""
+        return cls(
+            np.empty((0, problem.prior.size)), np.empty((0, problem.observed.size)), np.empty(0, bool), learn
+        )
+
+    def job(self, start: int, size: int) -> Callable[..., Any]:
+        """Return the work of one batch. A round's jobs are all made before its first result is absorbed."""
+        return partial(simulate_at, self.x[self.done + start :][:size])
+
+    def absorb(self, summaries: Array, size: int) -> bool:
+        """Take a batch's result."""
+        self.summaries[self.done : self.done + size] = summaries
+        self.done += size
+        return False
+
+    def plan(self, run: Run) -> int | None:
+        """Return how many of the planned simulations to run next, after planning a round if there are none."""
+        budget = int(run.options.max_simulations or 0)
+        succeeded = np.isfinite(self.summaries[: self.done]).all(axis=1)
+        if self.noise_sources is None and succeeded.any() and budget - run.tally.simulations >= _NOISE_TRIALS:
+            self._find_noise(run, self.x[: self.done][succeeded])
+        self.forecast = left = budget - run.tally.simulations
+        if left <= 0:
+            return None
+        if self.done == len(self.x):
+            self._plan_round(run, budget, left)
+        self.status = f"round {self.rounds} of a budget of {budget:,}"
+        return min(len(self.x) - self.done, left, left if self.done else _FIRST_LOOK)
+
+    def fit(self, run: Run, rng: Generator, rough: bool) -> Fitted:
+        """Fit an emulator to the finished simulations in the region."""
+        rows, problem = np.flatnonzero(self.in_region[: self.done]), run.problem
+        rows = rows[:: len(rows) // _ROUGH_ROWS + 1] if rough else rows
+        with np.errstate(all="ignore"):
+            emulator = fit_emulator(
+                problem, self.x[rows], self.with_kernel_noise(run, rows), rng, rough=rough, learn=self.learn
+            )
+        return Fitted(problem, emulator, rows, self.x[rows], self.proposal)
+
+    def with_kernel_noise(self, run: Run, rows: Array) -> Array:
+        """Return summaries, with noise from its kernel for a simulator that has none of its own."""
+        summaries = self.summaries[rows]
+        for i, (simulator, columns) in enumerate(run.problem.summary_columns):
+            if self.noise_sources is not None and self.noise_sources[i] == "none":
+                rng = run.side_rng(5, i)
+                draw = rng.normal if simulator.kernel == "gaussian" else rng.laplace
+                summaries[:, columns] += (
+                    simulator.epsilon * draw(size=(self.done, simulator.observed.size))[rows]
+                )
+        return summaries
+
+    def _find_noise(self, run: Run, x: Array) -> None:
+        with counting_calls() as calls:
+            sources = noise_sources(run, x)
+        run.tally.simulations += max(calls.values(), default=0)
+        for simulator, source in zip(run.problem.simulators, sources, strict=True):
+            if source == "none" and callable(simulator.kernel):
+                raise ValueError(
+                    f"{simulator.name!r} has no noise of its own, so its kernel is the noise, and the emulator can "
+                    'draw only from distance="gaussian" or "laplace". Add the noise in the simulator, or use SMC.'
+                )
+        self.noise_sources = sources
+
+    def _plan_round(self, run: Run, budget: int, left: int) -> None:
+        rng, problem = run.rng(), run.problem
+        least = max(int(_ROUND * np.sqrt(budget)), _FEWEST_IN_ROUND)
+        if np.isfinite(self.summaries).all(axis=1).any():
+            fitted, tilt, power = self.fit(run, rng, rough=True), None, _POWER
+            if run.focus is not None and self.in_region.sum() >= _FOCUS_FROM * budget:
+                tilt = run.focus(fitted, rng)
+                power = _POWER if tilt is None else 1.0
+            sample = fitted.draw(rng, max(least, int(_GROWTH * self.in_region.sum())), tilt, power)
+            if len(sample.x):
+                levels = fitted.log_likelihood(sample.x[resample(rng, sample.weights, _ROUGH_ROWS)])
+                self.in_region = fitted.log_likelihood(self.x) >= np.quantile(levels, _OUTSIDE) - _MARGIN
+            size = max(least, int(_GROWTH * self.in_region.sum()))
+        else:
+            size = max(3 * least // 2, self.done)
+            sample = weighted_draws(problem.prior, problem.log_exact, self.proposal, rng, size, self.x)
+        if not len(sample.x):
+            raise RuntimeError(
+                "The Potentials, ordering or exact terms rule out nearly every draw of the prior. Revise the priors."
+            )
+        if left < (1 + _LEAST_LAST) * size:
+            size = left
+        x = sample.x[rng.permutation(resample(rng, sample.weights, size))]
+        self.x, self.in_region = np.vstack([self.x, x]), np.append(self.in_region, np.ones(size, bool))
+        self.summaries = np.vstack([self.summaries, np.full((size, problem.observed.size), np.nan)])
+        self.proposal, self.rounds = sample.proposal, self.rounds + 1
+
+
+def simulate_at(x: Array, problem: Problem, rng: Generator, policy: Policy) -> tuple[Array, Tally]:
+    """Run every Simulator once at each draw."""
+    values, tally, parts = problem.prior.unflatten(x), Tally(len(x)), []
+    for i, simulator in enumerate(problem.simulators):
+        parameters = problem.parameters[i](values, rng)
+        before = position_of(rng)
+        with counting_calls():  # apart from the trial calls, as the tally has these
+            summaries, raised = simulator.summaries(rng, len(x), parameters, policy)
+        if position_of(rng) != before:
+            tally.noisy |= 1 << i
+        parts.append(summaries)
+        tally.raised = max(tally.raised, raised)
+    summaries = np.hstack(parts)
+    failed = ~np.isfinite(summaries).all(axis=1)
+    summaries[failed], tally.not_finite = np.nan, int(failed.sum()) - tally.raised
+    return summaries, tally

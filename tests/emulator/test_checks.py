@@ -1,0 +1,103 @@
+"""Where the emulator cannot be trusted, it says so."""
+
+import warnings
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_intlik as il
+from benchmarks.emulator import hard, kinds
+from pymc_intlik._utils.versions import group, make_trace
+from pymc_intlik.emulator.posterior import Fitted
+from tests.harness import QUIET, normal_model
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def sound():
+    return il.sample_emulator(2000, max_simulations=2000, model=normal_model(), **QUIET)
+
+
+@pytest.mark.parametrize("make", [hard.two_moons, hard.uniform_end], ids=lambda make: make.__name__)
+def test_a_law_that_it_cannot_follow_is_warned_of_again_from_the_saved_trace(make, tmp_path):
+    case = make()
+    with pytest.warns(il.IntLikWarning) as first:
+        trace = il.sample_emulator(2000, model=case.model, **QUIET)
+    trace.to_netcdf(tmp_path / "trace.nc")
+    with pytest.warns(il.IntLikWarning) as again:
+        curve = il.integrated_likelihood(az.from_netcdf(tmp_path / "trace.nc"), case.var, model=case.model)
+    for caught in (first, again):
+        assert any("held-out" in str(w.message) and "sample_smc_abc" in str(w.message) for w in caught)
+    assert curve.attrs["emulator_check"] == "failed"
+    assert il.plot_emulator_check(curve)[0].get_title().endswith("fails")
+
+
+@pytest.mark.parametrize(
+    "observed", [[0.0, 7.0], [60.0, 60.0]], ids=["summaries disagree", "beyond the prior"]
+)
+def test_misfit(observed):
+    with pm.Model(), pytest.warns(il.IntLikWarning) as caught:
+        pm.Simulator("y", kinds.shifted, pm.Uniform("theta", -10, 10) * np.ones(2), observed=observed)
+        il.sample_emulator(500, max_simulations=1500, **QUIET)
+    assert any("Model misfit" in str(w.message) for w in caught)
+
+
+def test_a_lost_mode_is_noticed(monkeypatch):
+    with pm.Model() as model:
+        theta = pm.Uniform("theta", -4, 4)
+        pm.Simulator("y", kinds.shifted, theta**2, observed=[9.0])
+    right = Fitted.log_likelihood
+    monkeypatch.setattr(
+        Fitted, "log_likelihood", lambda self, x: np.where(x[:, 0] > 0, right(self, x), -np.inf)
+    )
+    with pytest.warns(il.IntLikWarning, match="may have lost a mode"):
+        il.sample_emulator(500, model=model, **QUIET)
+
+
+def test_too_few_simulations_for_the_interval():
+    with pytest.warns(il.IntLikWarning) as caught:
+        il.fit_likelihood(
+            "sd", model=kinds.many_groups().model, sampler="emulator", max_simulations=150, **QUIET
+        )
+    assert any("Raise max_simulations" in str(w.message) or "SMC" in str(w.message) for w in caught)
+
+
+def test_the_plot_of_a_sound_run(sound):
+    for axes in (
+        il.plot_emulator_check(sound),
+        il.plot_emulator_check(sound, lambda draws: draws["theta"] ** 3),
+    ):
+        assert [ax.get_title().split(": ")[1] for ax in axes] == ["passes", "passes"]
+    with pytest.raises(ValueError, match="needs a trace of sample_emulator"):
+        il.plot_emulator_check(il.sample_rejection_abc(50, tolerance=1, model=normal_model(), **QUIET))
+
+
+def test_a_trace_without_its_error_is_refused(sound):
+    with pytest.raises(ValueError, match="whole trace of sample_emulator"):
+        il.integrated_likelihood(
+            make_trace({"posterior": group(sound, "posterior")}), "theta", model=normal_model()
+        )
+
+
+def test_a_variable_that_was_added_to_the_posterior_cannot_be_checked(sound):
+    groups = {
+        name: group(sound, name) for name in ("posterior", "sample_stats", "simulations", "emulator_check")
+    }
+    groups["posterior"] = groups["posterior"].assign(twice=2 * groups["posterior"]["theta"])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        il.integrated_likelihood(make_trace(groups), "twice", prior=lambda x: -(x**2) / 32)
+    assert any("cannot be checked" in str(w.message) for w in caught)
+
+
+def test_compare_tolerances_explains_that_there_is_none(sound):
+    with pytest.raises(ValueError, match="emulator has no tolerance"):
+        il.compare_tolerances(sound, "theta", model=normal_model())
