@@ -1,5 +1,6 @@
 """Fits a proposal to weighted draws."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._utils.weights import effective_size, normalise, resample
 from ..problem.prior import Prior
 from .column_scales import choose_kinds, from_unconstrained
 from .informed import finite, informed_columns
-from .mixture import Mixture, fit_mixture
+from .mixture import Mixture, aim_mixture, fit_mixture
 from .proposal import FARTHEST_REGRESSOR, Proposal
 
 _FEWEST_POINTS, _MOST_POINTS = 40, 1500  # effective: fewer would collapse the fit, and more only take time
@@ -19,10 +20,15 @@ _FEW_COLUMNS, _DRAWS_PER_COLUMN = 12, 5  # adapting all columns is tried for so 
 _FLOOR_MARGIN = 8.0  # log units below the least probable draw, where the posterior has no mass to speak of
 # Shares of prior draws; the least bounds weights by 33.
 _LEAST_PRIOR, _MUCH_PRIOR, _MOST_PRIOR = 0.03, 0.4, 0.9
-_VARIANCES, _REFIT_VARIANCES = (1.1, 1.5, 2.0, 2.8), (0.9, 1.3)  # inflations that are tried; tuned
-_FIRST_VARIANCE = 1.3  # inflation of the trial fit, by which the candidates are judged; tuned
+# Inflations that are tried, and those that few draws can choose among; tuned.
+_VARIANCES, _FEW_VARIANCES = (1.1, 1.5, 2.0, 2.8), (1.1, 1.5)
+_FIRST_VARIANCE = 1.3  # inflation of the fit that says how far out a draw lies; tuned
 _CENTRE_WEIGHT = 0.3  # of an error at the centre, where one a standard deviation out adds 1; tuned
-_REFIT_DRAWS = 30  # effective draws per column, and three columns more, for a second fit to beat its noise
+_AIMING_DRAWS = 8  # effective draws per column, and three columns more, for aiming to beat its noise
+_EXTRA_DRAWS = 30  # credited to each component when the shares are set; tuned
+_LIGHTER_TAILS = (
+    3  # times the degrees of freedom, tried where there are draws enough to judge the tails; tuned
+)
 # Extra variance, and the same times the columns, for unseen heavy weights; tuned.
 _MOST_SAFETY, _SAFETY = 0.3, 1.2
 _USEFUL_REGRESSION = 0.8  # of a column's variance, that a regression must get under on held-out draws
@@ -93,24 +99,29 @@ def _cheapest(
     That cost is proportional to the posterior mean of the importance weight.
     """
     size, d = effective_size(weights), points.shape[1]
-    first = mixture.widened(_FIRST_VARIANCE)
     # An error in the tails moves a mean, or an interval's end, more than one in the middle.
-    log_like = log_like + np.log(_CENTRE_WEIGHT + np.minimum(first.squares(points)[-1], 10 * d) / d)
-    candidates = [(mixture, variance + d / size) for variance in _VARIANCES]
-    # The best proposal is the posterior over the root of the chance of a match. Aim there if the draws allow.
-    ideal = normalise(np.log(weights) + (log_prior + log_like - first.log_density(points)) / 2)
-    if effective_size(ideal) > _REFIT_DRAWS * (d + 3):
-        refit, _ = fit_mixture(points, ideal)
-        candidates += [(refit, variance + d / effective_size(ideal)) for variance in _REFIT_VARIANCES]
-    options = []
-    for fit, variance in candidates:
-        ratio = fit.widened(variance).log_density(points) - log_prior
-        for share in prior_shares:
-            log_weight = -np.logaddexp(np.log1p(-share) + ratio, np.log(share) if share else -np.inf)
-            cost = np.logaddexp.reduce(log_weight + log_like + np.log(weights))
-            options.append((cost, fit, variance, share))
-    _, fit, variance, share = min(options, key=lambda option: option[0])
-    return fit.widened(variance * (1 + min(_MOST_SAFETY, _SAFETY / d))), share
+    squares = mixture.widened(_FIRST_VARIANCE).squares(points)[-1]
+    log_stakes = np.log(weights) + log_like + np.log(_CENTRE_WEIGHT + np.minimum(squares, 10 * d) / d)
+
+    def choose(candidates: list[Mixture]) -> tuple[Mixture, float]:
+        options = []
+        for fit in candidates:
+            ratio = fit.widened(1.0).log_density(points) - log_prior
+            for share in prior_shares:
+                log_weight = -np.logaddexp(np.log1p(-share) + ratio, np.log(share) if share else -np.inf)
+                options.append((np.logaddexp.reduce(log_weight + log_stakes), fit, share))
+        return min(options, key=lambda option: option[0])[1:]
+
+    # A mode that few draws happen to under-count would get fewer still at each stage, until it is lost.
+    counts = size * mixture.shares + _EXTRA_DRAWS
+    mixture = replace(mixture, shares=counts / counts.sum())
+    enough = size > _AIMING_DRAWS * (d + 3)
+    variances = _VARIANCES if enough else _FEW_VARIANCES
+    fit, share = choose([mixture.inflated(variance + d / size) for variance in variances])
+    if enough:
+        aimed = aim_mixture(replace(fit, dof=_LIGHTER_TAILS * fit.dof), points, log_stakes, log_prior, share)
+        fit, share = choose([fit, aimed, replace(aimed, dof=fit.dof)])
+    return fit.widened(1 + min(_MOST_SAFETY, _SAFETY / d)), share
 
 
 def _working_sample(weights: Array, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -1,11 +1,11 @@
 """A mixture of Student-t distributions, fitted to weighted points."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.weights import effective_size
+from .._utils.weights import effective_size, normalise
 
 _WIDE_SHARE, _WIDE_FACTOR = 0.05, 2.5  # of a wider copy of each component, which guards its tails; tuned
 _WHOLE_SHARE = 0.15  # of one component over all the others, which guards the gaps between them; tuned
@@ -13,6 +13,8 @@ _PENALTY = 1.5  # per parameter: more than AIC's 1, as weighted draws overfit mo
 _LEAST_GAIN = 0.01  # in log density: more components must save at least 1% of the simulations
 _MOST_COMPONENTS = 12  # beyond which the density costs more than a cheap simulation
 _FIRST_STEPS, _SPLIT_STEPS = 6, 10  # of EM; a proposal need not converge
+_AIM_STEPS, _AIM_PACE = 6, 0.4  # whole steps overshoot, as widening lightens the points that asked for it
+_START_POINTS = 5  # per column, that the start is worth when aiming; tuned
 _LEAST_SHARE = 1e-4  # a lighter component would hardly ever be drawn
 
 
@@ -52,6 +54,11 @@ class Mixture:
             density = _log_sum(self.log_parts(self.squares(points)))
         return np.where(np.isnan(density), -np.inf, density)
 
+    def inflated(self, variance: float) -> "Mixture":
+        """Multiply each component's variance."""
+        root = np.sqrt(variance)
+        return replace(self, factors=root * self.factors, inverses=self.inverses / root)
+
     def widened(self, variance: float) -> "Mixture":
         """Inflate the components, and add wide ones that keep the weights in the gaps and tails bounded."""
         means, factors, shares = self.means, np.sqrt(variance) * self.factors, self.shares
@@ -88,6 +95,38 @@ def fit_mixture(points: np.ndarray, weights: np.ndarray) -> tuple[Mixture, float
         if len(mixture.shares) <= k:
             break
     return best, float(best_score)
+
+
+def aim_mixture(
+    start: Mixture, points: np.ndarray, log_stakes: np.ndarray, log_prior: np.ndarray, prior_share: float
+) -> Mixture:
+    """Move and reshape the components to lower the sum over the points of stake times importance weight.
+
+    At the least sum, each component fits the points weighted by their terms of it. So it ends wide where the
+    simulator's noise blurs the posterior's edge, and narrow where the tolerance cuts it sharply.
+    """
+    fit, d = start, points.shape[1]
+    scatter = first_scatter = start.factors @ start.factors.mT
+    for _ in range(_AIM_STEPS):
+        ratio = np.log1p(-prior_share) + fit.widened(1.0).log_density(points) - log_prior
+        log_weight = -np.logaddexp(ratio, np.log(prior_share) if prior_share else -np.inf)
+        # A point that is left to the prior's draws has no pull on the mixture.
+        terms = normalise(log_stakes + 2 * log_weight + ratio)
+        squares = fit.squares(points)
+        parts = fit.log_parts(squares)
+        pull = np.exp(parts - _log_sum(parts)) * terms * (fit.dof + d) / (fit.dof + squares) + 1e-300
+        pull /= pull.sum(axis=1)[:, None]
+        # A few heavy terms must not reshape a component, so the start counts as some points too.
+        trust = 1 / (1 + _START_POINTS * d * np.sum(pull**2, axis=1))
+        gaps = points.T - fit.means[..., None]
+        new_means = start.means + trust[:, None] * (pull @ points - start.means)
+        new_scatter = first_scatter + trust[:, None, None] * (
+            (gaps * pull[:, None]) @ gaps.mT - first_scatter
+        )
+        scatter = scatter + _AIM_PACE * (new_scatter - scatter)
+        means, factors = fit.means + _AIM_PACE * (new_means - fit.means), np.linalg.cholesky(scatter)
+        fit = Mixture(fit.shares, means, factors, np.linalg.inv(factors), fit.dof)
+    return fit
 
 
 def _log_sum(parts: np.ndarray) -> np.ndarray:
