@@ -1,8 +1,8 @@
 """Sequential Monte Carlo ABC as adaptive importance sampling.
 
 Short stages walk the tolerance down (and any smooth terms up to full power), each fitting the proposal of
-the next. The result is the last stage alone, a plain importance sample from the target, so an earlier
-stage can cost efficiency but adds no error of its own.
+the next and handing on its draws that are within the next tolerance. The result is the last stage, a plain
+importance sample from the target: no draw is resampled or moved, so errors do not pile up from stage to stage.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,11 @@ from .smc_schedule import SURVIVAL, next_power, next_tolerance, remaining_factor
 _STAGE_SHARE, _STAGE_SIZES = 1 / 8, (500, 2000)
 _NEGLIGIBLE_WEIGHT = 0.01  # of a typical draw's
 _FEWEST_RETURNED = 100  # effective draws of an unfinished stage that are better than the last full one
-_FEWEST_TO_FIT, _FEWEST_TO_REFIT = 20, 50  # draws; a refit waits until it has twice those of the last fit
+_FEWEST_TO_FIT = 40  # draws, with fewer of which one of two equal modes is soon lost
+_FEWEST_TO_REFIT = 25  # a refit waits until it has twice these draws, and twice those of the last fit
+_CARRIED_WEIGHT = (
+    0.4  # of a draw from the stage before: about its proposal's efficiency beside the new; tuned
+)
 _NEARLY_DONE = 0.7  # of a stage, after which a better proposal has too little left to save
 _MOST_HELD, _THINNING = 8, 0.1  # draws held per effective one wanted, and the variance that thinning may add
 _MOST_STAGES = 400  # each keeps a third, so no prior needs so many
@@ -44,6 +48,11 @@ _RATE_EXPONENT = 1.1  # the rate falls a little more slowly than the share kept,
 def stage_size(draws: int) -> int:
     """Return the effective draws per stage on the way to `draws`."""
     return int(np.clip(_STAGE_SHARE * draws, *_STAGE_SIZES))
+
+
+def _can_pool(*proposals: Proposal | None) -> bool:
+    """Tell whether their weights share a scale, which needs the prior's normalising constant."""
+    return all(proposal is None or proposal.prior_share > 0 for proposal in proposals)
 
 
 @dataclass
@@ -162,7 +171,9 @@ class SMC:
                 self._refit(run, current)
             # One huge weight must not set the plan: the refitted proposal will not repeat it.
             rate = max(current.truncated_size, 1) / current.proposals
-            needed = 1.05 * (self._goal() - size) / max(size / current.proposals, rate / 2)
+            needed = (self._goal() - size) / max(size / current.proposals, rate / 2)
+            # Aim short by the rate's own error, as simulations beyond the goal are wasted.
+            needed *= 1.05 - 1 / np.sqrt(size + 4)
             batch = min(
                 needed, (4 if size < 0.05 * self._goal() else 2) * spent
             )  # as the rate may yet improve
@@ -200,8 +211,7 @@ class SMC:
     def _refit(self, run: Run, current: Population) -> None:
         proposal = self._fit(run, current.particles)
         self.fitted_on = len(current.particles)
-        # Without the prior's normalising constant, the weights of two proposals cannot be pooled.
-        if all(p is None or p.prior_share > 0 for p in (proposal, self.proposal)):
+        if _can_pool(proposal, self.proposal):
             self.proposal = proposal
             self.groups.append([])
             self.costs.append(0)
@@ -235,10 +245,24 @@ class SMC:
             self.wanted = self.tolerance
 
         survivors = particles[particles.distance <= self.tolerance]
+        made_by = self.proposal
         if len(survivors) >= _FEWEST_TO_FIT:
             self.proposal = self._fit(run, survivors)
+        elif len(particles) >= _FEWEST_TO_FIT:  # the nearest misses make up the number
+            nearest = np.argsort(particles.distance, kind="stable")[:_FEWEST_TO_FIT]
+            self.proposal = self._fit(run, particles[nearest])
         self.previous, self.groups, self.costs, self.fitted_on = current, [[]], [0], len(survivors)
+        # Under new scales the new region reaches outside the old, so the survivors are no sample of it.
+        if len(survivors) and self.metric is current.metric and _can_pool(made_by, self.proposal):
+            self._carry(run, survivors, current.proposals)
         return True
+
+    def _carry(self, run: Run, survivors: Particles, cost: int) -> None:
+        """Start a stage with the last one's draws that are within its tolerance."""
+        kept = survivors.thinned(run.rng(), self.power, _THINNING)
+        kept.log_weight = kept.log_weight + np.log(_CARRIED_WEIGHT)
+        self.groups, self.costs = [[kept], []], [max(1, round(_CARRIED_WEIGHT * cost)), 0]
+        self.fitted_on = len(kept)
 
     def _stalled(self) -> bool:
         if self.wanted is None or self.power < 1 or len(self.history) < _STALL_STAGES:
