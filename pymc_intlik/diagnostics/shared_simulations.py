@@ -54,7 +54,7 @@ def shared_samples(call: SamplingCall, summaries: np.ndarray, draws: int) -> Ite
     scale = problem.epsilon
     gaps, norm = summaries - problem.observed, 1 if problem.simulators[0].kernel == "laplace" else 2
     metric = Metric(learned=NearestDataset(KDTree(gaps / scale), scale, norm))
-    sampler = SMC(_FIRST_SIZE * draws, stage_size(_MAX_NUMBERS), tolerance, metric)
+    sampler = SMC(_FIRST_SIZE * draws, stage_size(_MAX_NUMBERS, problem.prior.size), tolerance, metric)
     most = _MAX_NUMBERS // (problem.prior.size + len(scale) + 3)
     while True:
         table = run.drive("table", sampler).population()

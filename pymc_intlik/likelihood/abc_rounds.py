@@ -57,7 +57,7 @@ class AbcRounds:
         """Return the quantities with shape (chain, draw, quantity); None if the run stopped with too few."""
         call, run, total = self.call, self.call.run, draws * chains
         if self.population is None or tilt is None:
-            population = call.smc(total, stage_size(total), least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
+            population = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
             check_population(call, population, parameters_matter=False)
         elif (found := self._tilted(number, tilt, total)) is not None and found.size >= _FEWEST_DRAWS:
             population = found
@@ -84,9 +84,8 @@ class AbcRounds:
         )
         terms = [*self.problem.exact_terms, lambda values: [tilt(quantity.evaluate(values))]]
         run.use(replace(self.problem, exact_terms=terms))
-        sampler = SMC(
-            draws, stage_size(0), last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance
-        )
+        stage = stage_size(draws, self.problem.prior.size)
+        sampler = SMC(draws, stage, last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance)
         sampler.power = 1.0
         return run.drive(f"tilt {number}", sampler).population()
 

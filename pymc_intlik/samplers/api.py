@@ -19,13 +19,11 @@ from .metropolis import check_walkable, make_metropolis
 from .output import adjusted, check_population, finished_trace, resampled_trace
 from .rejection import DEFAULT_QUANTILE, Rejection, pilot_draws
 from .setup import start_sampling
-from .smc import Population, stage_size
+from .smc import Population
 
 _PILOT_SIZE, _PILOT_SHARE = 2000, 0.1  # simulations, which give a scale to 3%, and their most of the budget
-_START_DRAWS, _START_STAGE = (
-    (200, 2000),
-    400,
-)  # effective draws of the SMC run that starts the chains: just enough to fit a proposal
+_START_DRAWS = (200, 2000)  # effective, of the SMC run that starts the chains: just enough to fit a proposal
+_START_STAGES_FOR = 3200  # draws, as the chains would not find a mode that small stages had lost
 _WANTED_MOVES, _AUTO_RATES = 400, (0.01, 0.1)  # that tolerance="auto" leaves the chains, and its lowest rates
 _MOVES_PER_CHAIN = 50  # with fewer, the starting population says more than a run that was cut short
 _FEW_MOVES, _FEW_MOVES_SHARE = 100, 0.02  # in all and per draw: too few for even a mean to 10% of an sd
@@ -100,7 +98,7 @@ def sample_smc_abc(
     check_count("draws", draws)
     check_count("chains", chains)
     with start_sampling("SMC-ABC", ModelReader(model), tolerance, 4 * draws * chains, options, {}) as call:
-        population = call.smc(draws * chains, stage_size(draws * chains))
+        population = call.smc(draws * chains)
         sampler = call.run.state.phases.get("smc")
         return resampled_trace(
             call, population, draws, chains, n_stages=len(sampler.history) + 1 if sampler else 0
@@ -236,7 +234,12 @@ checkpoint, summaries, adjust
         run, problem, size = call.run, call.run.problem, call.run.problem.prior.size
         factor = check_walkable(problem.prior, proposal_cov)
         rate = _AUTO_RATES[0] if retry else min(_AUTO_RATES[1], _WANTED_MOVES / (draws * chains))
-        start = call.smc(int(np.clip(chains, *_START_DRAWS)), _START_STAGE, later_draws=1000, least_rate=rate)
+        start = call.smc(
+            int(np.clip(chains, *_START_DRAWS)),
+            stages_for=_START_STAGES_FOR,
+            later_draws=1000,
+            least_rate=rate,
+        )
         if run.stopped:
             return resampled_trace(call, start, draws, chains, n_start_simulations=run.tally.simulations)
         metropolis = make_metropolis(problem, rng := run.side_rng(1), start, factor)

@@ -27,7 +27,7 @@ from .engine.options import Options, Tolerance, check_memory, check_tolerance
 from .engine.particles import Particles
 from .engine.reporting import raise_no_draws
 from .engine.trace import build_trace
-from .smc import SMC, Population
+from .smc import SMC, Population, stage_size
 from .summary_learning import SummaryLearner
 
 # Tolerance="auto" may spend so much per draw, for at least so many: seconds.
@@ -56,13 +56,23 @@ class SamplingCall:
         return np.inf if self.tolerance is None else float(self.tolerance)
 
     def smc(
-        self, draws: int, stage: int, *, later_draws: int = 0, least_rate: float = 0, budget_share: float = 1
+        self,
+        draws: int,
+        *,
+        stages_for: int = 0,
+        later_draws: int = 0,
+        least_rate: float = 0,
+        budget_share: float = 1,
     ) -> Population:
-        """Walk from the prior to the tolerance, or carry on from the checkpoint; return the last valid sample."""
+        """Walk from the prior to the tolerance, or carry on from the checkpoint; return the last valid sample.
+
+        The early stages are sized for `draws`, or for `stages_for` draws if that is more.
+        """
         run, phases = self.run, self.run.state.phases
         spent = phases["learn"].spent if "learn" in phases else 0
         left = (run.options.max_simulations or np.inf) - spent
         allowance = spent + min(_AUTO_COST * max(draws, _AUTO_DRAWS), budget_share * left)
+        stage = stage_size(max(draws, stages_for), run.problem.prior.size, left)
         sampler = SMC(
             draws, stage, self.wanted, self.metric, allowance, later_draws, self.proposal, least_rate
         )
@@ -77,7 +87,7 @@ class SamplingCall:
         return Population(self.training, np.inf, float(not self.run.problem.exact_terms), self.metric, 0)
 
     def _retarget(self, saved: SMC, new: SMC) -> None:
-        """Point a saved run at a smaller tolerance or more draws."""
+        """Point a saved run at a smaller tolerance, more draws or another budget."""
         assert self.checkpoint is not None
         refusal = self.checkpoint.refusal
         if new.wanted is not None and new.wanted != saved.wanted:
@@ -90,7 +100,7 @@ class SamplingCall:
             saved.wanted = new.wanted
         elif new.wanted is None and not saved.chose_tolerance and saved.wanted is not None:
             raise refusal(f'was made with tolerance={saved.wanted:g}, not "auto"')
-        saved.draws = new.draws
+        saved.draws, saved.stage_draws = new.draws, new.stage_draws
 
 
 @contextmanager

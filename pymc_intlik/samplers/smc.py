@@ -22,8 +22,11 @@ from .engine.particles import Particles, join
 from .importance import importance_batch
 from .smc_schedule import SURVIVAL, next_power, next_tolerance, remaining_factor, truncate
 
-# Of the draws; enough to fit a proposal and to see modes; tuned.
-_STAGE_SHARE, _STAGE_SIZES = 1 / 8, (500, 2000)
+# A stage's effective draws, in `stage_size`:
+_STAGE_SHARE, _LARGEST_STAGE = 1 / 8, 2000  # of the draws wanted; more no longer improve a proposal; tuned
+_BUDGET_SHARE = 1 / 200  # each costs some 50 simulations over all the stages, which then take a quarter
+_SMALLEST_STAGE = 80  # with 60, one run in some hundreds loses one of two equal modes
+_DRAWS_PER_PARAMETER, _ENOUGH_FOR_ANY = 15, 500  # to tell which parameters the data inform; tuned
 _NEGLIGIBLE_WEIGHT = 0.01  # of a typical draw's
 _FEWEST_RETURNED = 100  # effective draws of an unfinished stage that are better than the last full one
 _FEWEST_TO_FIT = 40  # draws, with fewer of which one of two equal modes is soon lost
@@ -45,9 +48,10 @@ _LAST_SURVIVALS = (0.25, 0.9)  # a last stage keeps at least the first, and is s
 _RATE_EXPONENT = 1.1  # the rate falls a little more slowly than the share kept, as the proposal tightens
 
 
-def stage_size(draws: int) -> int:
-    """Return the effective draws per stage on the way to `draws`."""
-    return int(np.clip(_STAGE_SHARE * draws, *_STAGE_SIZES))
+def stage_size(draws: int, parameters: int, budget: float = np.inf) -> int:
+    """Return a stage's effective draws: a share of `draws` or of the `budget`, but enough to fit a proposal."""
+    fewest = np.clip(_DRAWS_PER_PARAMETER * parameters, _SMALLEST_STAGE, _ENOUGH_FOR_ANY)
+    return int(np.clip(min(_STAGE_SHARE * draws, _BUDGET_SHARE * budget), fewest, _LARGEST_STAGE))
 
 
 def _can_pool(*proposals: Proposal | None) -> bool:

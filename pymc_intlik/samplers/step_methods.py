@@ -23,10 +23,8 @@ from .metropolis import Candidates, check_walkable, make_metropolis
 from .output import check_population, residual_map
 from .setup import start_sampling
 
-_START_DRAWS, _START_STAGE = (
-    150,
-    300,
-)  # effective draws of the SMC run that finds starts: few, as it runs at once
+_START_DRAWS = 150  # effective, of the SMC run that finds starts: few, as it runs at once
+_START_STAGES_FOR = 2400  # draws, as the chains would not find a mode that small stages had lost
 _RESIDUALS = [f"residual_{i}" for i in range(6)]  # the leading ones only, as a statistic is one number
 _AUTO_RATE = 0.05  # leaves PyMC's default of 4,000 iterations some 200 moves
 _MOST_AHEAD = 256  # proposals screened at once, which costs little more than screening one
@@ -114,7 +112,9 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         with start_sampling(self.name, reader, tolerance, 1000, options, {}) as call:
             run = call.run
             factor = check_walkable(run.problem.prior, proposal_cov)
-            start = call.smc(_START_DRAWS, _START_STAGE, later_draws=1000, least_rate=_AUTO_RATE)
+            start = call.smc(
+                _START_DRAWS, stages_for=_START_STAGES_FOR, later_draws=1000, least_rate=_AUTO_RATE
+            )
             if run.stop_reason == "interrupted":
                 raise KeyboardInterrupt
             if run.stopped:
