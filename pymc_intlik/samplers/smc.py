@@ -24,7 +24,7 @@ from .smc_schedule import SURVIVAL, next_power, next_tolerance, remaining_factor
 
 # A stage's effective draws, in `stage_size`:
 _STAGE_SHARE, _LARGEST_STAGE = 1 / 8, 2000  # of the draws wanted; more no longer improve a proposal; tuned
-_BUDGET_SHARE = 1 / 200  # each costs some 50 simulations over all the stages, which then take a quarter
+_BUDGET_SHARE = 1 / 50  # of the simulations, as each costs about 50 over all the stages of the g-and-k
 _SMALLEST_STAGE = 80  # with 60, one run in some hundreds loses one of two equal modes
 _DRAWS_PER_PARAMETER, _ENOUGH_FOR_ANY = 15, 500  # to tell which parameters the data inform; tuned
 _NEGLIGIBLE_WEIGHT = 0.01  # of a typical draw's

@@ -18,6 +18,7 @@ from tests.harness import (
     SMALL,
     Case,
     Z,
+    by_function,
     by_step,
     normal,
     normal_model,
@@ -27,6 +28,9 @@ from tests.harness import (
 )
 
 every_function = pytest.mark.parametrize("sample", SMALL.values(), ids=SMALL)
+# SMC that stops early returns one stage, which is large enough to test only if many draws were asked for.
+STOPPED = SMALL | {"smc": by_function(il.sample_smc_abc, 2000)}
+every_stopped_function = pytest.mark.parametrize("sample", STOPPED.values(), ids=STOPPED)
 BELOW = Case(None, 1, lambda t: pdf(t, 0, 2) * within(1, t, 1) * (t < 2), LINE)
 
 
@@ -79,7 +83,7 @@ def assert_valid(trace, reason):
     assert worst_z(trace, Case(None, cut, lambda t: pdf(t, 0, 2) * within(1, t, cut), LINE)) < Z
 
 
-@every_function
+@every_stopped_function
 def test_max_simulations(sample):
     calls = itertools.count()
     model = normal_model(lambda rng, mean, size: (next(calls), rng.normal(mean, 1, size))[1])
@@ -95,7 +99,7 @@ def test_budget_smaller_than_a_batch(sample):
         assert sample(normal_model(), 0.01, max_simulations=10).sample_stats.attrs["n_simulations"] == 10
 
 
-@every_function
+@every_stopped_function
 def test_max_seconds_holds_within_a_batch(sample, monkeypatch):
     calls = []
     monkeypatch.setattr(time, "monotonic", lambda: float(len(calls)))  # each simulation takes a second
@@ -106,7 +110,7 @@ def test_max_seconds_holds_within_a_batch(sample, monkeypatch):
     assert_valid(trace, "max_seconds")
 
 
-@every_function
+@every_stopped_function
 def test_unreachable_tolerance_stops_by_itself(sample, capsys):
     with pytest.warns(il.IntLikWarning, match="would take at least.*smallest distance seen"):
         trace = sample(normal_model(), 0, progressbar=True)
@@ -138,7 +142,7 @@ def test_step_with_an_unreachable_tolerance_names_the_smallest_distance(step):
         by_step(step, 10)(normal_model(), 0)
 
 
-@every_function
+@every_stopped_function
 def test_ctrl_c_returns_finished_work(sample):
     calls = itertools.count()
 
