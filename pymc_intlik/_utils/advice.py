@@ -1,9 +1,12 @@
-"""The remedies that the estimator's messages offer, which depend on the call that it is working for."""
+"""The remedies that messages offer, which depend on the call in progress."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+
+_EMULATOR = "Or use {}, which needs no tolerance and only thousands of simulations."
+_TOO_COSTLY = ("max_simulations", "max_seconds", "forecast")  # the stops that fewer simulations would avoid
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Advice:
         "Make the curve from only the draws in one region, or for a transform that spreads them out."
     )
     atom: str = "Remove that value from both samples to get the curve elsewhere."
+    emulator: str = _EMULATOR.format("sample_emulator")
 
 
 FROM_DRAWS = Advice()
@@ -41,6 +45,7 @@ FROM_MODEL = replace(
     more_draws="Raise `draws`, and the budget if there is one.",
     stuck="Reparameterise the model, for instance with non-centred effects.",
     further="To go further, raise `draws` and the budget; a curve that levels off has no end to find.",
+    emulator=_EMULATOR.format('fit_likelihood(sampler="emulator")'),
 )
 _current = ContextVar("advice", default=FROM_DRAWS)
 
@@ -48,6 +53,11 @@ _current = ContextVar("advice", default=FROM_DRAWS)
 def advice() -> Advice:
     """Return the advice for the call in progress."""
     return _current.get()
+
+
+def or_emulator(stop_reason: str) -> str:
+    """Return a last sentence for a run that stopped short of its tolerance; empty unless cost stopped it."""
+    return f" {advice().emulator}" if stop_reason in _TOO_COSTLY else ""
 
 
 @contextmanager

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.advice import or_emulator
 from .._utils.errors import warn
 from .._utils.scales import Scale
 from .._utils.weights import normalise, resample_evenly
@@ -105,6 +106,6 @@ class AbcRounds:
             level = "the learning of summaries" if population.particles is self.call.training else level
             warn(
                 f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. To finish, "
-                "raise the budget or the tolerance."
+                f"raise the budget or the tolerance.{or_emulator(run.stop_reason)}"
             )
         return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import stats
 from scipy.interpolate import BSpline
 
+from .._utils.advice import advice, or_emulator
 from .._utils.errors import warn
 from .._utils.validation import Array
 from .._utils.weights import effective_size
@@ -154,13 +155,18 @@ def _relative_variance(psi: Array, weights: Array, squares: Array, size: float, 
     return np.exp(at_points @ coefficients)
 
 
-def record_blur(result: Any, blur: float | None, default_epsilon: bool) -> None:
-    """Store the blur with a curve that has its provenance, and warn if it matters."""
+def record_blur(result: Any, blur: float | None, default_epsilon: bool, auto: bool = False) -> None:
+    """Store the blur with a curve that has its provenance, and warn if it matters.
+
+    `auto` says that the sampler chose the tolerance, as the smallest that it could afford.
+    """
     attrs = result.attrs
     if blur is not None:
         attrs["blur"] = round(blur, 3)
     kernel = attrs.get("tolerance", "kernel") == "kernel"  # or unknown, as for a step
+    alternative = ""
     if attrs.get("stop_reason", "complete") != "complete":
+        alternative = or_emulator(attrs["stop_reason"])
         cause, remedy = (
             "tolerance at which the run stopped",
             "Raise the budget, and if that is not enough lower the tolerance",
@@ -169,6 +175,7 @@ def record_blur(result: Any, blur: float | None, default_epsilon: bool) -> None:
         cause = "Simulator's default epsilon of 1" if default_epsilon else "tolerance or kernel"
         remedy = "Sample again with a smaller epsilon, or a small numeric tolerance"
     else:
+        alternative = f" {advice().emulator}" if auto else ""
         cause, remedy = (
             f"tolerance of {attrs['tolerance']:.3g}",
             "Sample again with a smaller numeric tolerance",
@@ -176,7 +183,8 @@ def record_blur(result: Any, blur: float | None, default_epsilon: bool) -> None:
     if blur is not None and blur > NOTICEABLE:
         size = f"about {blur:.0%}" if blur < 1 else f"a factor of about {1 + blur:.2g}"
         warn(
-            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. {remedy}."
+            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. "
+            f"{remedy}.{alternative}"
         )
     elif blur is None and kernel and default_epsilon and "noise_free" not in attrs:
         warn(

@@ -51,7 +51,8 @@ class TiltedRounds:
         if isinstance(self.sampler, AbcRounds):
             residuals = self.sampler.residuals[[r is best for r in self.rounds].index(True)]
             blur = blur_of(curve, best.psi, residuals, None)
-            record_blur(curve, blur, self.marginal.reader.has_default_epsilon())
+            auto = self.sampler.call.tolerance == "auto"
+            record_blur(curve, blur, self.marginal.reader.has_default_epsilon(), auto)
         return curve
 
     def _sample(self) -> str:

@@ -140,7 +140,8 @@ def finished_trace(
     outcome = f"{x.shape[0] * x.shape[1]:,} draws at {reached}"
     run.show_end(outcome)
     report_failures(run)
-    report_early_stop(run, outcome, population.power)
+    at_tolerance = call.wanted is not None and population.tolerance <= call.wanted and population.power == 1
+    report_early_stop(run, outcome, population.power, at_tolerance)
     if (residuals := stats.pop("residual")).size:  # a chain that the first release began has kept none
         stats["residual"] = kept_residuals(call, population, residuals)
     with rechecking():  # a Deterministic that differs from PyTensor's is simply computed by PyTensor

@@ -4,6 +4,7 @@ from typing import NoReturn
 
 import numpy as np
 
+from ..._utils.advice import advice, or_emulator
 from ..._utils.errors import warn
 from ...problem.problem import Problem
 from ...summaries.adjustment import explained_share
@@ -42,14 +43,15 @@ def report_failures(run: Run) -> None:
         )
 
 
-def report_early_stop(run: Run, outcome: str, power: float) -> None:
-    """Warn if the run stopped short, with the `outcome` that it has."""
+def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) -> None:
+    """Warn if the run stopped short, with the `outcome` that it has; `at_tolerance` if it only lacks draws."""
     if power < 1:
         outcome += f", with the kernel and exact terms only raised to the power {power:.3g}"
     if run.stopped:
+        alternative = "" if at_tolerance else or_emulator(run.stop_reason)
         warn(
             f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
-            f"distance seen was {run.tally.smallest:.4g}. {_to_finish(run)}"
+            f"distance seen was {run.tally.smallest:.4g}. {_to_finish(run)}{alternative}"
         )
 
 
@@ -75,7 +77,7 @@ def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: n
         warn(
             f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
             "parameter's posterior variance. Pass adjust=True or a smaller numeric tolerance, and check "
-            "with compare_tolerances."
+            f"with compare_tolerances. {advice().emulator}"
         )
 
 
