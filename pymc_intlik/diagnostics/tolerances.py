@@ -17,6 +17,7 @@ from ..likelihood.potential_roles import Potentials
 from ..likelihood.trace_check import by_draw
 from ..model.reader import Model
 from ..results.curve import IntegratedLikelihood, plot_curves
+from ..samplers.emulation.record import is_emulated
 from ..samplers.engine.trace import read_stats
 
 if TYPE_CHECKING:
@@ -92,6 +93,8 @@ def compare_tolerances(
     -------
     ToleranceLadder
     """
+    if is_emulated(trace):
+        raise ValueError("The emulator has no tolerance. To see its own checks, use plot_emulator_check.")
     if "distance" not in (stats := read_stats(trace)):
         raise ValueError("The trace has no distances. Make it with one of the ABC samplers or steps.")
     if isinstance(var, list | tuple):

@@ -12,19 +12,10 @@ from .regressors import pull_in
 # Of the normal scores. The outer bins are narrow, as an interval's ends depend on the tails.
 _SCORE_EDGES = np.array([-2.6, -2.0, -1.3, -0.5, 0.5, 1.3, 2.0, 2.6])
 _NEAREST = 0.3  # share of the simulations that the second estimate keeps
-_QUANTILES = (
-    0.01,
-    0.05,
-    0.2,
-    0.4,
-    0.6,
-    0.8,
-    0.95,
-    0.99,
-)  # that bound its bins, out to the ends of a 95% interval
-_LEVEL = (
-    5e-4  # of each confidence limit of a bin; with the margin below, chance alone hardly ever fails a check
-)
+# Quantiles that bound its bins, out to the ends of a 95% interval.
+_QUANTILES = (0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99)
+# Of each confidence limit of a bin. With the margins below, chance alone hardly ever fails a check.
+_LEVEL = 5e-4
 # Log units of proven error in a bin, at which a check fails; tuned. The second estimate's is an error of the curve
 # itself. One in a summary's law mostly cancels between values of the quantity, so it may be a factor of 2.
 LARGEST_SECOND_GAP, LARGEST_HELD_OUT_GAP = 0.25, 0.7

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.advice import or_emulator
 from .._utils.errors import warn
 from .._utils.scales import Scale
 from .._utils.weights import normalise, resample_evenly
@@ -57,7 +58,7 @@ class AbcRounds:
         """Return the quantities with shape (chain, draw, quantity); None if the run stopped with too few."""
         call, run, total = self.call, self.call.run, draws * chains
         if self.population is None or tilt is None:
-            population = call.smc(total, stage_size(total), least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
+            population = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
             check_population(call, population, parameters_matter=False)
         elif (found := self._tilted(number, tilt, total)) is not None and found.size >= _FEWEST_DRAWS:
             population = found
@@ -84,9 +85,8 @@ class AbcRounds:
         )
         terms = [*self.problem.exact_terms, lambda values: [tilt(quantity.evaluate(values))]]
         run.use(replace(self.problem, exact_terms=terms))
-        sampler = SMC(
-            draws, stage_size(0), last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance
-        )
+        stage = stage_size(draws, self.problem.prior.size)
+        sampler = SMC(draws, stage, last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance)
         sampler.power = 1.0
         return run.drive(f"tilt {number}", sampler).population()
 
@@ -106,6 +106,6 @@ class AbcRounds:
             level = "the learning of summaries" if population.particles is self.call.training else level
             warn(
                 f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. To finish, "
-                "raise the budget or the tolerance."
+                f"raise the budget or the tolerance.{or_emulator(run.stop_reason)}"
             )
         return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance)

@@ -60,7 +60,8 @@ class TiltedRounds:
             warn(message)
         if isinstance(self.sampler, AbcRounds):
             blur = blur_of(curve, best.psi, self.sampler.residuals[number], None)
-            record_blur(curve, blur, self.marginal.reader.has_default_epsilon())
+            auto = self.sampler.call.tolerance == "auto"
+            record_blur(curve, blur, self.marginal.reader.has_default_epsilon(), auto)
         return curve
 
     def _sample(self) -> str:
