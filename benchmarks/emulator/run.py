@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 import pymc_intlik as il
-from benchmarks.emulator import hard, kinds, regular
+from benchmarks.emulator import fresh, hard, kinds, regular
 
-MAKERS = {make.__name__: make for make in [*regular.CASES, *hard.CASES, *kinds.CASES]}
+MAKERS = {make.__name__: make for make in [*regular.CASES, *hard.CASES, *fresh.CASES, *kinds.CASES]}
 DATA_SETS = 5  # that the seeds take in turn, where the data are simulated and the reference is cheap
 FLAT = 1.92  # the error where a curve gives no value
 
@@ -86,6 +86,7 @@ def main():
     parser.add_argument("--trace", action="store_true", help="use sample_emulator, not fit_likelihood")
     parser.add_argument("--output", type=Path, default=Path("output/emulator.csv"))
     options, header = parser.parse_args(), True
+    options.output.parent.mkdir(exist_ok=True)
     for name in options.cases:
         for budget in options.budgets:
             rows = []
