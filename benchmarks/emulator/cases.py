@@ -9,6 +9,7 @@ import numpy as np
 from scipy import interpolate, optimize, special, stats
 
 import pymc_intlik as il
+from pymc_intlik.results.curve import table_of
 
 REFERENCES = Path("output/references")
 
@@ -31,6 +32,12 @@ class Case:
             path.parent.mkdir(parents=True, exist_ok=True)
             self.reference().to_netcdf(path)
         return il.IntegratedLikelihood.from_netcdf(path)
+
+    @functools.cached_property
+    def errors(self):
+        """The reference's own Monte Carlo error at the points."""
+        table = table_of(self.exact)
+        return np.linalg.norm(table.rows_at(table.noise, self.points), axis=1)
 
     @functools.cached_property
     def points(self):

@@ -47,7 +47,7 @@ def score(case, make_curve):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of several pieces, or of points outside the trusted range
         miss = np.abs(curve.log_likelihood(case.points) - exact)
-        errors = np.hypot(curve.standard_error(case.points), case.exact.standard_error(case.points))
+        errors = np.hypot(curve.standard_error(case.points), case.errors)
         width = np.ptp(interval) / np.ptp(case.exact.interval())
     # An interval in two pieces, or failed simulations, say nothing against the curve.
     messages = [

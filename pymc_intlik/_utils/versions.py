@@ -3,6 +3,7 @@
 from typing import Any
 
 import arviz as az
+import numpy as np
 import xarray as xr
 
 Trace = Any  # arviz.InferenceData under ArviZ 0, xarray.DataTree under ArviZ 1
@@ -29,6 +30,17 @@ def prior_dataset(prior: Any) -> xr.Dataset | None:
     if not hasattr(prior, "groups"):
         return None
     return group(prior, "prior") or group(prior, "posterior") or prior.to_dataset()
+
+
+def pareto_k(log_weights: np.ndarray) -> float:
+    """Return the shape of the tail of importance weights, as Pareto smoothing estimates it."""
+    with np.errstate(all="ignore"):
+        if az.__version__.startswith("0."):
+            return float(az.psislw(log_weights.copy())[1])
+        from arviz_stats.base import array_stats
+
+        weights = np.exp(log_weights - log_weights.max())
+        return float(array_stats.pareto_khat(weights[None], r_eff=1, tail="right"))
 
 
 def axis_of(op: Any, args: list[Any], position: int) -> tuple[Any, int]:

@@ -177,7 +177,9 @@ class _Fitter:
             trace = sample_smc_abc(self.draws, chains=1, tolerance=self.tolerance, model=model, **options)
             reason = trace.sample_stats.attrs["stop_reason"]
         else:
-            trace = nuts.sample(model, self.draws // 2, chains=2, cores=1, quiet=True, **options)
+            trace = nuts.sample(
+                model, self.draws // 2, np.inf, options | {"chains": 2, "cores": 1, "quiet": True}
+            )
             reason = "interrupted" if trace is None else "complete"
         if reason == "interrupted":
             raise KeyboardInterrupt

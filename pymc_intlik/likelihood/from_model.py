@@ -1,12 +1,12 @@
 """From a model to a curve in one call."""
 
 import numbers
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, overload
 
 from .._utils.advice import FROM_MODEL, advising
 from .._utils.errors import each_warning_once, warn
-from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import check_count, one_of
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import OneQuantity
@@ -20,11 +20,11 @@ from ..summaries.request import as_request
 from .abc_rounds import AbcRounds
 from .emulator_rounds import EmulatorRounds
 from .marginal_prior import MarginalPrior
-from .nuts_rounds import NutsRounds
+from .ordinary import Request, check_sample_kwargs, fit_ordinary
 from .potential_roles import Potentials
 from .rounds import TiltedRounds
 
-_SAMPLERS = ("smc", "emulator", "nuts")
+_SAMPLERS = ("smc", "emulator", "importance", "nuts")
 _ABC_ONLY = ("summaries", "adjust", "executor", "checkpoint", "max_simulations")
 
 
@@ -37,7 +37,7 @@ def fit_likelihood(var: list | tuple, **options: Any) -> LikelihoodSurface: ...
 def fit_likelihood(
     var: Any,
     *,
-    sampler: Literal["smc", "emulator", "nuts"] | None = None,
+    sampler: Literal["smc", "emulator", "importance", "nuts"] | None = None,
     depth: float = 4,
     model: Model | None = None,
     draws: int = 1000,
@@ -45,30 +45,37 @@ def fit_likelihood(
     tolerance: Tolerance = None,
     bounds: Any = None,
     potentials: Potentials = None,
+    sample_kwargs: Mapping[str, Any] | None = None,
     **options: Any,
 ) -> IntegratedLikelihood | LikelihoodSurface:
-    """Sample a model until the curve of one quantity is covered `depth` log units below its peak.
+    """Compute the likelihood curve of one quantity from a model, at least `depth` log units below its peak.
 
-    After a first sample, the prior on the quantity is tilted toward where draws are lacking, which leaves the
-    curve unchanged, and the model is sampled again. The model itself is not modified.
+    Where the model has a density, the other parameters are integrated out by importance sampling if that is
+    reliable. Otherwise the model is sampled, and then sampled again with the quantity's prior tilted toward where
+    draws are lacking, which leaves the curve unchanged. The model itself is not modified.
 
     Parameters
     ----------
     var : str, callable, or list of two
         As for `integrated_likelihood`. Two quantities are sampled once, with no tilt.
-    sampler : {"smc", "emulator", "nuts"}, optional
-        By default, SMC-ABC for a model with a Simulator and NUTS for any other. ``"emulator"`` needs only
-        thousands of simulations, and spends `max_simulations` along the curve; see `sample_emulator`.
+    sampler : {"smc", "emulator", "importance", "nuts"}, optional
+        The route. A model with a Simulator takes ``"smc"``, the default, or ``"emulator"``, which needs only
+        thousands of simulations; see `sample_emulator`. Any other model takes ``"importance"`` or ``"nuts"``, and
+        by default the first if its checks pass. ``attrs["route"]`` says which was taken.
     depth : float
         The 95% interval ends 1.92 down. Under ABC each further unit costs about twice the simulations.
-    model : pymc.Model, optional
+        Importance sampling goes down to 10 anyway, where it can.
+    model : pymc.Model or bambi.Model, optional
         The default is the model of the enclosing ``with`` block.
     draws, chains : int
-        For the first round. Later ones take up to four times as many if the error calls for it.
+        For the first round. Later ones take up to four times as many if the error calls for it. Importance
+        sampling scales its own number of draws by their product.
     tolerance : float, "auto" or None
         As for `sample_smc_abc`.
     bounds, potentials
         As for `integrated_likelihood`.
+    sample_kwargs : dict, optional
+        Passed to `pm.sample` if NUTS is used: `target_accept`, `tune`, `nuts_sampler` and so on.
     **options
         `random_seed`, `cores`, `progressbar`, `max_simulations`, `max_seconds`, `on_error`, `executor`,
         `checkpoint`, `summaries` and `adjust`, as for `sample_smc_abc`. Budgets are for all rounds together.
@@ -86,18 +93,20 @@ def fit_likelihood(
     check_count("chains", chains)
     if sampler is not None:
         one_of("sampler", sampler, _SAMPLERS)
-    settings = Options(**options)
+    settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)
     with counting_calls() as calls:  # reading a model can call its simulator
         reader = ModelReader(model)
-        marginal = MarginalPrior(reader, reader.quantities(var), potentials)
-        sampler = _choose_sampler(sampler, reader, tolerance, options)
+        request = Request(reader, reader.quantities(var), potentials, float(depth), draws, chains, bounds)
+        _check_route(sampler, reader, tolerance, options, sample_kwargs)
+        if not reader.simulated:
+            return fit_ordinary(request, sampler, settings, sample_kwargs)
+        marginal = MarginalPrior(reader, request.quantities, potentials)
 
         def fit(rounds: Any, entropy: int) -> Any:
-            return TiltedRounds(rounds, marginal, float(depth), draws, chains, bounds, entropy).run()
+            result = TiltedRounds(rounds, marginal, float(depth), draws, chains, bounds, entropy).run()
+            result.attrs["route"] = sampler or "smc"
+            return result
 
-        if sampler == "nuts":
-            entropy = entropy_of(settings.random_seed)
-            return fit(NutsRounds(marginal, settings, stream(entropy, 0)), entropy)
         most = 16 * draws * chains
         if sampler == "emulator":
             with start_emulation(reader, most, settings, calls) as run:
@@ -110,10 +119,14 @@ def fit_likelihood(
             return fit(AbcRounds(call, marginal.quantities), call.run.state.entropy)
 
 
-def _choose_sampler(
-    sampler: str | None, reader: ModelReader, tolerance: Tolerance, options: dict[str, Any]
-) -> Any:
-    """Return the sampler to use, after checking that it suits the model and the options."""
+def _check_route(
+    sampler: str | None,
+    reader: ModelReader,
+    tolerance: Tolerance,
+    options: dict[str, Any],
+    sample_kwargs: dict,
+) -> None:
+    """Check that the sampler suits the model and the options."""
     given = [name for name in _ABC_ONLY if options.get(name)] + ([] if tolerance is None else ["tolerance"])
     if not reader.simulated:
         if sampler in ("smc", "emulator"):
@@ -122,11 +135,13 @@ def _choose_sampler(
             )
         if given:
             warn(
-                f"The model has no Simulator, so pm.sample is used and {given} have no effect. Leave them out."
+                f"The model has no Simulator, so its density is used and {given} have no effect. Leave them out."
             )
-        return "nuts"
-    if sampler == "nuts":
-        raise ValueError('sampler="nuts" needs a density, which a Simulator lacks. Use "smc" or "emulator".')
-    if sampler == "emulator" and (unused := sorted({"tolerance", "adjust"} & set(given))):
+    elif sampler in ("importance", "nuts"):
+        raise ValueError(
+            f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'
+        )
+    elif sampler == "emulator" and (unused := sorted({"tolerance", "adjust"} & set(given))):
         raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
-    return sampler or "smc"
+    if sample_kwargs and (reader.simulated or sampler == "importance"):
+        raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")

@@ -18,8 +18,9 @@ from ..samplers.emulation.record import is_emulated, read_record
 from ..samplers.engine.trace import read_residuals, read_stats
 from .blur import blur_of, record_blur
 from .emulator_error import report_checks, with_emulator_error
-from .marginal_prior import MarginalPrior, PriorOfQuantity
+from .marginal_prior import PriorOfQuantity
 from .potential_roles import Potentials
+from .prior_choice import prior_of
 from .trace_check import align, by_draw, check_trace
 
 _FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
@@ -60,7 +61,7 @@ def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the opti
     var : str, callable, or list of two
         A name, an element (``"beta[1]"``, ``"beta[latitude]"``; labels are tried before positions), or a
         function from an `xarray.Dataset` of draws to one number per draw. Two give a surface.
-    model : pymc.Model, optional
+    model : pymc.Model or bambi.Model, optional
         Supplies the prior, and the trace is checked against it. The
         default is the model of the enclosing ``with`` block, and failing that the trace's `prior` group.
     prior : array_like, trace, callable or frozen SciPy distribution, optional
@@ -184,7 +185,7 @@ def read_trace(
     aligned, labels = align(posterior, reader)
     for function in filter(callable, specs):
         select(aligned, function, "the trace")  # so that an error lists what the trace has
-    marginal = MarginalPrior(reader, reader.quantities(specs, labels=labels), potentials)
+    marginal = prior_of(reader, reader.quantities(specs, labels=labels), potentials)
     for quantity in marginal.quantities:
         _require_matched(quantity, posterior, aligned)
     psi = _finite([select(aligned, spec, "the trace")[0] for spec in specs], names)

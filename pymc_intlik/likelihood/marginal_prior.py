@@ -45,8 +45,6 @@ class MarginalPrior:
         model = reader.model
         self.reader, self.quantities = reader, quantities
         names, factors = relevant_prior(reader, quantities, potentials)
-        if not names:
-            raise ValueError(f"{quantities[0].name!r} depends on no free variable, so it has no likelihood.")
         terms: list[Any] = [reader.formula(factors)] if factors else []
         self.problem = Problem(reader.prior(names), [], [], terms)
         self.bounds = [

@@ -1,42 +1,58 @@
 """Rounds of `fit_likelihood` by `pm.sample`, on a copy of the model that has the tilt as a Potential."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 import arviz as az
 import numpy as np
+from numpy.random import Generator
 
 from .._utils.errors import warn
+from .._utils.validation import Array
+from ..integration.other_modes import missed_mode
 from ..model import nuts
 from ..model.potentials import check_graph_of, tilted_model
+from ..problem.density import Density, NoGradientError
+from ..problem.prior import Values
 from ..samplers.engine.options import Options
-from .marginal_prior import MarginalPrior
-from .tilting import Tilt
+from .by_scores import with_scores
+from .from_trace import make_curve
+from .prior_choice import AnyPrior
+from .tilting import LogPrior, Tilt, pooled_tilt
 
-_CHECKED_DRAWS = 1000  # of the prior, at which a function must mean the same in the model's graph
 _LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder disagreement
+# A tilt leads the chains where the curvature differs from the bulk's, so they take shorter steps. If they
+# diverge all the same, and the model by itself did not, the round is made again with shorter ones still.
+_TILTED_ACCEPTANCES = (0.92, 0.99, 0.999)
+_TILTED_TUNING = 500  # iterations, from a start that is already among the draws
 
 
 class NutsRounds:
-    """The same interface as `AbcRounds`."""
+    """The same interface as `AbcRounds`. The `density` is that of one quantity; a surface has none."""
 
     power = 0.0  # a draw costs the same at any depth, so they are spread evenly
-    error_goal = 0.09  # largest standard error down to the depth, which 4,000 draws can reach
-    tilted_share = 1.0
+    error_goal = 0.09  # largest standard error down to the depth, which 4,000 draws can reach by counting
+    tilted_share = 0.75  # of the first round's draws, as those count too
 
-    def __init__(self, marginal: MarginalPrior, options: Options, rng: Any) -> None:
-        self.reader, self.quantities, self.options, self.rng = (
-            marginal.reader,
-            marginal.quantities,
-            options,
-            rng,
-        )
+    def __init__(
+        self,
+        marginal: AnyPrior,
+        density: Density | None,
+        options: Options,
+        sample_kwargs: dict,
+        rng: Generator,
+    ) -> None:
+        self.marginal, self.reader, self.quantities = marginal, marginal.reader, marginal.quantities
+        self.density, self.options, self.sample_kwargs, self.rng = density, options, sample_kwargs, rng
         self.deadline = time.monotonic() + (options.max_seconds or np.inf)
-        self.stopped, self.reason, self.divergences = "", "complete", 0
+        self.stopped, self.reason, self.divergences = "", "complete", list[int]()
         self.worst_rhat = (1.0, "")  # over all rounds, with its variable
-        if len(self.quantities) == 1:  # fail before any sampling
-            values = marginal.problem.prior.draw(np.random.default_rng(0), _CHECKED_DRAWS)
-            check_graph_of(self.quantities[0], self.reader, values)
+        self.acceptances = list(_TILTED_ACCEPTANCES)
+        self.start: Values = {}
+        self.log_prior: LogPrior | None = None
+        # By round. The arrays have axes for the chain and the draw.
+        self.psi, self.points, self.tilts = list[Array](), list[Array](), list[Tilt | None]()
 
     def recall(self, number: int, tilt: Tilt) -> Tilt:
         """Return the tilt as it is, as there is no checkpoint."""
@@ -46,36 +62,87 @@ class NutsRounds:
         """Tell whether a round that only lowers the error is in order."""
         return True
 
-    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> np.ndarray | None:
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Array | None:
         """Return the quantities with shape (chain, draw, quantity); None if sampling was cut short."""
-        model, deadline = self.reader.model, np.inf  # without a first round there is nothing to return
-        if tilt is not None:
-            model, deadline = tilted_model(model, self.quantities[0], **vars(tilt)), self.deadline
-        options = {"chains": chains, "cores": self.options.cores, "progressbar": self.options.progressbar}
-        seed = int(self.rng.integers(2**30))
-        trace = nuts.sample(
-            model, draws, deadline, random_seed=seed, compute_convergence_checks=False, **options
-        )
-        if trace is None and tilt is None:
-            raise KeyboardInterrupt
-        shape = (0, 0) if trace is None else (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"])
-        if time.monotonic() > self.deadline:
-            self.stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
-        elif shape != (chains, draws):
-            self.stopped, self.reason = "it was interrupted", "interrupted"
-        if trace is None or (shape != (chains, draws) and tilt is not None):
+        while (trace := self._sample(tilt, draws, chains)) is not None:
+            divergences = (
+                int(trace.sample_stats["diverging"].sum()) if "diverging" in trace.sample_stats else 0
+            )
+            if (
+                tilt is None
+                or not divergences
+                or self.divergences[0]
+                or len(self.acceptances) == 1
+                or self.stopped
+            ):
+                break
+            self.acceptances.pop(0)
+        else:
             return None
-        if "diverging" in trace.sample_stats:
-            self.divergences += int(trace.sample_stats["diverging"].sum())
+        self.divergences.append(divergences)
         arrays = {name: trace.posterior[name].values for name in self.reader.names}
+        shape = trace.posterior.sizes["chain"], trace.posterior.sizes["draw"]
         if shape[0] > 1 and shape[1] >= 4:
             with np.errstate(all="ignore"):  # a variable that never moves has no R-hat
                 rhat = az.rhat(trace, var_names=list(arrays))
             self.worst_rhat = max(self.worst_rhat, *[(float(rhat[k].fillna(1).max()), k) for k in arrays])
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
-        if len(self.quantities) == 1:
+        if self.density is not None:
             check_graph_of(self.quantities[0], self.reader, values)
-        return np.stack([quantity.evaluate(values) for quantity in self.quantities], -1).reshape(*shape, -1)
+            self.points.append(self.density.from_values(values).reshape(*shape, -1))
+        self.psi.append(
+            np.stack([quantity.evaluate(values) for quantity in self.quantities], -1).reshape(*shape, -1)
+        )
+        self.tilts.append(tilt)
+        if tilt is None:
+            middle = np.argsort(self.psi[0][..., 0], axis=None)[self.psi[0][..., 0].size // 2]
+            self.start = {name: x[middle] for name, x in values.items()}
+        return self.psi[-1]
+
+    def _sample(self, tilt: Tilt | None, draws: int, chains: int) -> Any:
+        options: dict[str, Any] = {
+            "chains": chains,
+            "cores": self.options.cores,
+            "progressbar": self.options.progressbar,
+        }
+        options |= {"random_seed": int(self.rng.integers(2**30)), "compute_convergence_checks": False}
+        options["var_names"] = self.reader.names
+        if tilt is None:  # without a first round there is nothing to return, so it has no deadline
+            trace = nuts.sample(self.reader.model, draws, np.inf, options | self.sample_kwargs)
+            if trace is None:
+                raise KeyboardInterrupt
+        else:
+            model = tilted_model(self.reader.model, self.quantities[0], **vars(tilt))
+            for name, value in self.start.items():
+                model.set_initval(model[name], value)
+            options |= {"tune": _TILTED_TUNING} | self.sample_kwargs
+            trace = nuts.sample(
+                model, draws, self.deadline, nuts.with_shorter_steps(model, options, self.acceptances[0])
+            )
+        shape = (0, 0) if trace is None else (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"])
+        if time.monotonic() > self.deadline:
+            self.stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
+        elif shape != (chains, draws):
+            self.stopped, self.reason = "it was interrupted", "interrupted"
+        return trace if tilt is None or shape == (chains, draws) else None
+
+    def pooled_curve(self, bounds: Any, rng: Generator) -> Any:
+        """Return the curve, or the surface, from the draws of all the rounds so far."""
+        # Rounds are shuffled together with each one's order kept, which leaves chains that are stationary.
+        source = rng.permutation(np.repeat(np.arange(len(self.psi)), [psi.shape[1] for psi in self.psi]))
+        order = np.argsort(np.argsort(source, kind="stable"))
+        psi, names = (
+            np.concatenate(self.psi, axis=1)[:, order],
+            [quantity.name for quantity in self.quantities],
+        )
+        prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
+        self.log_prior = prior.prior if callable(prior.prior) else None
+        tilt = pooled_tilt(self.psi, self.tilts) if len(self.psi) > 1 else None
+        curve = make_curve(psi, prior, names, bounds=bounds, tilt=tilt)
+        if self.density is None:
+            return curve
+        points = np.concatenate(self.points, axis=1)[:, order]
+        return with_scores(curve, self.density, points.reshape(-1, points.shape[2]), prior)
 
     def finish(self) -> dict[str, Any]:
         """Report on the run and return the curve's provenance."""
@@ -85,9 +152,27 @@ class NutsRounds:
                 "its band cannot be trusted. If there are several modes, sample with pm.sample_smc and pass the "
                 "trace to integrated_likelihood; otherwise take more draws or reparameterise."
             )
-        if self.divergences:
+        else:
+            self._look_for_another_mode()
+        if total := sum(self.divergences):
             warn(
-                f"NUTS had {self.divergences} divergences, so it may have missed part of the posterior and the "
-                "curve may be biased. Reparameterise the model, for instance with non-centred effects."
+                f"NUTS had {total} divergences, so it may have missed part of the posterior and the curve may be "
+                'biased. Pass sample_kwargs={"target_accept": 0.99}, or reparameterise the model, for instance with '
+                "non-centred effects."
             )
-        return {"sampler": "pm.sample", "stop_reason": self.reason}
+        return {"sampler": "pm.sample", "stop_reason": self.reason, "divergences": total}
+
+    def _look_for_another_mode(self) -> None:
+        if self.density is None or self.density.discrete.any():
+            return
+        points = np.vstack([x.reshape(-1, x.shape[2]) for x in self.points])
+        with np.errstate(all="ignore"), suppress(NoGradientError):
+            if (found := missed_mode(self.density, points)) is not None:
+                name = str(self.density.names[found[0]])
+                values: Values = self.density.to_values(found[1][None])
+                where = np.array2string(values[name][0], precision=3, threshold=6)
+                warn(
+                    f"The posterior has another mode, at {name} = {where}, which no chain visited. The curve leaves it "
+                    "out. Unless it only mirrors the first, sample with pm.sample_smc and pass the trace to "
+                    "integrated_likelihood, or rule it out in the prior."
+                )

@@ -29,6 +29,8 @@ def relevant_prior(
     """Return the variables that the quantities' prior depends on, and the Potentials that are part of it."""
     roles = potential_roles(reader, potentials)
     names = reader.lineage(name for quantity in quantities for name in quantity.needs)
+    if not names:
+        raise ValueError(f"{quantities[0].name!r} depends on no free variable, so it has no likelihood.")
     # A Potential or an ordering ties together all the variables that it touches.
     ties = [name for name, role in roles.items() if role != "likelihood"] + reader.constrained()
     lineages, joined = {tie: reader.lineage([tie]) for tie in ties}, []

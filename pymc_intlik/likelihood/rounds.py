@@ -7,23 +7,26 @@ import numpy as np
 
 from .._utils.errors import held_back, warn
 from .._utils.random_streams import stream
+from ..estimator.table import INTERVAL_DEPTH
 from ..results.curve import table_of
 from ..results.intervals import end_depths
 from .abc_rounds import AbcRounds
 from .blur import blur_of, record_blur
 from .emulator_rounds import EmulatorRounds
 from .from_trace import make_curve, with_provenance
-from .marginal_prior import MarginalPrior
 from .nuts_rounds import NutsRounds
+from .prior_choice import AnyPrior
 from .tilting import Round, Tilt, depth_reached, next_tilt
 
 _MOST_ROUNDS = 10  # each can go several log units further, so more would not help
 _MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and times the draws asked for
 _LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over what its error forecasts
-_DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's choice of more or fewer
+DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's choice of more or fewer
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
 _RULED_OUT = 3.0  # log units below the peak, where no round's noise could have put another peak
+# A curve from gradients is judged within its 95% interval, where it is to be so many times more precise.
+_GRADIENT_GAIN = 2.5
 _NO_SIMULATIONS = "the simulations reach no further"
 
 
@@ -32,7 +35,7 @@ class TiltedRounds:
     """One call of `fit_likelihood`."""
 
     sampler: AbcRounds | EmulatorRounds | NutsRounds
-    marginal: MarginalPrior
+    marginal: AnyPrior
     depth: float
     draws: int
     chains: int
@@ -44,6 +47,8 @@ class TiltedRounds:
         """Return the curve, or the surface of a single round."""
         obstacle = self._sample()
         best = max(self.rounds, key=lambda r: min(r.depth, self.depth) - _ERROR_COST * r.error)
+        if isinstance(self.sampler, NutsRounds):
+            best = self.rounds[-1]  # which is made from the draws of all
         curve = with_provenance(best.curve, self.sampler.finish() | {"rounds": len(self.rounds)})
         number = [r is best for r in self.rounds].index(True)
         if isinstance(self.sampler, EmulatorRounds):
@@ -67,7 +72,7 @@ class TiltedRounds:
     def _sample(self) -> str:
         """Run the rounds; return what kept them from the depth, other than the sampler's stopping."""
         sampler, tilt, draws = self.sampler, None, self.draws
-        goal = sampler.error_goal * np.sqrt(_DEFAULT_DRAWS / (self.draws * self.chains))
+        goal = sampler.error_goal * np.sqrt(DEFAULT_DRAWS / (self.draws * self.chains))
         for _ in range(_MOST_ROUNDS):
             last = self._round(tilt, draws)
             if last is None or sampler.stopped or self._good_enough(last, goal):
@@ -75,7 +80,8 @@ class TiltedRounds:
             if last.depth < self.depth and self._levels_off():
                 return "the curve levels off: the data do not rule out the values beyond"
             draws = self._next_draws(draws, last, goal)
-            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.psi % 1 == 0).all()))
+            prior = sampler.log_prior if isinstance(sampler, NutsRounds) else None
+            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.psi % 1 == 0).all()), prior)
             if tilt is None:
                 return "the draws take too few values to tilt"
         return ""
@@ -85,10 +91,17 @@ class TiltedRounds:
         tilt = tilt and self.sampler.recall(number, tilt)
         if (psi := self.sampler.draw(number, tilt, draws, self.chains)) is None:
             return None
-        prior = self.marginal.around(psi.reshape(-1, len(names)), stream(self.entropy, 2, number))
-        with held_back() as caught:
-            curve = make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt)
+        rng = stream(self.entropy, 2, number)
+        if isinstance(self.sampler, NutsRounds):
+            with held_back() as caught:
+                curve = self.sampler.pooled_curve(self.bounds, rng)
+        else:
+            prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
+            with held_back() as caught:
+                curve = make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt)
         depth, error = depth_reached(curve, self.depth) if len(names) == 1 else (self.depth, 0.0)
+        if len(names) == 1 and curve.attrs["method"] == "gradient":
+            error = _GRADIENT_GAIN * depth_reached(curve, INTERVAL_DEPTH)[1]
         self.rounds.append(Round(psi.reshape(-1, len(names)), tilt, curve, depth, error, caught))
         return self.rounds[-1]
 

@@ -4,6 +4,7 @@ Multiplying the prior by any w(psi) leaves the prior of the nuisance parameters 
 unchanged. With w near one over the posterior density, the draws spread over the whole curve.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,8 @@ from .._utils.validation import Array
 from ..model.potentials import RAMPS
 from ..results.curve import IntegratedLikelihood, table_of
 from ..results.intervals import end_depths
+
+LogPrior = Callable[[Array], Array]
 
 # These decide only where the next draws go, never the curve that they estimate.
 _MOST_LIFT, _MOST_CURVATURE = 10.0, 3.0  # log units that a round may extrapolate, as a tail may be heavier
@@ -52,21 +55,21 @@ class Round:
     warnings: list[str]  # held back, as the next round is their remedy
 
 
-def _pooled_tilt(rounds: list[Round], at: Array) -> Array:
-    """Return, at `at`, the one tilt under which all the rounds' draws together could have been made."""
+def pooled_tilt(draws: list[Array], tilts: list[Tilt | None]) -> Callable[[Array], Array]:
+    """Return the one tilt under which all the rounds' draws together could have been made."""
 
-    def tilts(psi: Array) -> Array:
-        return np.array([np.zeros(len(psi)) if r.tilt is None else r.tilt(psi) for r in rounds])
+    def each(psi: Array) -> Array:
+        return np.array([np.zeros(len(psi)) if tilt is None else tilt(psi) for tilt in tilts])
 
-    logs = tilts(np.concatenate([r.psi.ravel() for r in rounds]))
-    log_counts = np.log([[r.psi.size] for r in rounds])
-    offsets = np.zeros((len(rounds), 1))  # each round's normalising constant, found by reweighting (MBAR)
+    logs = each(np.concatenate([psi.ravel() for psi in draws]))
+    log_counts = np.log([[psi.size] for psi in draws])
+    offsets = np.zeros((len(draws), 1))  # each round's normalising constant, found by reweighting (MBAR)
     for _ in range(200):
         pooled = special.logsumexp(logs + log_counts - offsets, axis=0)
         offsets, before = special.logsumexp(logs - pooled, axis=1, keepdims=True), offsets
         if np.ptp(offsets - before) < 2e-3:
             break
-    return special.logsumexp(tilts(at) + log_counts - offsets, axis=0)
+    return lambda psi: special.logsumexp(each(psi) + log_counts - offsets, axis=0)
 
 
 def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[Array, Array]:
@@ -87,10 +90,14 @@ def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[A
             wide = np.flatnonzero(np.diff(edges) > np.ptp(edges) / 5)
             edges = np.union1d(edges, edges[wide, None] + np.diff(edges)[wide, None] * [0.1, 0.3, 0.7, 0.9])
         t, density = (edges[1:] + edges[:-1]) / 2, (np.histogram(points, edges)[0] + 0.5) / np.diff(edges)
-    return t, np.log(density) - _pooled_tilt(rounds, scale.inverse(t))
+    return t, np.log(density) - pooled_tilt([r.psi for r in rounds], [r.tilt for r in rounds])(
+        scale.inverse(t)
+    )
 
 
-def _extension(t: Array, log_density: Array, level: Array, floor: float, power: float) -> tuple[Array, Array]:
+def _extension(
+    t: Array, log_density: Array, level: Array, floor: float, power: float, log_prior: LogPrior | None
+) -> tuple[Array, Array]:
     """Return steps beyond the last of the points `t`, and how much to raise the tilt there."""
     sign, away = np.sign(t[-1] - t[0]), -np.abs(t[-1] - t)
 
@@ -108,16 +115,21 @@ def _extension(t: Array, log_density: Array, level: Array, floor: float, power: 
     steps = np.linspace(0, np.ptp(t), 41)[1:]
     lifts, drops = slope * steps + curvature * steps**2, curve_slope * steps + curve_curvature * steps**2
     safe = (lifts <= _MOST_LIFT) & (curvature * steps**2 <= _MOST_CURVATURE)
+    if log_prior is not None:  # which need not be extrapolated, however steep it is
+        lifts = drops + log_prior(t[-1:]) - log_prior(t[-1] + sign * steps)
+        safe = np.isfinite(lifts) & (curve_curvature * steps**2 <= _MOST_CURVATURE)
     safe &= drops <= level[-1] - floor + _SLACK
     rows = np.unique(np.linspace(0, max(int(safe.sum()) - 1, 0), _STEPS_OUT + 1).round().astype(int)[1:])
-    return sign * steps[rows], np.maximum(lifts - power * drops, 0)[rows]
+    return sign * steps[rows], np.nan_to_num(lifts - power * drops, posinf=0).clip(0)[rows]
 
 
-def next_tilt(rounds: list[Round], depth: float, power: float, discrete: bool) -> Tilt | None:
+def next_tilt(
+    rounds: list[Round], depth: float, power: float, discrete: bool, prior: LogPrior | None = None
+) -> Tilt | None:
     """Return the tilt that spreads draws down to `depth`, reaching further on a side that falls short.
 
     The draws are to follow the curve raised to `power`: 0 spreads them evenly, and more keeps them
-    nearer the peak, where simulations match more often.
+    nearer the peak, where simulations match more often. `prior` is the quantity's log density, if that is known.
     """
     curve = rounds[-1].curve
     # A bound that the curve reaches is an ordinary point of it; any other is moved out to infinity.
@@ -139,10 +151,14 @@ def next_tilt(rounds: list[Round], depth: float, power: float, discrete: bool) -
     bulk = int(np.argmax(log_density))
     first, last = (0 if bulk < keep[0] else keep[0]), (len(t) - 1 if bulk > keep[-1] else keep[-1])
 
-    ends = []
+    def on_scale(t: Array) -> Array:
+        assert prior is not None
+        return prior(scale.inverse(t)[:, None]) - scale.log_slope(scale.inverse(t))
+
+    ends, log_prior = [], None if prior is None or discrete else on_scale
     for side, order in ((0, slice(None, None, -1)), (-1, slice(None))):
         short = level[side] > floor + _SLACK and (last == len(t) - 1 if side else first == 0)
-        steps, lifts = _extension(t[order], log_density[order], level[order], floor, power)
+        steps, lifts = _extension(t[order], log_density[order], level[order], floor, power, log_prior)
         ends.append(list(zip(t[side] + steps, heights[side] + lifts, strict=True)) if short else [])
     points = np.array([*ends[0], *zip(t[first : last + 1], heights[first : last + 1], strict=True), *ends[1]])
     places = points[:, 0].clip(-700, 700) if scale.bounded else points[:, 0]

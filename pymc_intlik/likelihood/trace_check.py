@@ -14,6 +14,7 @@ from ..problem.labels import Labels, label_text
 from ..problem.prior import Values
 from ..samplers.engine.trace import read_stats
 from .marginal_prior import MarginalPrior
+from .prior_choice import AnyPrior
 
 _CHECKED_DRAWS = 40  # spread over the trace: a rare branch of a quantity may show in only a few
 _RELATIVE, _OF_SPREAD = (
@@ -101,7 +102,7 @@ def _positions(found: np.ndarray, wanted: Any, size: int, name: Any) -> np.ndarr
     return np.arange(size) if len(found) == size and (numbered or wanted is None) else None
 
 
-def check_trace(trace: Trace, posterior: xr.Dataset, marginal: MarginalPrior, psi: np.ndarray) -> None:
+def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np.ndarray) -> None:
     """Refuse a trace whose data, prior, quantities `psi` (a row per draw) or stored density are not the model's."""
     reader, stats = marginal.reader, read_stats(trace)
     names = [name for quantity in marginal.quantities for name in quantity.needs]
@@ -112,7 +113,9 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: MarginalPrior, ps
             f"The prior of {names} depends on {changed[0]!r}, which has changed since the trace was made. "
             "Set it back with pm.set_data, or sample again."
         )
-    if changed := changed_priors(marginal.problem.prior, stats.attrs.get("prior_check", "{}")):
+    # Our own samplers store a check of their priors, all of which can be drawn from.
+    drawn = marginal.problem.prior if isinstance(marginal, MarginalPrior) else None
+    if drawn is not None and (changed := changed_priors(drawn, stats.attrs.get("prior_check", "{}"))):
         raise ValueError(
             f"The trace was sampled under another prior for {changed} than this model's. {_REMEDY}"
         )
@@ -122,16 +125,17 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: MarginalPrior, ps
     at = np.unravel_index(rows, (posterior.sizes["chain"], posterior.sizes["draw"]))
     values = {name: posterior[name].values[at] for name in reader.names if name in posterior}
     values = {name: x for name, x in values.items() if not np.isnan(x).any()}
+    values |= _centred_intercepts(reader, posterior, values, at)
     for quantity, column in zip(marginal.quantities, psi.T, strict=True):
         if {rv.name for rv in reader.reads([reader.model[name] for name in quantity.needs])} <= values.keys():
             _check_quantity(quantity.name, quantity.evaluate(values), column[rows], column)
     # Bambi samples the intercept of centred covariates, and stores that of the raw ones under the same name.
     by_bambi = trace.posterior.attrs.get("modeling_interface") == "bambi"
-    suspects = [
-        var.name for var in marginal.problem.prior.variables if by_bambi and var.name.endswith("Intercept")
-    ]
-    if by_bambi and not suspects:
-        return
+    suspects = []
+    if by_bambi and not reader.from_bambi:
+        suspects = sorted(name for name in reader.lineage(names) if name.endswith("Intercept"))
+        if not suspects:
+            return
     stored |= {str(name): x.values for name, x in (group(trace, "observed_data") or {}).items()}
     confirmed = len(values) == len(reader.names) and _check_density(
         trace, posterior, reader, values, at, stored
@@ -139,8 +143,19 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: MarginalPrior, ps
     if suspects and not confirmed:
         raise ValueError(
             f"Bambi changes {suspects} after sampling, and this trace lacks what it takes to check them against the "
-            "model. Build the model with center_predictors=False, and fit it with omit_offsets=False."
+            "model. Pass the Bambi model itself as model=."
         )
+
+
+def _centred_intercepts(reader: ModelReader, posterior: xr.Dataset, values: Values, at: Any) -> Values:
+    """Recover the intercepts that Bambi sampled from those that it stored."""
+    found = {}
+    for stored, sampled in reader.intercepts.items():
+        formula = reader.labels.deterministics[stored]
+        if stored in posterior and set(formula.reads) - {sampled} <= values.keys():
+            own = posterior[stored].values[at]
+            found[sampled] = own - formula(values | {sampled: np.zeros(own.shape)})[0]
+    return found
 
 
 def _check_quantity(name: str, computed: np.ndarray, stored: np.ndarray, draws: np.ndarray) -> None:
@@ -185,6 +200,6 @@ def _check_density(
         raise ValueError(
             f"The log density stored in the trace differs from this model's by up to {gap:.2g} at its draws, so the "
             f"model is another, or some of {reader.names} were changed after sampling, as Bambi changes an "
-            f"intercept unless center_predictors=False. {_REMEDY}"
+            f"intercept; pass a Bambi model itself as model=. {_REMEDY}"
         )
     return True

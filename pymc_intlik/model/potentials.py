@@ -53,7 +53,9 @@ def tilted_model(model: pm.Model, quantity: Quantity, scale: Scale, knots: Array
     """Return a copy whose log prior gains `heights` at `knots` of the quantity, and is linear on `scale` between."""
     model, t = copy_model(model), scale(knots)
     ramps = [np.pad(x, (0, RAMPS - len(x))) for x in (t[:-1], np.diff(t), np.diff(heights) / np.diff(t))]
-    start, width, slope, ends = (pytensor.shared(x) for x in (*ramps, knots[[0, -1]]))
+    # They are named because nutpie refuses shared variables that are not.
+    arrays = enumerate([*ramps, knots[[0, -1]]])
+    start, width, slope, ends = (pytensor.shared(x, f"intlik_tilt_{i}") for i, x in arrays)
     position = scale(pt.clip(graph_of(quantity, model), ends[0], ends[1]), pt)
     with model:
         pm.Potential("intlik_tilt", pt.sum(slope * pt.clip(position - start, 0, width)))

@@ -59,6 +59,10 @@ class NoDensityError(ValueError):
     """PyMC cannot derive the log density of a variable."""
 
 
+class NoDrawsError(ValueError):
+    """A prior cannot be drawn from."""
+
+
 def log_density(model: pm.Model, rv: Variable) -> tuple[Variable, Variable]:
     """Return a stand-in for the value of `rv` and its log density, a graph on its parents."""
     # The parents are hidden while PyMC derives the density, or it would try to derive theirs too.
@@ -96,7 +100,7 @@ def read_variable(
 ) -> FreeVariable:
     """Read `rv`, and add trial draws of it to `probe`, which holds those of its parents."""
     if internals.is_improper(rv.owner.op):
-        raise ValueError(
+        raise NoDrawsError(
             f"{rv.name!r} has an improper prior, which cannot be drawn from. Give it a proper one, such "
             "as a wide pm.Normal or pm.Uniform."
         )
@@ -145,7 +149,7 @@ def _probe(var: FreeVariable, rng: np.random.Generator, probe: Values) -> np.nda
     try:
         x = var.draw(rng, _PROBE_DRAWS, probe)
     except Exception as error:
-        raise ValueError(
+        raise NoDrawsError(
             f"Cannot draw from the prior of {var.name!r}: {error.__cause__ or error}. It must be proper, "
             "have a way to draw (random= or dist= for a CustomDist), and get valid parameters."
         ) from error

@@ -20,6 +20,7 @@ from ..problem.quantity import Quantity, find_quantities
 from ..problem.simulator_checks import wrapped_counts
 from ..problem.trial_runs import settle_padding
 from ..vectorize.program import Program
+from .bambi_models import from_bambi, is_bambi
 from .graphs import evaluate, program
 from .missing_values import as_written, is_simulated, unobserved_part
 from .prior_reader import is_constrained, log_density, read_variable
@@ -40,6 +41,11 @@ class ModelReader:
     def __init__(self, model: Model | None) -> None:
         if (model := current_model(model)) is None:
             raise TypeError("No model found. Call this inside `with model:` or pass model=.")
+        self.from_bambi, self.intercepts = is_bambi(model), dict[str, str]()
+        if self.from_bambi:
+            model, self.intercepts = from_bambi(model)
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a pymc.Model or a bambi.Model, not {type(model).__name__}.")
         # A nested model that uses its parent's variables is not a model by itself.
         inside = set(ancestors([*model.basic_RVs, *model.potentials, *model.deterministics]))
         if inside & (set(model.root.basic_RVs) - set(model.basic_RVs)):

@@ -24,6 +24,8 @@ class Plan:
     steps: list[tuple[Callable[..., Any], list[int], int, list[int]]]  # call, reads, writes, frees
     outputs: list[int]
     random: bool = False
+    interpreted: bool = False  # some step runs a loop or the whole graph in Python, draw by draw
+    width: int = 1  # the most numbers that a step makes for one draw
 
     def run(self, n: int, inputs: Sequence[np.ndarray], rng: Any) -> list[np.ndarray]:
         """Return the outputs for `n` draws."""
@@ -64,7 +66,7 @@ class Program:
     def __call__(self, n: int, *inputs: np.ndarray, rng: Any = None) -> list[np.ndarray]:
         """Return the outputs for `n` draws. They may be views, so callers copy before writing."""
         try:
-            plan = self._plan(n, inputs)
+            plan = self.plan(n, inputs)
             if rng is not None or not plan.random:
                 return plan.run(n, inputs, rng)
         except Exception as error:
@@ -77,7 +79,8 @@ class Program:
             "Make that noise a named variable of the model."
         )
 
-    def _plan(self, n: int, inputs: Sequence[np.ndarray]) -> Plan:
+    def plan(self, n: int, inputs: Sequence[np.ndarray]) -> Plan:
+        """Return the plan for inputs of these shapes."""
         shapes = tuple([x.shape[1:] for x in inputs])
         plan, differing = self._plans.get(shapes), _differing.get()
         if plan is not None and (differing is None or plan.random):

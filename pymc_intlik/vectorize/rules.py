@@ -6,6 +6,7 @@ does not cover. The calls close over plain data only, so that workers need not i
 """
 
 import importlib
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.tensor.subtensor import indices_from_subtensor
-from scipy import special
+from scipy import sparse, special
 
 from .._utils.versions import axis_of, index_template
 from .array_ops import nan_where_singular, pad, same_count
@@ -252,12 +253,21 @@ def _scatter(node: Apply, args: list[Any]) -> Call | None:
         return None
     at = np.asarray(_positions(args[0].shape)[tuple(_indices(node, args[2:]))])
     overwrite, dtype = node.op.set_instead_of_inc, node.outputs[0].dtype
+    repeats = len(np.unique(at)) < at.size
+    # A product with this adds up the elements that share a place, many times faster than np.add.at.
+    sums = sparse.csr_array(
+        (np.ones(at.size), (at.ravel(), np.arange(at.size))), (math.prod(args[0].shape), at.size)
+    )
 
     def scatter(x: np.ndarray, y: np.ndarray, *_: Any) -> np.ndarray:
         x, y = same_count([x, pad(y, at.ndim)])
         flat = np.array(x, dtype="float64" if dtype.startswith("float") else dtype).reshape(len(x), -1)
         if overwrite:
             flat[:, at] = y
+        elif not repeats:
+            flat[:, at] += y
+        elif flat.dtype == float:
+            flat += (sums @ np.broadcast_to(y, (len(y), *at.shape)).reshape(len(y), -1).T).T
         else:
             np.add.at(flat, np.s_[:, at], y)  # type: ignore[arg-type]
         return flat.reshape(x.shape)

@@ -6,6 +6,7 @@ from typing import Any
 
 from pytensor.compile.mode import optdb
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.features import Feature
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import toposort
@@ -17,6 +18,7 @@ _PLAIN = {"Add", "Sub", "Mul", "TrueDiv", "Neg", "Sqr", "Sqrt", "Identity", "Cas
 # Rewriting takes time as the square of a graph's depth, so an unrolled loop is rewritten in slices. They are
 # deeper than any density, and are not cut within the few steps from an exponential to the logarithm that undoes it.
 _SLICE, _PATTERN = 60, 3
+_MOST_CHANGES = 20  # for each node; rewrites that come to an end make a few
 _SATURATING, _LOGARITHMS = {"Exp", "Sigmoid", "Erf", "Erfc", "Softmax"}, {"Log", "Log1p"}
 
 
@@ -68,9 +70,30 @@ def _rewrite_slice(
     stand_ins = {var: new[var] if isinstance(new[var], Constant) else var.type() for var in inputs}
     free = {stand_in: new[var] for var, stand_in in stand_ins.items() if not isinstance(stand_in, Constant)}
     graph = FunctionGraph(list(free), _copy(nodes, made, stand_ins), clone=False)
-    with python_only():
-        _rewriter(own_rewrites).rewrite(graph)
+    graph.attach_feature(_Limit(_MOST_CHANGES * (len(nodes) + _SLICE)))
+    try:
+        with python_only():
+            _rewriter(own_rewrites).rewrite(graph)
+    except _Endless:
+        new.update(zip(made, _copy(nodes, made, new), strict=True))
+        return
     new.update(zip(made, _copy(graph.toposort(), graph.outputs, free), strict=True))
+
+
+class _Endless(BaseException):
+    """Not an Exception, which PyTensor would log before going on."""
+
+
+class _Limit(Feature):
+    """Ends rewrites that undo each other."""
+
+    def __init__(self, changes: int) -> None:
+        self.left = changes
+
+    def on_change_input(self, *_: Any, **__: Any) -> None:
+        self.left -= 1
+        if self.left < 0:
+            raise _Endless
 
 
 def _copy(nodes: list[Apply], outputs: list[Variable], replacements: dict) -> list[Variable]:
@@ -91,5 +114,6 @@ def _copy(nodes: list[Apply], outputs: list[Variable], replacements: dict) -> li
 def _rewriter(own_rewrites: tuple[str, ...]) -> Any:
     # Some stabilising rewrites, such as that of log1p(-sigmoid(x)), apply only once the graph is specialised.
     stages = ["canonicalize", "stabilize", "specialize", *own_rewrites]
-    # Moving allocations about saves memory only, and without shape inference it can go on for ever.
-    return optdb.query(RewriteDatabaseQuery(include=stages, exclude=["local_elemwise_alloc"]))
+    # These only save work, and without shape inference they can fail or go on for ever.
+    needless = ["local_elemwise_alloc", "local_adv_sub1_adv_inc_sub1", "local_zero_div"]
+    return optdb.query(RewriteDatabaseQuery(include=stages, exclude=needless))

@@ -54,6 +54,7 @@ class _Tracer:
         self.inputs = [Batched(FIRST_INPUT + i, x.shape[1:]) for i, x in enumerate(examples)]
         self.constants: set[int] = set()
         self.drawn: set[int] = set()
+        self.slow: set[int] = set()
         self.steps: list[tuple[Callable[..., Any], list[int], int]] = []
 
     def slot(self, arg: Any) -> int:
@@ -120,6 +121,8 @@ class _Tracer:
         self, run: Callable[..., Any], args: Sequence[Any], outputs: Sequence[Variable], random: bool
     ) -> list[Any]:
         together = self.emit(partial(draw_by_draw, run), args, random=True)
+        if not isinstance(run, NodeRunner) or isinstance(run.node.op, Scan):
+            self.slow.add(together.slot)
         if random:
             self.drawn.add(together.slot)
         return [
@@ -157,4 +160,5 @@ class _Tracer:
                 steps.append((call, reads, writes, list(set(reads) - needed - self.constants)))
                 needed.update(reads)
         slots = [x if i in needed and i in self.constants else None for i, x in enumerate(self.values)]
-        return Plan(slots, steps[::-1], outputs, random=bool(self.drawn & needed))
+        width = max((getattr(self.values[writes], "size", 1) for _, _, writes, _ in steps), default=1)
+        return Plan(slots, steps[::-1], outputs, bool(self.drawn & needed), bool(self.slow & needed), width)

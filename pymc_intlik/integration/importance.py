@@ -1,0 +1,157 @@
+"""The integral at each value of the quantity, by importance sampling around its modes.
+
+Every value uses the same random numbers, so most of the error is shared and cancels out of the curve.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import linalg, special
+
+from .._utils.validation import Array
+from .._utils.versions import pareto_k
+from .._utils.weights import effective_size, normalise
+from .integral import Integral
+
+BLOCKS = 50  # of draws, whose spread gives the error to 10%
+_PILOT_DRAWS, _ADAPTATIONS = 1000, 2  # that move a proposal from the mode to the mean and covariance
+_LAPLACE_DRAWS = 10  # per coordinate, that Laplace's covariance is worth beside the pilot's
+_LEAST_SHARE = 0.02  # of the draws, for a light mode
+# Weights are not trusted if their effective share is lower, or if the Pareto shape of their tail is higher
+# (Vehtari and others 2024) and they are also uneven: among nearly equal weights the shape means nothing.
+_LEAST_EFFECTIVE, LARGEST_K, _UNEVEN = 0.15, 0.7, 20.0
+
+
+def degrees_of_freedom(d: int) -> float:
+    """Return those of the proposals: few for heavy tails, and more in many dimensions, or the radius would stray."""
+    return 5 + d / 2
+
+
+@dataclass
+class RandomNumbers:
+    """Standard Student-t points, and a uniform for each that picks its mode."""
+
+    points: Array
+    uniforms: Array
+
+    @classmethod
+    def draw(cls, rng: Generator, n: int, d: int) -> "RandomNumbers":
+        """Return `n` of them, with unit covariance."""
+        dof = degrees_of_freedom(d)
+        radii = np.sqrt((dof - 2) / rng.chisquare(dof, (n, 1)))
+        return cls(radii * rng.standard_normal((n, d)), rng.random(n))
+
+
+@dataclass
+class Proposal:
+    """A mixture with a Student-t for each mode."""
+
+    shares: Array
+    means: Array
+    roots: Array  # lower triangular, and so as alike at neighbouring values as the covariances are
+
+    def draw(self, numbers: RandomNumbers) -> Array:
+        """Turn the random numbers into draws."""
+        x, mode = np.empty(numbers.points.shape), np.searchsorted(self.shares.cumsum()[:-1], numbers.uniforms)
+        for i, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
+            x[mode == i] = mean + numbers.points[mode == i] @ root.T
+        return x
+
+    def whitened(self, x: Array) -> Array:
+        """Return the draws in each mode's standard coordinates, with shape (mode, draw, coordinate)."""
+        pairs = zip(self.means, self.roots, strict=True)
+        return np.array([linalg.solve_triangular(root, (x - mean).T, lower=True).T for mean, root in pairs])
+
+    def log_parts(self, whitened: Array) -> Array:
+        """Return each mode's part of the log density, up to a constant."""
+        log_scales = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        squares, d = np.einsum("mnd,mnd->mn", whitened, whitened), whitened.shape[2]
+        dof = degrees_of_freedom(d)
+        return (np.log(self.shares) - log_scales)[:, None] - (dof + d) / 2 * np.log1p(squares / (dof - 2))
+
+
+@dataclass
+class NodeEstimate:
+    """The log integral at one value, the loadings of its error, and the Pareto shape of uneven weights."""
+
+    value: float
+    noise: Array
+    k: float = 0.0
+    effective_share: float = 1.0
+
+    @property
+    def trusted(self) -> bool:
+        """Whether the weights are even enough for the value and its error to hold."""
+        return self.effective_share >= _LEAST_EFFECTIVE and self.k <= LARGEST_K
+
+
+class ImportanceSampler:
+    """Estimates an integral from so many `draws` at each value, with Laplace's proposal or one that is adapted."""
+
+    def __init__(self, integral: Integral, rng: Generator, draws: int, adapt: bool) -> None:
+        self.integral, self.adapt, d = integral, adapt, len(integral.columns)
+        self.draws = BLOCKS * int(np.ceil(draws / BLOCKS))
+        self.numbers, self.pilot = (RandomNumbers.draw(rng, n, d) for n in (self.draws, _PILOT_DRAWS))
+        self.estimates: dict[float, NodeEstimate] = {}
+
+    def __call__(self, t: Array) -> tuple[Array, Array]:
+        """Return the log integrals and their noise, with NaN where they cannot be trusted."""
+        values, noise = self.integral.rough(t), np.zeros((len(t), BLOCKS))
+        for i in np.flatnonzero(np.isfinite(values) & (len(self.integral.columns) > 0)):
+            if t[i] not in self.estimates:
+                self.estimates[t[i]] = self._estimate(t[i])
+            found = self.estimates[t[i]]
+            values[i], noise[i] = found.value if found.trusted else np.nan, found.noise
+        return values, noise
+
+    def _estimate(self, t: float) -> NodeEstimate:
+        modes = self.integral.important_modes(t)
+        proposal = Proposal(
+            _shares(normalise(np.array([mode.log_mass for mode in modes]))),
+            np.array([mode.u[self.integral.columns] for mode in modes]),
+            np.array([_triangular(mode.root) for mode in modes]),
+        )
+        for _ in range(_ADAPTATIONS if self.adapt else 0):
+            proposal = _adapted(proposal, *self._weigh(t, proposal, self.pilot))
+        log_weights = self._weigh(t, proposal, self.numbers)[0]
+        if not np.isfinite(log_weights).any():
+            return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
+        weights = normalise(log_weights)
+        noise = (BLOCKS * weights.reshape(BLOCKS, -1).sum(axis=1) - 1) / np.sqrt(BLOCKS * (BLOCKS - 1))
+        uneven = weights.max() * self.draws > _UNEVEN
+        k = pareto_k(log_weights[np.isfinite(log_weights)]) if uneven else 0.0
+        return NodeEstimate(special.logsumexp(log_weights), noise, k, effective_size(weights) / self.draws)
+
+    def _weigh(self, t: float, proposal: Proposal, numbers: RandomNumbers) -> tuple[Array, Array, Array]:
+        """Return the log weights of the draws, their standard coordinates, and each mode's share in each."""
+        x = proposal.draw(numbers)
+        parts = proposal.log_parts(whitened := proposal.whitened(x))
+        total = np.logaddexp.reduce(parts)
+        logs = self.integral.log_integrand(self.integral.modes[t][0].u, x, np.array(t))
+        return logs - total, whitened, np.exp(parts - total)
+
+
+def _shares(masses: Array) -> Array:
+    return (masses + _LEAST_SHARE) / np.sum(masses + _LEAST_SHARE)
+
+
+def _triangular(root: Array) -> Array:
+    """Return the Cholesky factor of `root @ root.T` without forming that, which would lose a narrow direction."""
+    lower = np.linalg.qr(root.T, mode="r").T
+    return lower * np.sign(np.diag(lower))
+
+
+def _adapted(proposal: Proposal, log_weights: Array, whitened: Array, membership: Array) -> Proposal:
+    """Move each mode's proposal toward the weighted mean and covariance of its draws."""
+    if not np.isfinite(log_weights).any():
+        return proposal
+    weights, d = normalise(log_weights) * membership, whitened.shape[2]
+    means, roots = proposal.means.copy(), proposal.roots.copy()
+    for i in np.flatnonzero(weights.sum(axis=1) > 0):
+        own = weights[i] / weights[i].sum()
+        size, mean = effective_size(own), own @ whitened[i]
+        gaps, trust = whitened[i] - mean, size / (size + _LAPLACE_DRAWS * d)
+        means[i] += roots[i] @ mean * size / (size + d)
+        roots[i] = roots[i] @ np.linalg.cholesky(trust * (gaps.T * own) @ gaps + (1 - trust) * np.eye(d))
+    return Proposal(_shares(weights.sum(axis=1)), means, roots)

@@ -1,0 +1,160 @@
+"""The density of the quantity as an integral over the other coordinates: its modes, and Laplace's approximation."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from .._utils.validation import Array
+from ..problem.density import Smooth
+from .level_sets import LevelSets
+from .newton import climb
+
+_SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
+MOST_MODES = 8  # that are followed from one value of the quantity to the next
+NEGLIGIBLE = 12.0  # log units of mass below the main mode, where another cannot change the curve
+
+
+class UnsuitableError(Exception):
+    """Importance sampling will not do for this model; the message says why."""
+
+    def __init__(self, reason: str, hopeless: bool = False) -> None:
+        super().__init__(reason)
+        self.hopeless = hopeless  # however the quantity is held fixed
+
+
+@dataclass
+class Summit:
+    """The end of one climb, with the quantity at `t`."""
+
+    t: float
+    u: Array
+    height: float
+    root: Array  # of the covariance of the integrated coordinates
+    log_mass: float  # by Laplace's approximation, up to a constant
+    settled: bool
+    peaked: bool
+
+
+@dataclass
+class Integral:
+    """The integral of exp(`density`) over `columns`, with the quantity fixed. Other columns stay as in `starts`."""
+
+    density: Smooth
+    levels: LevelSets
+    columns: Array
+    starts: Array
+    modes: dict[float, list[Summit]] = field(default_factory=dict)  # by `t`, the heaviest first
+    failures: list[Summit] = field(default_factory=list)  # climbs that found no peak
+
+    def points(self, base: Array, x: Array, t: Array) -> tuple[Array, Array]:
+        """Put `x` in the integrated columns of `base` and solve for `t`; return the gradient of `t` too."""
+        u = np.array(np.broadcast_to(base, (len(x), base.shape[-1])))
+        u[:, self.columns] = x
+        return self.levels.solve(u, np.broadcast_to(t, len(x)))
+
+    def log_integrand(self, base: Array, x: Array, t: Array) -> Array:
+        """Return the log of what is integrated."""
+        u, slopes = self.points(base, x, t)
+        values = self._height(u) - np.log(np.abs(slopes[:, self.levels.column]))
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def _height(self, u: Array) -> Array:
+        heights, solved = np.full(len(u), -np.inf), np.isfinite(u).all(axis=1)
+        heights[solved] = self.density.value(u[solved])
+        return heights
+
+    def summits(self, starts: Array, t: Array, roots: Array | None = None) -> list[Summit]:
+        """Climb from each start, with the quantity at its `t`; leave out those that start outside the support."""
+        solved = self.levels.solve(starts, t)[0]
+        base, column = np.where(np.isnan(solved), starts, solved), self.levels.column
+
+        def value(x: Array, rows: Array) -> Array:
+            return self._height(self.points(base[rows], x, t[rows])[0])
+
+        # The solved coordinate's slope is left out of the climb, which only places a proposal.
+        def gradient(x: Array, rows: Array) -> Array:
+            u, slopes = self.points(base[rows], x, t[rows])
+            base[rows] = np.where(np.isnan(u), base[rows], u)  # from which the next solution is near
+            own = self.density.gradient(np.nan_to_num(u))
+            return (own - own[:, [column]] * slopes / slopes[:, [column]])[:, self.columns]
+
+        found = climb(value, gradient, base[:, self.columns], roots)
+        u = self.points(base, found.x, t)[0]
+        masses = self.log_integrand(base, found.x, t) + np.linalg.slogdet(found.root)[1]
+        ends = zip(t, u, found.height, found.root, masses, found.settled, found.peaked, strict=True)
+        return [Summit(*end) for end in ends if np.isfinite(end[2])]
+
+    def search(self, t: Array, starts: Array) -> bool:
+        """Climb from each of the `starts` at each of `t`; tell whether that found a new mode that matters."""
+        before = {value: len(self.important_modes(value)) for value in t}
+        heaviest = {value: self.rough_value(value) for value in t}
+        self.keep(self.summits(np.tile(starts, (len(t), 1)), np.repeat(t, len(starts))))
+        return any(
+            len(self.important_modes(x)) > before[x] or self.rough_value(x) > heaviest[x] + 1 for x in t
+        )
+
+    def spread_modes(self) -> None:
+        """Follow every mode from each value of `t` to the next, upward and then downward."""
+        known = sorted(self.modes)
+        for order in (known, known[::-1]):
+            for last, value in pairwise(order):
+                self._follow([(mode, value) for mode in self.modes[last]])
+
+    def rough(self, t: Array) -> Array:
+        """Return Laplace's approximation: -inf where the density seems to be zero, and NaN where it has no peak."""
+        known, new = np.array(sorted(self.modes)), [value for value in t if value not in self.modes]
+        pairs = []
+        for value in new:
+            place = np.searchsorted(known, value)
+            pairs += [
+                (mode, value) for near in known[max(place - 1, 0) : place + 1] for mode in self.modes[near]
+            ]
+        climbed = self._follow(pairs)
+        if lost := [value for value in new if value not in {summit.t for summit in climbed}]:
+            possible = [(start, value) for value in lost for start in self._possible_starts(value)]
+            if possible:
+                climbed += self.keep(self.summits(*map(np.array, zip(*possible, strict=True))))
+        possible_at = {summit.t for summit in climbed}
+        return np.array(
+            [np.nan if x not in self.modes and x in possible_at else self.rough_value(x) for x in t]
+        )
+
+    def rough_value(self, t: float) -> float:
+        """Return the log of the mass in the modes that have been found."""
+        return float(special.logsumexp([-np.inf, *(mode.log_mass for mode in self.modes.get(t, []))]))
+
+    def important_modes(self, t: float) -> list[Summit]:
+        """Return the modes that have mass enough to matter."""
+        modes = self.modes.get(t, [])
+        return [mode for mode in modes if modes[0].log_mass - mode.log_mass < NEGLIGIBLE]
+
+    def distance(self, mode: Summit, other: Summit) -> float:
+        """Return how many of the mode's standard deviations the other lies from it."""
+        return float(np.linalg.norm(np.linalg.solve(mode.root, (other.u - mode.u)[self.columns])))
+
+    def _possible_starts(self, t: float) -> Array:
+        """Return the two starts with the highest density."""
+        heights = self.log_integrand(self.starts, self.starts[:, self.columns], np.array(t))
+        best = np.argsort(-heights, kind="stable")[:2]
+        return self.starts[best[np.isfinite(heights[best])]]
+
+    def _follow(self, pairs: list[tuple[Summit, float]]) -> list[Summit]:
+        if not pairs:
+            return []
+        starts, t, roots = map(
+            np.array, zip(*[(mode.u, value, mode.root) for mode, value in pairs], strict=True)
+        )
+        return self.keep(self.summits(starts, t, roots))
+
+    def keep(self, summits: list[Summit]) -> list[Summit]:
+        """Store the new modes and the failures among these climbs, and return them all."""
+        for summit in summits:
+            if not summit.peaked or not np.isfinite(summit.log_mass):
+                self.failures.append(summit)
+                continue
+            modes = self.modes.get(summit.t, [])
+            if all(self.distance(mode, summit) > _SAME_MODE for mode in modes):
+                self.modes[summit.t] = sorted([*modes, summit], key=lambda mode: -mode.log_mass)[:MOST_MODES]
+        return summits

@@ -1,0 +1,136 @@
+"""Holds the quantity fixed by solving for one coordinate in which it is monotone.
+
+The density of the quantity is then an integral over the other coordinates, of the joint density over the absolute
+slope of the quantity along the one that was solved for. Everything is in `t`, the quantity on an unbounded scale.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._utils.scales import Scale
+from .._utils.validation import Array, Bounds
+from ..problem.density import Density, Smooth
+
+# Values of a coordinate at which the quantity must be in order. They reach far enough to show its limits.
+_LINE = np.sinh(np.linspace(-30, 30, 301))
+_LINES = 12  # starts through which such a line is drawn
+_MOST_TRIED = 8  # coordinates; a quantity of more is usually a sum, for which any will do
+_SAME = 1e-9  # relative difference that is only rounding
+_SLOPE_STEP, _SLOPE_ERROR = 1e-6, 1e-2  # of the differences by which PyTensor's slope is checked
+_MOST_STEPS, _SOLVED = 60, 1e-8  # of Newton's method, and the relative step after which one more is exact
+_HOPELESS = (
+    0.05  # width of a bracket, in asinh units, that has closed on an end or an overflow and not on a root
+)
+
+
+@dataclass
+class LevelSets:
+    """The quantity, the coordinates that it `uses`, and the `column` that is solved for."""
+
+    quantity: Smooth
+    uses: Array
+    column: int
+    scale: Scale
+
+    def slopes(self, u: Array) -> tuple[Array, Array]:
+        """Return `t` and its gradient."""
+        psi = self.quantity.value(u)
+        return self.scale(psi), self.quantity.gradient(u) * np.exp(self.scale.log_slope(psi))[:, None]
+
+    def solve(self, u: Array, t: Array) -> tuple[Array, Array]:
+        """Move each point to its value of `t`, and return the gradient of `t` there; NaN where it cannot be."""
+        if len(self.uses) > 1:
+            return self._solve(u, t)
+        values, first, place = np.unique(t, return_index=True, return_inverse=True)
+        (solved, slopes), u = self._solve(u[first], values), u.copy()
+        u[:, self.column] = solved[place, self.column]
+        return u, slopes[place]
+
+    def _solve(self, u: Array, t: Array) -> tuple[Array, Array]:
+        """Newton's method, which halves a bracket instead wherever a step would leave it."""
+        u, slopes, rows = u.copy(), np.full(u.shape, np.nan), np.arange(len(u))
+        x, (low, high) = u[:, self.column], np.repeat(_LINE[[0, -1], None], len(u), axis=1)
+        first, solved, bracketed = x.copy(), np.zeros(len(u), bool), np.zeros((2, len(u)), bool)
+        for step in range(_MOST_STEPS):
+            now, slopes[rows] = self.slopes(u[rows])
+            slope = slopes[rows, self.column]
+            if not step:
+                rising = np.sign(slope)
+            newton = x[rows] - (now - t[rows]) / slope
+            solved[rows] = np.isfinite(slope) & (
+                np.abs(newton - x[rows]) <= _SOLVED * np.abs(x[rows]) + 1e-14
+            )
+            # An overflow lies beyond the answer.
+            past = np.where(np.isnan(now), x[rows] > first[rows], rising[rows] * (now - t[rows]) > 0)
+            low[rows[~past]], high[rows[past]] = x[rows[~past]], x[rows[past]]
+            bracketed[past.astype(int), rows] = ~np.isnan(now)
+            ends = np.arcsinh([low[rows], high[rows]])
+            inside = solved[rows] | ((newton > low[rows]) & (newton < high[rows]))
+            x[rows] = np.where(inside, newton, np.sinh(ends.mean(axis=0)))
+            hopeful = bracketed[:, rows].all(axis=0) | (ends[1] - ends[0] > _HOPELESS)
+            if not len(rows := rows[~solved[rows] & hopeful]):
+                break
+        x[~solved], slopes[~solved] = np.nan, np.nan
+        return u, slopes
+
+
+def find_level_sets(density: Density, bounds: Bounds) -> list[LevelSets]:
+    """List the ways to hold the quantity fixed, with the simplest first; there may be none.
+
+    `bounds` hold the quantity but need not be tight.
+    """
+    quantity, starts = density.quantity, density.starts[1 : 1 + 2 * _LINES : 2]
+    slopes = quantity.gradient(starts)
+    uses = np.flatnonzero((np.nan_to_num(slopes) != 0).any(axis=0))
+    found = {}
+    for column in uses[:_MOST_TRIED]:
+        if _is_smooth(quantity, starts, column, slopes[:, column]):
+            found[int(column)] = _limits(quantity, starts, column)
+    limits = {column: ends for column, ends in found.items() if ends is not None}
+    # A limit that is the same on every line is one of the quantity itself.
+    shared = {column: _shared(ends) for column, ends in limits.items()}
+    low = max([bounds[0], *(ends[0] for ends in shared.values() if not np.isnan(ends).any())][:2])
+    high = min([bounds[1], *(ends[1] for ends in shared.values() if not np.isnan(ends).any())][:2])
+    scale = Scale(low=low, high=high)
+    stretch = scale.log_slope(quantity.value(starts))
+
+    def awkwardness(column: int) -> tuple[bool, float]:
+        unevenness = np.nan_to_num(np.std(np.log(np.abs(slopes[:, column])) + stretch), nan=np.inf)
+        return bool(np.isnan(shared[column]).any()), float(unevenness)
+
+    return [LevelSets(quantity, uses, column, scale) for column in sorted(limits, key=awkwardness)]
+
+
+def _is_smooth(quantity: Smooth, starts: Array, column: int, slopes: Array) -> bool:
+    """Tell whether the quantity moves with the coordinate as its gradient says. If it stops, it has a point mass."""
+    step = np.zeros(starts.shape)
+    step[:, column] = _SLOPE_STEP * (1 + np.abs(starts[:, column]))
+    above, below = quantity.value(starts + step), quantity.value(starts - step)
+    predicted, known = 2 * step[:, column] * slopes, np.isfinite(above - below)
+    close = np.abs(above - below - predicted) <= _SLOPE_ERROR * np.abs(predicted) + 1e-14 * np.abs(above)
+    return bool(known.any() and (close & (slopes != 0))[known].all())
+
+
+def _limits(quantity: Smooth, starts: Array, column: int) -> Array | None:
+    """Return the quantity's least and greatest value on a line through each start; None if it is not monotone."""
+    points = np.repeat(starts[:, None], len(_LINE), axis=1)
+    points[..., column] = _LINE
+    limits = []
+    for line in quantity.value(points.reshape(-1, starts.shape[1])).reshape(len(starts), -1):
+        if len(line := line[np.isfinite(line)]) < 2:
+            continue
+        steps, rounding = np.diff(line), _SAME * np.maximum(np.abs(line[1:]), np.abs(line[:-1]))
+        if (steps > rounding).any() and (steps < -rounding).any():
+            return None
+        line = np.sort(line)
+        unit = np.abs(np.median(line)) + np.abs(quantity.value(starts[:1])[0])
+        level = np.abs(line[[1, -2]] - line[[0, -1]]) <= _SAME * (np.abs(line[[0, -1]]) + min(unit, 1))
+        limits.append(np.where(level, line[[0, -1]], [-np.inf, np.inf]))
+    return np.array(limits) if limits else None
+
+
+def _shared(limits: Array) -> Array:
+    """Return the lower and the upper limit, each NaN if it differs between the lines."""
+    same = np.isclose(limits, limits[0], rtol=_SAME, atol=_SAME).all(axis=0)
+    return np.where(same, limits[0].round(9), np.nan) + 0.0

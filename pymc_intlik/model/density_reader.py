@@ -1,0 +1,204 @@
+"""Reads a model that has no Simulator into a `Density`. Each graph is built when it is first needed."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.random.op import RandomVariable
+
+from .._utils.validation import Array
+from ..problem.density import Density, NoGradientError, Smooth
+from ..problem.prior import Values
+from ..problem.quantity import Quantity
+from ..vectorize.draw_by_draw import python_only
+from ..vectorize.stabilising import stabilised
+from . import pymc_internals as internals
+from .graphs import program
+from .potentials import graph_of
+from .reader import ModelReader
+
+_STARTS = 48  # from which a mode with a tenth of them in its basin is all but sure to be reached
+_JITTERS = (1.0, 3.0)  # standard deviations of the starts around PyMC's initial point
+_WIDEST_START = 3.0  # powers of ten, for a coordinate whose prior says nothing of its size
+_FURTHEST_LOG = 12.0  # of a start on a log or logit scale; a vague Gamma prior draws numbers that underflow
+_TRIAL_POINTS = 8  # at which a batched graph is first compared with PyTensor's own evaluation
+_CHUNK_NUMBERS = 2**16  # in the largest array of one batch, so that it stays in the processor's cache
+
+
+def read_density(
+    reader: ModelReader, quantity: Quantity, names: set[str], factors: list[Any], rng: np.random.Generator
+) -> Density:
+    """Read the model. The quantity's prior is that of the variables `names` times the Potentials `factors`."""
+    model, layout = reader.model, _Layout(reader.model)
+    in_prior = [rv for rv in model.free_RVs if rv.name in names]
+    improper = layout.mask([_may_be_improper(rv) for rv in model.free_RVs])
+    to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
+    return Density(
+        joint=_smooth(layout, model.logp, "the log density"),
+        prior=_smooth(layout, lambda: model.logp([*in_prior, *factors]), "the log prior"),
+        quantity=_smooth(
+            layout, lambda: model.replace_rvs_by_values([graph_of(quantity, model)])[0], repr(quantity.name)
+        ),
+        names=np.repeat([rv.name for rv in model.free_RVs], layout.sizes),
+        in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
+        improper=improper,
+        discrete=layout.discrete,
+        starts=_starts(layout, improper, to_values, rng),
+        to_values=lambda u: dict(zip([rv.name for rv in model.free_RVs], to_values(u), strict=True)),
+        from_values=layout.from_values,
+    )
+
+
+class _Layout:
+    """The columns that each free variable takes up."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self.variables = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
+        with python_only():
+            point = model.initial_point(random_seed=0)
+        parts = [np.asarray(point[var.name], dtype=float) for var in self.variables]
+        self.shapes, self.sizes = [part.shape for part in parts], [part.size for part in parts]
+        self.initial = np.concatenate([part.ravel() for part in parts])
+        self.discrete = self.mask([not var.dtype.startswith("float") for var in self.variables])
+        jitter = np.random.default_rng(0).standard_normal((_TRIAL_POINTS, len(self.initial)))
+        self.trial_points = self.initial + jitter * ~self.discrete
+
+    def mask(self, per_variable: list[bool]) -> Array:
+        return np.repeat(per_variable, self.sizes)
+
+    def split(self, u: Array) -> list[Array]:
+        parts = zip(np.split(u, np.cumsum(self.sizes)[:-1], axis=1), self.shapes, self.variables, strict=True)
+        return [
+            x.reshape(len(u), *shape).astype(float if var.dtype.startswith("float") else int, copy=False)
+            for x, shape, var in parts
+        ]
+
+    @cached_property
+    def unconstrained(self) -> list[Variable]:
+        """The free variables on the unconstrained scale, as graphs of the random variables."""
+        transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
+        return [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in zip(self.model.free_RVs, transforms, strict=True)
+        ]
+
+    def from_values(self, values: Values) -> Array:
+        free, data = self.model.free_RVs, {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        arrays = [values[rv.name] for rv in free]
+        return _side_by_side(
+            program(free, self.unconstrained, "the transforms", data)(len(arrays[0]), *arrays)
+        )
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=float)
+
+
+class _Function:
+    """Graphs of the unconstrained variables: in NumPy batches, or compiled where those would be very slow."""
+
+    def __init__(self, layout: _Layout, build: Callable[[], list[Variable]], label: str) -> None:
+        self.layout, self.build, self.label = layout, build, label
+
+    @cached_property
+    def _graphs(self) -> list[Variable]:
+        with python_only():
+            return self.build()
+
+    @cached_property
+    def _program(self) -> Any:
+        return program(self.layout.variables, self._graphs, self.label)
+
+    @cached_property
+    def _plan(self) -> Any:
+        planned, u = self._program, self.layout.trial_points
+        try:
+            return planned.plan(len(u), self.layout.split(u))
+        except Exception:  # whatever the planner cannot take, PyTensor may still compile
+            return None
+
+    def _one_by_one(self, u: Array) -> list[Array]:
+        with np.errstate(all="ignore"):
+            shapes = [
+                np.shape(x)
+                for x in self._compiled(*[x[0, ...] for x in self.layout.split(self.layout.initial[None])])
+            ]
+            results = [np.full((len(u), *shape), np.nan) for shape in shapes]
+            for i, row in enumerate(zip(*self.layout.split(u), strict=True)):
+                # Searches try wild points, at which a solver may give up.
+                with suppress(ArithmeticError, ValueError, RuntimeError, IndexError):
+                    for result, x in zip(results, self._compiled(*map(np.array, row)), strict=True):
+                        result[i] = x
+        return results
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return pm.compile(
+            self.layout.variables, self._graphs, on_unused_input="ignore", allow_input_downcast=True
+        )
+
+    def __call__(self, u: Array) -> list[Array]:
+        """Return each graph's values, with a leading axis for the rows of `u`, of which there must be some."""
+        if (plan := self._plan) is None or (plan.interpreted and not plan.random):
+            return self._one_by_one(u)
+        step = max(_CHUNK_NUMBERS // plan.width, 1)
+        chunks = [u[start : start + step] for start in range(0, len(u), step)]
+        results = [self._program(len(chunk), *self.layout.split(chunk)) for chunk in chunks]
+        return [np.concatenate(column) for column in zip(*results, strict=True)]
+
+
+def _smooth(layout: _Layout, build: Callable[[], Variable], label: str) -> Smooth:
+    build = cache(build)
+    value = _Function(layout, lambda: [build()], label)
+    gradient = _Function(layout, lambda: _gradients(build(), layout.variables), f"the gradient of {label}")
+    return Smooth(
+        lambda u: value(u)[0].astype(float) if len(u) else np.empty(0),
+        lambda u: _side_by_side(gradient(u)) if len(u) else np.empty(u.shape),
+    )
+
+
+def _gradients(graph: Variable, variables: list[Variable]) -> list[Variable]:
+    # The gradient of log(1 + exp(x)) overflows where that of softplus(x) does not.
+    given = [var for var in graph_inputs([graph]) if not isinstance(var, Constant)]
+    (graph,) = stabilised([graph], given, internals.REWRITES)
+    real = [var for var in variables if var.dtype.startswith("float") and var in given]
+    try:
+        found = dict(zip(real, pytensor.grad(graph, real, disconnected_inputs="ignore"), strict=True))
+    except (NotImplementedError, NullTypeGradError) as error:
+        raise NoGradientError(str(error)) from error
+    return [found[var] if var in found else pt.zeros_like(var, dtype="float64") for var in variables]
+
+
+def _may_be_improper(rv: Variable) -> bool:
+    op = rv.owner.op
+    return internals.is_improper(op) or (internals.is_custom(op) and isinstance(op, RandomVariable))
+
+
+def _starts(layout: _Layout, improper: Array, to_values: _Function, rng: np.random.Generator) -> Array:
+    """Return the initial point, and after it in turn a point near it and a draw of the prior."""
+    model, shape = layout.model, (_STARTS, len(layout.initial))
+    starts = layout.initial + rng.choice(_JITTERS, (_STARTS, 1)) * rng.standard_normal(shape)
+    transformed = layout.mask([model.rvs_to_transforms.get(rv) is not None for rv in model.free_RVs])
+    wide = layout.initial + rng.standard_normal(shape) * np.where(
+        transformed, _JITTERS[-1], 10 ** rng.uniform(0, _WIDEST_START, shape)
+    )
+    # What cannot be drawn stands at its initial value, so that its children can be.
+    initial = to_values(layout.initial[None]) if improper.any() else []
+    fixed = {rv: x[0] for rv, x in zip(model.free_RVs, initial, strict=False) if _may_be_improper(rv)}
+    try:
+        drawn = _side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
+    except ValueError:  # PyMC has no way to draw some prior, such as an ICAR
+        drawn = wide
+    drawn = np.where(improper | np.isnan(drawn), wide, drawn)
+    bounded = drawn.clip(layout.initial - _FURTHEST_LOG, layout.initial + _FURTHEST_LOG)
+    starts[::2] = np.where(transformed | np.isinf(drawn), bounded, drawn)[::2]
+    starts[:, layout.discrete], starts[0] = drawn[:, layout.discrete].round(), layout.initial
+    return starts

@@ -1,0 +1,35 @@
+"""A model that has a density, as NumPy functions of points `u` on PyMC's unconstrained scale, one to a row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._utils.validation import Array
+from .prior import Values
+
+
+class NoGradientError(Exception):
+    """PyTensor cannot differentiate a graph."""
+
+
+@dataclass
+class Smooth:
+    """A function with one value for each point, and its gradient."""
+
+    value: Callable[[Array], Array]
+    gradient: Callable[[Array], Array]
+
+
+@dataclass
+class Density:
+    """The log density, its part that is the quantity's prior, and the quantity. Masks have an entry per column."""
+
+    joint: Smooth
+    prior: Smooth
+    quantity: Smooth
+    names: Array  # of each column's variable
+    in_prior: Array
+    improper: Array  # or with only a log density, which need not integrate
+    discrete: Array
+    starts: Array  # PyMC's initial point, and then others that are spread widely
+    to_values: Callable[[Array], Values]
+    from_values: Callable[[Values], Array]
