@@ -87,13 +87,10 @@ class Integral:
         return [Summit(*end) for end in ends if np.isfinite(end[2])]
 
     def search(self, t: Array, starts: Array) -> bool:
-        """Climb from each of the `starts` at each of `t`; tell whether that found a new mode that matters."""
-        before = {value: len(self.important_modes(value)) for value in t}
-        heaviest = {value: self.rough_value(value) for value in t}
+        """Climb from each of the `starts` at each of `t`; tell whether that found a new mode."""
+        before = sum(map(len, self.modes.values()))
         self.keep(self.summits(np.tile(starts, (len(t), 1)), np.repeat(t, len(starts))))
-        return any(
-            len(self.important_modes(x)) > before[x] or self.rough_value(x) > heaviest[x] + 1 for x in t
-        )
+        return sum(map(len, self.modes.values())) > before
 
     def spread_modes(self) -> None:
         """Follow every mode from each value of `t` to the next, upward and then downward."""

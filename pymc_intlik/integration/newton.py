@@ -10,7 +10,7 @@ from .._utils.validation import Array
 # A function of points, and of the number of the maximisation that each belongs to.
 Objective = Callable[[Array, Array], Array]
 
-_MOST_STEPS, _MOST_STALLS = 60, 5  # a start that needs more is far from any peak, or on a ridge or an edge
+_MOST_STEPS, _MOST_STALLS = 40, 5  # a start that needs more is far from any peak, or on a ridge or an edge
 _FIRST_SPREAD = 0.1  # a guess of each standard deviation, which one step can correct
 _DIFFERENCE = 1e-4  # standard deviations, over which gradients are differenced for the curvature
 _FLATTEST = 1e-2  # of the last step's curvature, so that a spread grows at most tenfold in a step

@@ -16,7 +16,7 @@ from ..integration.level_sets import LevelSets
 from ..integration.newton import climb
 from ..integration.nodes import Nodes, explore
 from ..integration.tabulate import tabulate
-from ..problem.density import NoGradientError
+from ..problem.density import UnreadableError
 from ..results.curve import IntegratedLikelihood
 from ..vectorize.program import rechecking
 from .density_prior import MOST_COORDINATES, DensityOfQuantity, highest
@@ -27,6 +27,7 @@ _USUAL_DEPTH, _SPARE_DEPTH = 10.0, 0.5  # log units: a node costs the same at an
 _SCANNED = np.linspace(
     0.03, 0.97, 9
 )  # quantiles of the starts' values, where the search for the curve begins
+_FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
 _ROUGH_ACCURACY, _ACCURACY = 0.05, 5e-4  # of the spline near the peak, in log units
 _ERROR_GOAL = 0.006  # standard error at the interval's ends, for the default number of draws
 _TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 500, 30_000  # at a node
@@ -58,8 +59,8 @@ def curve_by_importance(
         except UnsuitableError as error:
             if (failure := error).hopeless:
                 break
-        except NoGradientError as error:
-            raise UnsuitableError("the log density has no gradient") from error
+        except UnreadableError as error:
+            raise UnsuitableError("the log density has no gradient that can be computed") from error
     raise failure
 
 
@@ -74,7 +75,8 @@ class _Ratio:
 
     def curve(self, depth: float, bounds: Any, effort: float, rng: Generator) -> IntegratedLikelihood:
         wanted = max(depth, _USUAL_DEPTH) + _SPARE_DEPTH
-        rough = self._explore_roughly(self.model.spread_values(_SCANNED), INTERVAL_DEPTH)
+        scanned = _SCANNED if len(self.joint.columns) <= _FEW_COORDINATES else _SCANNED[2:7:2]
+        rough = self._explore_roughly(self.model.spread_values(scanned), INTERVAL_DEPTH)
         self._require_finite(rough)
         self._try_at_peak(rough, rng)
         rough = self._explore_roughly(np.union1d(rough.t, self._other_peaks(rough)), wanted)

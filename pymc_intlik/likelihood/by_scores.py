@@ -9,7 +9,7 @@ from .._utils.scales import Scale
 from .._utils.validation import Array
 from ..estimator.scores import Scores, improved_by_scores
 from ..integration.level_sets import LevelSets
-from ..problem.density import Density, NoGradientError
+from ..problem.density import Density, UnreadableError
 from ..results.curve import IntegratedLikelihood, table_of, with_table
 from .marginal_prior import PriorOfQuantity
 
@@ -34,7 +34,7 @@ def with_scores(
             scores.slope = scores.slope - (log_prior(scores.t + step) - log_prior(scores.t - step)) / (
                 2 * step
             )
-    except NoGradientError:
+    except UnreadableError:
         return curve
     if not (np.isfinite(scores.slope).all() and np.isfinite(scores.shifts).all()):
         return curve

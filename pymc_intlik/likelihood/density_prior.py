@@ -17,7 +17,7 @@ from ..model.bounds import bounds_of
 from ..model.density_reader import read_density
 from ..model.potentials import check_graph_of
 from ..model.reader import ModelReader
-from ..problem.density import Density, NoGradientError
+from ..problem.density import Density, UnreadableError
 from ..problem.quantity import Quantity
 from .potential_roles import Potentials, relevant_prior
 
@@ -43,7 +43,8 @@ class DensityOfQuantity:
         """Read the model, and refuse a function that cannot be made part of it."""
         density = read_density(reader, quantity, *relevant_prior(reader, [quantity], potentials), rng)
         if quantity.function is not None:
-            check_graph_of(quantity, reader, density.to_values(density.starts))
+            with suppress(UnreadableError):  # NUTS checks it too, at its draws
+                check_graph_of(quantity, reader, density.to_values(density.starts))
         if density.discrete[np.isin(density.names, list(reader.lineage(quantity.needs)))].any():
             return cls(quantity.name, density, [])
         model, bounds = reader.model, (-np.inf, np.inf)
@@ -52,7 +53,7 @@ class DensityOfQuantity:
         try:
             with np.errstate(all="ignore"):
                 return cls(quantity.name, density, find_level_sets(density, bounds))
-        except NoGradientError:
+        except UnreadableError:
             return cls(quantity.name, density, [])
 
     @property
@@ -83,7 +84,10 @@ class DensityOfQuantity:
     @cached_property
     def factor(self) -> Integral | None:
         """The quantity's prior, if the rest's is independent of it, as for any variable that has no parents."""
-        found = [pair for pair in map(self._factorised, self.ways) if pair is not None]
+        try:
+            found = [pair for pair in map(self._factorised, self.ways) if pair is not None]
+        except UnreadableError:
+            return None
         # With improper priors two ways can factorise and disagree. Then neither is the prior.
         if not found or not all(_differ_by_a_constant(found[0][1], logs) for _, logs in found):
             return None
@@ -127,7 +131,7 @@ class DensityOfQuantity:
         if not self.ways or density.discrete.any() or len(density.names) > MOST_COORDINATES:
             return
         if density.improper[(integral := self.joint(self.ways[0])).columns].any():
-            with np.errstate(all="ignore"), suppress(NoGradientError):
+            with np.errstate(all="ignore"), suppress(UnreadableError):
                 integral.rough(self.spread_values(_TRIED_LEVELS))
                 self.require_finite(integral, highest(integral), of_prior=False)
 

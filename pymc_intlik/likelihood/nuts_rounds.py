@@ -13,7 +13,7 @@ from .._utils.validation import Array
 from ..integration.other_modes import missed_mode
 from ..model import nuts
 from ..model.potentials import check_graph_of, tilted_model
-from ..problem.density import Density, NoGradientError
+from ..problem.density import Density, UnreadableError
 from ..problem.prior import Values
 from ..samplers.engine.options import Options
 from .by_scores import with_scores
@@ -87,9 +87,13 @@ class NutsRounds:
                 rhat = az.rhat(trace, var_names=list(arrays))
             self.worst_rhat = max(self.worst_rhat, *[(float(rhat[k].fillna(1).max()), k) for k in arrays])
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
-        if self.density is not None:
+        if len(self.quantities) == 1:
             check_graph_of(self.quantities[0], self.reader, values)
-            self.points.append(self.density.from_values(values).reshape(*shape, -1))
+        if self.density is not None:
+            try:
+                self.points.append(self.density.from_values(values).reshape(*shape, -1))
+            except UnreadableError:
+                self.density = None
         self.psi.append(
             np.stack([quantity.evaluate(values) for quantity in self.quantities], -1).reshape(*shape, -1)
         )
@@ -166,7 +170,7 @@ class NutsRounds:
         if self.density is None or self.density.discrete.any():
             return
         points = np.vstack([x.reshape(-1, x.shape[2]) for x in self.points])
-        with np.errstate(all="ignore"), suppress(NoGradientError):
+        with np.errstate(all="ignore"), suppress(UnreadableError):
             if (found := missed_mode(self.density, points)) is not None:
                 name = str(self.density.names[found[0]])
                 values: Values = self.density.to_values(found[1][None])

@@ -1,7 +1,7 @@
 """Reads a model that has no Simulator into a `Density`. Each graph is built when it is first needed."""
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property
 from typing import Any
 
@@ -9,13 +9,12 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from .._utils.validation import Array
-from ..problem.density import Density, NoGradientError, Smooth
+from ..problem.density import Density, Smooth, UnreadableError
 from ..problem.prior import Values
 from ..problem.quantity import Quantity
 from ..vectorize.draw_by_draw import python_only
@@ -38,15 +37,14 @@ def read_density(
 ) -> Density:
     """Read the model. The quantity's prior is that of the variables `names` times the Potentials `factors`."""
     model, layout = reader.model, _Layout(reader.model)
+    psi = graph_of(quantity, model)
     in_prior = [rv for rv in model.free_RVs if rv.name in names]
     improper = layout.mask([_may_be_improper(rv) for rv in model.free_RVs])
     to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
     return Density(
         joint=_smooth(layout, model.logp, "the log density"),
         prior=_smooth(layout, lambda: model.logp([*in_prior, *factors]), "the log prior"),
-        quantity=_smooth(
-            layout, lambda: model.replace_rvs_by_values([graph_of(quantity, model)])[0], repr(quantity.name)
-        ),
+        quantity=_smooth(layout, lambda: model.replace_rvs_by_values([psi])[0], repr(quantity.name)),
         names=np.repeat([rv.name for rv in model.free_RVs], layout.sizes),
         in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
         improper=improper,
@@ -55,6 +53,15 @@ def read_density(
         to_values=lambda u: dict(zip([rv.name for rv in model.free_RVs], to_values(u), strict=True)),
         from_values=layout.from_values,
     )
+
+
+@contextmanager
+def _unreadable_if_it_fails() -> Iterator[None]:
+    """Leave to `pm.sample` any operation that defeats us; it may still take the model, or say why not."""
+    try:
+        yield
+    except Exception as error:
+        raise UnreadableError(str(error)) from error
 
 
 class _Layout:
@@ -90,6 +97,7 @@ class _Layout:
             for rv, transform in zip(self.model.free_RVs, transforms, strict=True)
         ]
 
+    @_unreadable_if_it_fails()
     def from_values(self, values: Values) -> Array:
         free, data = self.model.free_RVs, {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         arrays = [values[rv.name] for rv in free]
@@ -145,6 +153,7 @@ class _Function:
             self.layout.variables, self._graphs, on_unused_input="ignore", allow_input_downcast=True
         )
 
+    @_unreadable_if_it_fails()
     def __call__(self, u: Array) -> list[Array]:
         """Return each graph's values, with a leading axis for the rows of `u`, of which there must be some."""
         if (plan := self._plan) is None or (plan.interpreted and not plan.random):
@@ -170,10 +179,7 @@ def _gradients(graph: Variable, variables: list[Variable]) -> list[Variable]:
     given = [var for var in graph_inputs([graph]) if not isinstance(var, Constant)]
     (graph,) = stabilised([graph], given, internals.REWRITES)
     real = [var for var in variables if var.dtype.startswith("float") and var in given]
-    try:
-        found = dict(zip(real, pytensor.grad(graph, real, disconnected_inputs="ignore"), strict=True))
-    except (NotImplementedError, NullTypeGradError) as error:
-        raise NoGradientError(str(error)) from error
+    found = dict(zip(real, pytensor.grad(graph, real, disconnected_inputs="ignore"), strict=True))
     return [found[var] if var in found else pt.zeros_like(var, dtype="float64") for var in variables]
 
 
@@ -191,11 +197,11 @@ def _starts(layout: _Layout, improper: Array, to_values: _Function, rng: np.rand
         transformed, _JITTERS[-1], 10 ** rng.uniform(0, _WIDEST_START, shape)
     )
     # What cannot be drawn stands at its initial value, so that its children can be.
-    initial = to_values(layout.initial[None]) if improper.any() else []
-    fixed = {rv: x[0] for rv, x in zip(model.free_RVs, initial, strict=False) if _may_be_improper(rv)}
     try:
+        initial = to_values(layout.initial[None]) if improper.any() else []
+        fixed = {rv: x[0] for rv, x in zip(model.free_RVs, initial, strict=False) if _may_be_improper(rv)}
         drawn = _side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
-    except ValueError:  # PyMC has no way to draw some prior, such as an ICAR
+    except (ValueError, UnreadableError):  # PyMC has no way to draw some prior, such as an ICAR
         drawn = wide
     drawn = np.where(improper | np.isnan(drawn), wide, drawn)
     bounded = drawn.clip(layout.initial - _FURTHEST_LOG, layout.initial + _FURTHEST_LOG)

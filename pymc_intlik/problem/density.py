@@ -7,8 +7,8 @@ from .._utils.validation import Array
 from .prior import Values
 
 
-class NoGradientError(Exception):
-    """PyTensor cannot differentiate a graph."""
+class UnreadableError(Exception):
+    """A graph has no gradient, or cannot be evaluated outside `pm.sample`."""
 
 
 @dataclass

@@ -281,6 +281,8 @@ def _linear_algebra(node: Apply, args: list[Any]) -> Call | None:
     name, lower = type(op).__name__, getattr(op, "lower", True)
     if name == "Dot":
         return np.matmul if min(len(arg.shape) for arg in args) >= 2 else None
+    if name == "AllocDiag" and op.offset == 0 and op.inner_inputs[0].ndim == 1:
+        return lambda x: np.where(np.eye(x.shape[-1], dtype=bool), x[..., None], 0)
     if name == "Det":
         return np.linalg.det
     if name == "MatrixInverse":
