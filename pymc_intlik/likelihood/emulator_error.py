@@ -14,7 +14,7 @@ from .._utils.errors import held_back, warn
 from .._utils.validation import Array
 from ..emulator.checks import Evidence
 from ..estimator.table import INTERVAL_DEPTH
-from ..results.curve import IntegratedLikelihood, table_of, with_errors, with_table
+from ..results.curve import IntegratedLikelihood, table_of, with_errors, with_shift_error, with_table
 from ..samplers.emulation.findings import check_second_estimate
 
 _DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
@@ -23,6 +23,9 @@ _OUTERMOST = 10  # draws; beyond so many from an end the regression would only f
 _BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
 # Standard error within the 95% set, that moves an end by a tenth of its distance from the peak.
 _LARGEST_ERROR = 0.4
+# The bootstrap takes the emulator's form to be right. Where a check shows that it is not, the band also allows for a
+# shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
+_SHIFT_IF_FAILED = 0.25
 
 
 def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
@@ -42,20 +45,22 @@ def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], w
 
 def report_checks(
     result: Any, psi: Array, evidence: Evidence, trained_at: Array | None, findings: list[str]
-) -> None:
-    """Give the run's `findings`, check the quantities at their values `trained_at`, and record the verdict."""
+) -> Any:
+    """Give the run's `findings`, check the quantities at their values `trained_at`, and return the judged result."""
     names = [result.name] if psi.shape[1] == 1 else result.name
     second = (
         {}
         if trained_at is None
         else dict(zip(names, map(evidence.second_estimate, trained_at.T), strict=True))
     )
-    result._emulator_check = evidence.held_out_counts(), second
     with held_back() as messages:
         for message in findings:
             warn(message)
         for name, counts in second.items():
             check_second_estimate(name, counts)
+    if messages:
+        result = with_shift_error(result, _SHIFT_IF_FAILED)
+    result._emulator_check = evidence.held_out_counts(), second
     result.attrs["emulator_check"] = "failed" if messages else "passed"
     for message in messages:
         warn(message)
@@ -64,6 +69,7 @@ def report_checks(
             f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
             "95% interval, too much to rely on its ends. Raise max_simulations, or use SMC."
         )
+    return result
 
 
 def _largest_error(result: Any, psi: Array) -> float:

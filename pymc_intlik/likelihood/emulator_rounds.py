@@ -67,8 +67,7 @@ class EmulatorRounds:
         x, evidence = self.draws[number], gather_evidence(self.fitted, self.run.side_rng(8))
         curve = with_emulator_error(curve, psi := self._evaluate(x), draw_statistics(self.fitted, x), None)
         found = findings(self.run, self.training, self.fitted, evidence, self.draws[0])
-        report_checks(curve, psi, evidence, self._evaluate(self.fitted.x), found)
-        return curve
+        return report_checks(curve, psi, evidence, self._evaluate(self.fitted.x), found)
 
     def _evaluate(self, x: Array) -> Array:
         values = self.run.problem.prior.unflatten(x)

@@ -123,8 +123,7 @@ def _emulated(trace: Trace, curve: Any, psi: np.ndarray, trained_at: np.ndarray 
         values = by_draw(stats[name], group(trace, "posterior"), "the emulator's errors").values
         statistics[name] = values.reshape(len(psi), *values.shape[2:])
     curve = with_emulator_error(curve, psi, statistics, weights)
-    report_checks(curve, psi, record.evidence, trained_at, record.findings)
-    return curve
+    return report_checks(curve, psi, record.evidence, trained_at, record.findings)
 
 
 def at_simulations(trace: Trace, specs: list[Any], reader: ModelReader | None) -> np.ndarray | None:
