@@ -6,6 +6,8 @@ from .diagnostics.coverage_result import Coverage as Coverage
 from .diagnostics.emulator_plot import plot_emulator_check as plot_emulator_check
 from .diagnostics.pilot import Pilot as Pilot
 from .diagnostics.pilot import pilot_run as pilot_run
+from .diagnostics.sensitivity import check_prior_sensitivity as check_prior_sensitivity
+from .diagnostics.sensitivity_result import PriorSensitivity as PriorSensitivity
 from .diagnostics.tolerances import ToleranceLadder as ToleranceLadder
 from .diagnostics.tolerances import compare_tolerances as compare_tolerances
 from .likelihood.from_model import fit_likelihood as fit_likelihood

@@ -78,6 +78,14 @@ class MarginalPrior:
         bounds = [_approached(limits, column) for limits, column in zip(self.bounds, psi.T, strict=True)]
         return PriorOfQuantity(psi, log_weights if log_weights.any() else None, bounds)
 
+    def draws_around(self, posterior: Array, n: int, rng: Generator) -> tuple[Values, Array, Array]:
+        """Return up to `n` draws of the variables, their quantities and their log weights, where they are needed."""
+        strata, plain = Strata(posterior), self._batch(None, n, rng)
+        if (shortfall := strata.shortfall(*plain[1:])) <= 1:
+            return plain
+        guided = self._batch(self._steer(strata, rng), n, rng)
+        return guided if strata.shortfall(*guided[1:]) < shortfall else plain
+
     def _exact_density(self) -> Callable[[Array], Array] | None:
         """Return the log density if each quantity is an independent scalar of a variable without parents."""
         problem = self.problem

@@ -125,7 +125,7 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np
     at = np.unravel_index(rows, (posterior.sizes["chain"], posterior.sizes["draw"]))
     values = {name: posterior[name].values[at] for name in reader.names if name in posterior}
     values = {name: x for name, x in values.items() if not np.isnan(x).any()}
-    values |= _centred_intercepts(reader, posterior, values, at)
+    values |= centred_intercepts(reader, posterior, values, at)
     for quantity, column in zip(marginal.quantities, psi.T, strict=True):
         if {rv.name for rv in reader.reads([reader.model[name] for name in quantity.needs])} <= values.keys():
             _check_quantity(quantity.name, quantity.evaluate(values), column[rows], column)
@@ -147,7 +147,7 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np
         )
 
 
-def _centred_intercepts(reader: ModelReader, posterior: xr.Dataset, values: Values, at: Any) -> Values:
+def centred_intercepts(reader: ModelReader, posterior: xr.Dataset, values: Values, at: Any) -> Values:
     """Recover the intercepts that Bambi sampled from those that it stored."""
     found = {}
     for stored, sampled in reader.intercepts.items():

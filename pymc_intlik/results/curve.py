@@ -11,14 +11,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._utils.errors import warn
-from .._utils.validation import Array, Path, as_numbers
+from .._utils.advice import advice
+from .._utils.errors import held_back, warn
+from .._utils.validation import Array, Path, as_numbers, one_of
 from ..estimator.curve.estimate import estimate_curve
 from ..estimator.curve.exact import tabulate_function
 from ..estimator.inputs import is_pair, read_bounds
 from ..estimator.noise import compress
 from ..estimator.table import Estimate, Table
-from . import intervals, plots, storage
+from . import intervals, p_values, plots, storage
 from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
 from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors, surface_with_shift_error
 
@@ -244,6 +245,85 @@ class IntegratedLikelihood(Result):
             warn(problem)
         return pieces
 
+    def limit(self, level: float = 0.95, side: str = "upper") -> float:
+        """Return a one-sided confidence limit: the value whose one-sided p-value is ``1 - level``.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level, above 0.5. A 95% limit is an end of the 90% `interval`.
+        side : {"upper", "lower"}
+            Whether the quantity is at most, or at least, the limit.
+
+        Returns
+        -------
+        float
+            A bound if the curve is still above the cut there, and NaN if the draws give out first.
+
+        Warns
+        -----
+        IntLikWarning
+            If the limit is open.
+        """
+        one_of("side", side, ("upper", "lower"))
+        if not 0.5 < level < 1:
+            raise ValueError(
+                f"`level` must be between 0.5 and 1 for a one-sided limit, such as 0.95; got {level}."
+            )
+        with held_back() as problems:
+            pieces = self.regions(2 * level - 1)
+        found = pieces[-1][1] if side == "upper" else pieces[0][0]
+        # That the other end is open is no fault of this one.
+        if np.isnan(found) or not np.isnan([pieces[0][0], pieces[-1][1]]).any():
+            for message in problems:
+                warn(message)
+        return found
+
+    def p_value(self, value: ArrayLike, alternative: str = "two-sided") -> Any:
+        """Test that the quantity equals `value`, by the likelihood ratio.
+
+        The two-sided p-value is below ``1 - level`` just outside ``regions(level)``, and a one-sided one just beyond
+        ``limit(level)``. For a value on a bound the two-sided one is conservative, usually by a factor of 2.
+
+        Parameters
+        ----------
+        value : array_like
+            The null values.
+        alternative : {"two-sided", "less", "greater"}
+            That the quantity differs from, is less than, or is greater than `value`, as in SciPy.
+
+        Returns
+        -------
+        float or ndarray
+            Beyond `trusted_range` it is the p-value at the nearer end, which is only a bound. NaN for a value that a
+            discrete quantity cannot take, or if the curve has not reached its peak.
+
+        Warns
+        -----
+        IntLikWarning
+            If a p-value is only a bound, or the curve has not reached its peak.
+        """
+        one_of("alternative", alternative, p_values.ALTERNATIVES)
+        table, x = self._table, as_numbers("`value`", value)
+        if np.isnan(self.mle) and not table.flat:
+            with self._own_advice():
+                warn(
+                    f"The curve of {self.name!r} has not reached its peak, so it gives no p-value. {advice().further}"
+                )
+            return np.full(x.shape, np.nan)[()]
+        known, unknown = p_values.nearest_known(table, x)
+        p = p_values.from_root(p_values.signed_root(table, known), alternative)
+        if unknown.any():
+            first, bound = x[unknown][0], np.asarray(p)[unknown][0]
+            toward_one = alternative == ("greater" if first > table.grid[table.peak] else "less")
+            with self._own_advice():
+                warn(
+                    f"The curve of {self.name!r} is not known at {first:.6g}, so the p-value there is only a bound: "
+                    f"report it as p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise "
+                    f"again. {advice().further}"
+                )
+        return p[()]
+
     def summary(self, level: float = 0.95, *, precision: float | None = None) -> pd.DataFrame:
         """Tabulate the peak and the interval's ends, with their Monte Carlo errors.
 
@@ -274,13 +354,16 @@ class IntegratedLikelihood(Result):
             columns["blur"] = self.attrs["blur"]
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
 
-    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
+    def plot(self, ax: Axes | None = None, *, kind: str = "log_likelihood", **options: Any) -> Axes:
         """Draw the curve, its 95% Monte Carlo band and the interval's cut.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default a new figure is made.
+        kind : {"log_likelihood", "p_value", "signed_root"}
+            The curve itself, the two-sided p-value of each value, or the signed root of the likelihood ratio
+            statistic, which is a straight line if the curve is normal.
         **options
             Passed to `plot_curves`.
 
@@ -288,7 +371,7 @@ class IntegratedLikelihood(Result):
         -------
         Axes
         """
-        return plot_curves([self], ax=ax, **options)
+        return plot_curves([self], ax=ax, kind=kind, **options)
 
     def add_to_model(self, variable: Any, name: str | None = None) -> Any:
         """Add the curve to the current PyMC model as a likelihood term for `variable`.
@@ -394,6 +477,7 @@ def plot_curves(
     level: float | None = 0.95,
     band: bool = True,
     depth: float = 5.0,
+    kind: str = "log_likelihood",
     **style: Any,
 ) -> Axes:
     """Draw log-likelihood curves on one set of axes.
@@ -410,6 +494,8 @@ def plot_curves(
         Whether to shade each curve's 95% pointwise Monte Carlo band.
     depth : float
         How many log units below the peak to show.
+    kind : {"log_likelihood", "p_value", "signed_root"}
+        What to draw against the quantity, as for `IntegratedLikelihood.plot`.
     **style
         Passed to `Axes.plot` for every curve, such as ``color`` or ``label``.
 
@@ -426,5 +512,6 @@ def plot_curves(
         )
     if not depth > 0:
         raise ValueError(f"`depth` is how many log units to show and must be positive; got {depth}.")
+    one_of("kind", kind, plots.KINDS)
     entries = [(label, curve.name, curve._table) for label, curve in labelled]
-    return plots.draw_curves(entries, ax, level, band, depth, style)
+    return plots.draw_curves(entries, ax, level, band, depth, plots.KINDS[kind], style)

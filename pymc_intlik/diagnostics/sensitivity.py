@@ -1,0 +1,244 @@
+"""Reweights one trace to a wider and a narrower prior of the nuisance parameters (Kallioinen and others 2024)."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.advice import advising
+from .._utils.errors import each_warning_once, held_back
+from .._utils.random_streams import Seed
+from .._utils.validation import Array, check_level
+from .._utils.versions import Trace, group, pareto_k
+from .._utils.weights import effective_size, normalise
+from ..estimator.reweighting import basis_for, log_mean_weight
+from ..likelihood.density_prior import DensityOfQuantity
+from ..likelihood.from_trace import curve_of, read_trace, read_weights
+from ..likelihood.marginal_prior import MarginalPrior
+from ..likelihood.potential_roles import Potentials, relevant_prior
+from ..likelihood.trace_check import align, centred_intercepts
+from ..model.latent import random_effects
+from ..model.prior_reader import NoDrawsError
+from ..model.reader import Model, ModelReader
+from ..problem.prior import FreeVariable, Values
+from ..problem.quantity import Quantity
+from ..results.curve import IntegratedLikelihood, table_of, with_table
+from ..results.intervals import depth_of, errors_of
+from .sensitivity_result import ALL, PriorSensitivity
+
+_PRIOR_DRAWS, _MOST_NUMBERS = 200_000, 10**7  # which leave the prior's part of a change an error near 0.01
+_FEWEST_EFFECTIVE = 100  # reweighted draws, for the mean weight to be fitted along a curve
+# Pareto shape beyond which a weighted mean cannot be trusted, unless no weight is even this many times the mean.
+_LARGEST_K, _UNEVEN = 0.7, 5.0
+
+
+@each_warning_once()
+def check_prior_sensitivity(
+    trace: Trace,
+    var: Any,
+    *,
+    model: Model | None = None,
+    parameters: list[str] | None = None,
+    factor: float = 2.0,
+    level: float = 0.95,
+    bounds: Any = None,
+    potentials: Potentials = None,
+    random_seed: Seed = None,
+) -> PriorSensitivity:
+    """Show how far a curve moves when the prior of the nuisance parameters is made wider or narrower.
+
+    The prior density is raised to a power, on PyMC's unconstrained scale, and the trace is reweighted to match. No
+    simulation is run. This is done for each parameter by itself, and for all together.
+
+    Parameters
+    ----------
+    trace : arviz.InferenceData or xarray.DataTree
+        Draws of the posterior, from any sampler.
+    var : str or callable
+        One quantity, as for `integrated_likelihood`.
+    model : pymc.Model or bambi.Model, optional
+        The default is the model of the enclosing ``with`` block.
+    parameters : list of str, optional
+        The free variables whose priors are changed. The default is all that have a proper prior and are not random
+        effects, whose law is part of the model.
+    factor : float
+        The powers are ``1 / factor`` and `factor`. With 2, a normal prior's variance is doubled and halved, and so are
+        the prior counts of a gamma or a beta.
+    level : float
+        Of the intervals that are compared.
+    bounds, potentials, random_seed
+        As for `integrated_likelihood`.
+
+    Returns
+    -------
+    PriorSensitivity
+    """
+    check_level(level)
+    if not (isinstance(factor, Real) and 1 < float(factor) < np.inf):
+        raise ValueError(f"factor must be a number above 1, such as 2, not {factor!r}.")
+    if isinstance(var, list | tuple):
+        raise ValueError("check_prior_sensitivity takes one quantity. Call it once for each.")
+    reader = ModelReader(model)
+    draws, weights = read_trace(trace, var, model, None, potentials, random_seed), read_weights(trace, None)
+    with advising(draws.advice):
+        curve = curve_of(trace, draws, weights, bounds)
+    posterior, labels = align(group(trace, "posterior"), reader)
+    values = {name: posterior[name].values for name in reader.names if name in posterior}
+    values |= centred_intercepts(
+        reader, posterior, {k: _flat(x) for k, x in values.items()}, _every_draw(posterior)
+    )
+    values = {name: _flat(x) if name in posterior else x for name, x in values.items()}
+
+    psi, (quantity,) = draws.psi.ravel(), reader.quantities(var, labels=labels)
+    variables = _scalable(reader, quantity, parameters, values)
+    samples = [
+        _Sample(
+            psi, np.ones(len(psi)) if weights is None else weights.ravel(), _logs(variables, values, quantity)
+        )
+    ]
+    rng = np.random.default_rng(0 if random_seed is None else random_seed)
+    samples += _prior_sample(reader, quantity, potentials, variables, psi, rng)
+
+    sets = {name: [name] for name in variables}
+    curves, rows = {}, {}
+    for label, names in (({ALL: list(variables)} if len(sets) > 1 else {}) | sets).items():
+        for change, power in {"wider": 1 / factor, "narrower": factor}.items():
+            curves[label, change], rows[label, change] = _reweighted(curve, samples, names, power, level)
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["parameter", "prior"])
+    return PriorSensitivity(curve, curves, table, level)
+
+
+@dataclass
+class _Sample:
+    """The quantity at some draws, their weights, and each parameter's log prior density there."""
+
+    psi: Array
+    weights: Array
+    logs: dict[str, Array]
+
+
+def _flat(x: Array) -> Array:
+    return x.reshape(-1, *x.shape[2:])
+
+
+def _every_draw(posterior: Any) -> Any:
+    shape = posterior.sizes["chain"], posterior.sizes["draw"]
+    return np.unravel_index(np.arange(shape[0] * shape[1]), shape)
+
+
+def _scalable(reader: ModelReader, quantity: Quantity, asked: Any, values: Values) -> dict[str, FreeVariable]:
+    """Return the variables whose priors are changed."""
+    effects, found = random_effects(reader), {}
+    names = (
+        [name for name in reader.names if name not in effects] if asked is None else np.ravel(asked).tolist()
+    )
+    for name in names:
+        if name not in reader.names or reader.lineage([name]) != {name}:
+            raise ValueError(
+                f"parameters must be free variables that have no random parents, and {name!r} is not."
+            )
+        try:
+            (variable,) = reader.prior({name}).variables
+        except NoDrawsError:
+            variable = None
+        if variable is None or variable.log_density is None:
+            if asked is not None:
+                raise ValueError(
+                    f"{name!r} has no proper density to raise to a power. Leave it out of parameters."
+                )
+        elif quantity.function is not None or quantity.needs != [name] or variable.example.size > 1:
+            found[name] = variable
+    if missing := [name for name in found if name not in values or np.isnan(values[name]).any()]:
+        raise ValueError(
+            f"The trace lacks draws of {missing}. Pass the whole trace, or leave them out of parameters."
+        )
+    if not found:
+        raise ValueError(
+            f"No parameter beside {quantity.name!r} has a proper prior to change, and its own cancels out."
+        )
+    return found
+
+
+def _logs(variables: dict[str, FreeVariable], values: Values, quantity: Quantity) -> dict[str, Array]:
+    """Return each variable's log density, less that of the quantity itself, which would only cancel."""
+    logs = {}
+    for name, var in variables.items():
+        if name in values:
+            terms = var.block_densities(values[name], var.to_free(values[name], values), values)
+            if quantity.function is None and quantity.needs == [name] and var.blocks == var.example.size:
+                terms = np.delete(terms, np.ravel_multi_index(quantity.index, var.example.shape), axis=1)
+            logs[name] = terms.sum(axis=1)
+    return logs
+
+
+def _prior_sample(
+    reader: ModelReader, quantity: Quantity, potentials: Potentials, variables: dict, psi: Array, rng: Any
+) -> list[_Sample]:
+    """Return prior draws within the posterior's range, unless no change of these priors can alter the quantity's."""
+    if relevant_prior(reader, [quantity], potentials)[0].isdisjoint(variables):
+        return []
+    try:
+        marginal = MarginalPrior(reader, [quantity], potentials)
+    except NoDrawsError as error:
+        known = DensityOfQuantity.read(reader, quantity, potentials, rng)
+        if known.factor is not None and known.density.improper[known.factor.levels.column]:
+            return []  # a flat prior on one of its terms leaves it flat
+        raise ValueError(
+            f"The prior of {quantity.name!r} changes too, and cannot be reweighted: {error}"
+        ) from error
+    n = min(_PRIOR_DRAWS, _MOST_NUMBERS // marginal.problem.prior.size)
+    values, found, log_weights = marginal.draws_around(psi[:, None], n, rng)
+    near = (found[:, 0] >= psi.min()) & (found[:, 0] <= psi.max())
+    logs = _logs(variables, {name: x[near] for name, x in values.items()}, quantity)
+    return [_Sample(found[near, 0], normalise(log_weights[near]), logs)]
+
+
+def _reweighted(
+    curve: IntegratedLikelihood, samples: list[_Sample], names: list[str], power: float, level: float
+) -> tuple[IntegratedLikelihood, dict[str, Any]]:
+    """Return the curve with these priors raised to a power, and its row of the table."""
+    table, posterior = table_of(curve), samples[0].psi
+    at, change = basis_for(posterior, table.grid), np.zeros(len(table.grid))
+    noises, shapes, reliable = [], [], True
+    for sign, sample in zip((1, -1), samples, strict=False):
+        logs = (power - 1) * sum((sample.logs.get(name, 0) for name in names), np.zeros(len(sample.psi)))
+        usable = np.isfinite(logs) & (sample.weights > 0)  # a draw can round to a bound
+        logs, base = logs[usable], sample.weights[usable]
+        coefficients, noise = log_mean_weight(basis_for(posterior, sample.psi[usable]), logs, base)
+        change, weights = change + sign * at @ coefficients, normalise(logs + np.log(base))
+        noises.append(at @ noise)
+        uneven = np.max(weights / base) * base.sum() > _UNEVEN
+        shapes.append(pareto_k(logs + np.log(base)) if uneven else 0.0)
+        reliable &= shapes[-1] <= _LARGEST_K and effective_size(weights) >= _FEWEST_EFFECTIVE
+
+    own = replace(
+        table,
+        values=table.values + change,
+        posterior_noise=np.hstack(noises),
+        prior_noise=np.zeros((len(at), 1)),
+    )
+    both = replace(
+        own, posterior_noise=np.hstack([table.posterior_noise, *noises]), prior_noise=table.prior_noise
+    )
+    moved = with_table(curve, both.normalised())
+    moved.attrs = dict(curve.attrs)
+    with held_back():  # an open end shows in the table as NaN
+        before, after = (np.array([one.mle, *one.interval(level)]) for one in (curve, moved))
+    shifts = np.abs(after - before) / (width := _width(curve, before))
+    worst = int(np.argmax(np.nan_to_num(shifts, nan=-1)))
+    error = errors_of(own.normalised(), depth_of(level, None))[worst] / width
+    # An end that opens or closes has moved by an unknown amount.
+    reliable &= not (np.isnan(before) != np.isnan(after)).any() and not np.isnan(shifts).all()
+    row = dict(zip(("mle", "lower", "upper"), after, strict=True))
+    return moved, row | {
+        "shift": shifts[worst],
+        "mc_error": error,
+        "pareto_k": max(shapes),
+        "reliable": reliable,
+    }
+
+
+def _width(curve: IntegratedLikelihood, estimates: Array) -> float:
+    return float(np.ptp(np.where(np.isnan(estimates[1:]), curve.trusted_range, estimates[1:]))) or 1.0
