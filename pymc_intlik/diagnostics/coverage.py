@@ -14,9 +14,10 @@ from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import check_count, check_level
 from .._utils.workers import Workers
+from ..likelihood.from_model import fit_likelihood
 from ..likelihood.from_trace import integrated_likelihood, make_curve
 from ..likelihood.marginal_prior import MarginalPrior
-from ..likelihood.potential_roles import Potentials, potential_roles
+from ..likelihood.potential_roles import Potentials, potential_roles, relevant_prior
 from ..model import nuts
 from ..model.copying import copy_model
 from ..model.reader import Model, ModelReader
@@ -43,6 +44,8 @@ def check_coverage(
     truth: Any = None,
     level: float = 0.95,
     fit: Callable[[Model, np.random.Generator], Any] | None = None,
+    sampler: str | None = None,
+    calibrate: bool = False,
     draws: int = 2000,
     tolerance: Tolerance = None,
     model: Model | None = None,
@@ -60,14 +63,17 @@ def check_coverage(
         One quantity, as for `integrated_likelihood`.
     n_datasets : int
         300 gives a binomial error of 1.3% at the 95% level.
-    truth : trace or mapping, optional
+    truth : trace, mapping or list of mappings, optional
         Where the true parameters come from: a trace's posterior draws, or fixed values by name (the other
-        variables are drawn given those). The default is the prior, which tests little if it is vague.
+        variables are drawn given those). The data sets take a list's mappings in turn. The default is the prior,
+        which tests little if it is vague.
     level : float
         Of the intervals.
     fit : callable, optional
         A procedure of your own: ``fit(model, rng)`` gets the model with simulated data and returns a curve
         or ``(low, high)``. The default is `sample_smc_abc`, or `pm.sample`, and then `integrated_likelihood`.
+    sampler, calibrate
+        With either, each data set goes through `fit_likelihood` with these arguments, as your own data did.
     draws : int
         For each data set, in all.
     tolerance : float, "auto" or None
@@ -95,8 +101,13 @@ def check_coverage(
             'so with potentials="prior"; otherwise write them as observed variables.'
         )
     settings = replace(settings, summaries=as_request(settings.summaries, var))
-    marginal = MarginalPrior(reader, reader.quantities(var, most=1), potentials)
-    (quantity,) = marginal.quantities
+    route = {"sampler": sampler, "calibrate": calibrate} if sampler or calibrate else {}
+    if route and fit is not None:
+        raise ValueError(
+            "`fit` is a whole procedure, so sampler and calibrate would have no effect. Leave them out."
+        )
+    (quantity,) = reader.quantities(var, most=1)
+    relevant_prior(reader, [quantity], potentials)  # which refuses a quantity that has no likelihood
     if reader.uses_observed(quantity.needs):
         raise ValueError(
             f"{quantity.name!r} depends on the observed data, so it has no true value apart from "
@@ -106,15 +117,15 @@ def check_coverage(
     values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
 
     alone = replace(settings, executor=None)
-    fitter = _Fitter(reader.model, var, level, fit, draws, tolerance, potentials, alone)
+    fitter = _Fitter(reader.model, var, level, fit, route, draws, tolerance, potentials, alone)
     found, reused = Found(), 0
     with suppress(KeyboardInterrupt, OutOfTimeError):
-        if fit is None and settings.summaries is None and _shareable(reader, tolerance):
+        if fit is None and not route and settings.summaries is None and _shareable(reader, tolerance):
             budget = settings.max_simulations and settings.max_simulations * n_datasets
             _fit_shared(
                 found,
                 fitter,
-                marginal,
+                MarginalPrior(reader, [quantity], potentials),
                 datasets,
                 replace(settings, random_seed=entropy, max_simulations=budget),
             )
@@ -163,6 +174,7 @@ class _Fitter:
     var: Any
     level: float
     fit: Callable[[Model, np.random.Generator], Any] | None
+    route: dict[str, Any]  # arguments that send each fit through `fit_likelihood`
     draws: int
     tolerance: Tolerance
     potentials: Potentials
@@ -170,6 +182,8 @@ class _Fitter:
 
     def default(self, model: Model, rng: np.random.Generator) -> Any:
         options: dict[str, Any] = {"random_seed": rng, "progressbar": False}
+        if self.route:
+            return self._whole(model, options)
         if ModelReader(model).simulated:
             options |= {
                 k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")
@@ -188,6 +202,21 @@ class _Fitter:
         return integrated_likelihood(
             trace, self.var, model=model, potentials=self.potentials, random_seed=rng
         )
+
+    def _whole(self, model: Model, options: dict[str, Any]) -> Any:
+        options |= {
+            k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")
+        }
+        options |= {
+            "draws": self.draws // 2,
+            "chains": 2,
+            "tolerance": self.tolerance,
+            "potentials": self.potentials,
+        }
+        curve = fit_likelihood(self.var, model=model, **self.route, **options)
+        if curve.attrs["stop_reason"] == "interrupted":
+            raise KeyboardInterrupt
+        return curve
 
 
 def _fit_one(data: dict[str, np.ndarray], rng: np.random.Generator, fitter: _Fitter) -> Pieces | str:

@@ -1,12 +1,13 @@
 """The outcome of a coverage check."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._utils.validation import check_count, one_of
 from ..results.plots import axes_or_new
 
 if TYPE_CHECKING:
@@ -87,8 +88,67 @@ class Coverage:
         row |= {"open": int(np.isinf(self.intervals).any(axis=1).sum()), "failed": int(np.isnan(low).sum())}
         return pd.DataFrame([row], pd.Index([self.name]))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw each interval relative to its true value, misses in red; return the axes."""
+    def by_truth(self, groups: int = 5) -> pd.DataFrame:
+        """Return the `summary` across the quantity, as an average can hide a range where coverage is poor.
+
+        Parameters
+        ----------
+        groups : int
+            Data sets are grouped by their true value, into this many groups of equal size. With no more distinct
+            values than that, each is a group.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, indexed by its median true value.
+        """
+        check_count("groups", groups)
+        edges = np.unique(self.truth)
+        if len(edges) > groups:
+            edges = np.unique(np.quantile(self.truth, np.arange(groups) / groups, method="inverted_cdf"))
+        member, undecided = (
+            np.searchsorted(edges, self.truth, "right"),
+            np.broadcast_to(self.undecided, self.truth.shape),
+        )
+        rows = {}
+        for own in (member == group for group in np.unique(member)):
+            part = replace(
+                self,
+                truth=self.truth[own],
+                intervals=self.intervals[own],
+                covered=self.covered[own],
+                undecided=undecided[own],
+            )
+            rows[np.median(part.truth)] = part.summary()
+        return pd.concat(rows, names=[self.name]).droplevel(1)
+
+    def plot(self, ax: "Axes | None" = None, *, kind: str = "intervals") -> "Axes":
+        """Draw the outcome.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default a new figure is made.
+        kind : {"intervals", "by_truth"}
+            Each interval relative to its true value, with misses in red; or the coverage across the quantity, with
+            its 95% limits.
+
+        Returns
+        -------
+        Axes
+        """
+        one_of("kind", kind, ("intervals", "by_truth"))
+        return self._plot_intervals(ax) if kind == "intervals" else self._plot_by_truth(axes_or_new(ax))
+
+    def _plot_by_truth(self, ax: "Axes") -> "Axes":
+        table = self.by_truth()
+        ax.vlines(table.index, table["lower"], table["upper"])
+        ax.plot(table["coverage"], "o")
+        ax.axhline(self.level, color="0.4", linewidth=0.8, linestyle="--")
+        ax.set(xlabel=f"true value of {self.name}", ylabel=f"coverage of {self.level:.0%} intervals")
+        return ax
+
+    def _plot_intervals(self, ax: "Axes | None") -> "Axes":
         ax, gaps = axes_or_new(ax), self.intervals - self.truth[:, None]
         finite = np.abs(gaps[np.isfinite(gaps)])
         limit = 1.5 * np.quantile(finite, 0.98) if finite.any() else 1

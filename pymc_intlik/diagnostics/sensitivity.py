@@ -203,7 +203,8 @@ def _reweighted(
     at, change = basis_for(posterior, table.grid), np.zeros(len(table.grid))
     noises, shapes, reliable = [], [], True
     for sign, sample in zip((1, -1), samples, strict=False):
-        logs = (power - 1) * sum((sample.logs.get(name, 0) for name in names), np.zeros(len(sample.psi)))
+        terms = [sample.logs[name] for name in names if name in sample.logs]
+        logs = (power - 1) * np.sum([np.zeros(len(sample.psi)), *terms], axis=0)
         usable = np.isfinite(logs) & (sample.weights > 0)  # a draw can round to a bound
         logs, base = logs[usable], sample.weights[usable]
         coefficients, noise = log_mean_weight(basis_for(posterior, sample.psi[usable]), logs, base)
@@ -226,7 +227,8 @@ def _reweighted(
     moved.attrs = dict(curve.attrs)
     with held_back():  # an open end shows in the table as NaN
         before, after = (np.array([one.mle, *one.interval(level)]) for one in (curve, moved))
-    shifts = np.abs(after - before) / (width := _width(curve, before))
+    width = _width(curve, before)
+    shifts: Array = np.abs(after - before) / width
     worst = int(np.argmax(np.nan_to_num(shifts, nan=-1)))
     error = errors_of(own.normalised(), depth_of(level, None))[worst] / width
     # An end that opens or closes has moved by an unknown amount.

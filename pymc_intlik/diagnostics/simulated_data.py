@@ -9,6 +9,7 @@ from .._utils.errors import SimulationError
 from .._utils.random_streams import borrow_global_generators
 from .._utils.versions import group
 from .._utils.weights import effective_size, normalise, resample
+from ..model.prior_reader import NoDrawsError
 from ..model.reader import ModelReader
 from ..problem.prior import Values, take
 from ..problem.problem import Problem
@@ -20,6 +21,10 @@ _GROWTH, _MOST_NUMBERS = 5, 20_000_000  # of the candidates for true values, unt
 def _true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generator) -> Values:
     """Draw `n` sets of true parameters: from a trace, from the prior, or given fixed values."""
     names = reader.names
+    if isinstance(truth, list | tuple) and truth:
+        parts = [_true_values(reader, one, n, rng) for one in truth]
+        rows = np.arange(n)
+        return {name: np.array([part[name] for part in parts])[rows % len(parts), rows] for name in names}
     if (posterior := group(truth, "posterior")) is not None:
         arrays = {name: posterior[name].transpose("chain", "draw", ...).values for name in names}
         size = posterior.sizes["chain"] * posterior.sizes["draw"]
@@ -27,7 +32,15 @@ def _true_values(reader: ModelReader, truth: Any, n: int, rng: np.random.Generat
         return {name: x.reshape(size, *x.shape[2:])[rows] for name, x in arrays.items()}
     if truth is not None and not (isinstance(truth, Mapping) and set(truth) <= set(names)):
         raise ValueError(f"truth must be a trace, or a mapping from some of {names} to values: {truth!r}.")
-    problem = Problem(reader.prior(), [], [], [reader.formula(reader.model.potentials)])
+    try:
+        problem = Problem(reader.prior(), [], [], [reader.formula(reader.model.potentials)])
+    except NoDrawsError as error:
+        if truth is None or set(truth) != set(names):
+            raise ValueError(
+                f"truth must be a trace, or give values for all of {names}, because {error}"
+            ) from error
+        typed = {rv.name: np.asarray(truth[rv.name], rv.dtype) for rv in reader.free}
+        return {name: np.broadcast_to(x, (n, *reader.shapes[name])) for name, x in typed.items()}
     fixed, many = dict(truth or {}), 2 * n
     while True:
         values, log_weights = _given(problem, fixed, many, rng)

@@ -11,7 +11,7 @@ from scipy import linalg, special
 
 from .._utils.validation import Array
 from .._utils.versions import pareto_k
-from .._utils.weights import effective_size, normalise
+from .._utils.weights import effective_size, normalise, resample
 from .integral import Integral
 
 BLOCKS = 50  # of draws, whose spread gives the error to 10%
@@ -105,7 +105,15 @@ class ImportanceSampler:
             values[i], noise[i] = found.value if found.trusted else np.nan, found.noise
         return values, noise
 
-    def _estimate(self, t: float) -> NodeEstimate:
+    def conditional_draws(self, t: float, n: int, rng: Generator) -> Array:
+        """Return `n` equally weighted points at a value where the modes are known."""
+        proposal = self._proposal(t)
+        rows = rng.permutation(resample(rng, normalise(self._weigh(t, proposal, self.numbers)[0]), n))
+        return self.integral.points(
+            self.integral.modes[t][0].u, proposal.draw(self.numbers)[rows], np.array(t)
+        )[0]
+
+    def _proposal(self, t: float) -> Proposal:
         modes = self.integral.important_modes(t)
         proposal = Proposal(
             _shares(normalise(np.array([mode.log_mass for mode in modes]))),
@@ -114,7 +122,10 @@ class ImportanceSampler:
         )
         for _ in range(_ADAPTATIONS if self.adapt else 0):
             proposal = _adapted(proposal, *self._weigh(t, proposal, self.pilot))
-        log_weights = self._weigh(t, proposal, self.numbers)[0]
+        return proposal
+
+    def _estimate(self, t: float) -> NodeEstimate:
+        log_weights = self._weigh(t, self._proposal(t), self.numbers)[0]
         if not np.isfinite(log_weights).any():
             return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
         weights = normalise(log_weights)

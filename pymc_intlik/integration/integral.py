@@ -9,7 +9,7 @@ from scipy import special
 from .._utils.validation import Array
 from ..problem.density import Smooth
 from .level_sets import LevelSets
-from .newton import climb
+from .newton import Climbs, climb
 
 _SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
 MOST_MODES = 8  # that are followed from one value of the quantity to the next
@@ -67,6 +67,12 @@ class Integral:
 
     def summits(self, starts: Array, t: Array, roots: Array | None = None) -> list[Summit]:
         """Climb from each start, with the quantity at its `t`; leave out those that start outside the support."""
+        u, masses, found = self.climb(starts, t, roots)
+        ends = zip(t, u, found.height, found.root, masses, found.settled, found.peaked, strict=True)
+        return [Summit(*end) for end in ends if np.isfinite(end[2])]
+
+    def climb(self, starts: Array, t: Array, roots: Array | None) -> tuple[Array, Array, Climbs]:
+        """Return the point where each climb ends, the log of Laplace's mass there, and the climbs."""
         solved = self.levels.solve(starts, t)[0]
         base, column = np.where(np.isnan(solved), starts, solved), self.levels.column
 
@@ -81,10 +87,8 @@ class Integral:
             return (own - own[:, [column]] * slopes / slopes[:, [column]])[:, self.columns]
 
         found = climb(value, gradient, base[:, self.columns], roots)
-        u = self.points(base, found.x, t)[0]
         masses = self.log_integrand(base, found.x, t) + np.linalg.slogdet(found.root)[1]
-        ends = zip(t, u, found.height, found.root, masses, found.settled, found.peaked, strict=True)
-        return [Summit(*end) for end in ends if np.isfinite(end[2])]
+        return self.points(base, found.x, t)[0], masses, found
 
     def search(self, t: Array, starts: Array) -> bool:
         """Climb from each of the `starts` at each of `t`; tell whether that found a new mode."""

@@ -42,8 +42,11 @@ _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 def curve_by_importance(
     model: DensityOfQuantity, depth: float, bounds: Any, effort: float, rng: Generator
-) -> IntegratedLikelihood:
-    """Return the curve down to `depth` at least, or raise `UnsuitableError`. `effort` multiplies the draws."""
+) -> tuple[IntegratedLikelihood, tuple[Integral, Integral]]:
+    """Return the curve down to `depth` at least, with its joint and prior integrals, or raise `UnsuitableError`.
+
+    `effort` multiplies the draws.
+    """
     density = model.density
     if density.discrete.any():
         raise UnsuitableError(f"{str(density.names[density.discrete][0])!r} is discrete")
@@ -53,9 +56,8 @@ def curve_by_importance(
     for way in model.ways[:_MOST_WAYS]:
         try:
             with np.errstate(all="ignore"):
-                return _Ratio(model, way, model.joint(way), model.prior(way)).curve(
-                    depth, bounds, effort, rng
-                )
+                integrals = model.joint(way), model.prior(way)
+                return _Ratio(model, way, *integrals).curve(depth, bounds, effort, rng), integrals
         except UnsuitableError as error:
             if (failure := error).hopeless:
                 break

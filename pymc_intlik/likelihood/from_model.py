@@ -25,7 +25,7 @@ from .potential_roles import Potentials
 from .rounds import TiltedRounds
 
 _SAMPLERS = ("smc", "emulator", "importance", "nuts")
-_ABC_ONLY = ("summaries", "adjust", "executor", "checkpoint", "max_simulations")
+_ABC_ONLY, _FOR_SIMULATIONS = ("summaries", "adjust"), ("executor", "checkpoint", "max_simulations")
 
 
 @overload
@@ -38,6 +38,7 @@ def fit_likelihood(
     var: Any,
     *,
     sampler: Literal["smc", "emulator", "importance", "nuts"] | None = None,
+    calibrate: bool = False,
     depth: float = 4,
     model: Model | None = None,
     draws: int = 1000,
@@ -62,6 +63,10 @@ def fit_likelihood(
         The route. A model with a Simulator takes ``"smc"``, the default, or ``"emulator"``, which needs only
         thousands of simulations; see `sample_emulator`. Any other model takes ``"importance"`` or ``"nuts"``, and
         by default the first if its checks pass. ``attrs["route"]`` says which was taken.
+    calibrate : bool
+        Take intervals and p-values from the simulated law of the likelihood ratio, and not from χ². It needs the
+        importance route. `max_simulations`, `max_seconds`, `cores`, `executor` and `checkpoint` then apply to
+        the simulated data sets.
     depth : float
         The 95% interval ends 1.92 down. Under ABC each further unit costs about twice the simulations.
         Importance sampling goes down to 10 anyway, where it can.
@@ -96,8 +101,10 @@ def fit_likelihood(
     settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)
     with counting_calls() as calls:  # reading a model can call its simulator
         reader = ModelReader(model)
-        request = Request(reader, reader.quantities(var), potentials, float(depth), draws, chains, bounds)
-        _check_route(sampler, reader, tolerance, options, sample_kwargs)
+        request = Request(
+            reader, reader.quantities(var), potentials, float(depth), draws, chains, bounds, bool(calibrate)
+        )
+        _check_route(sampler, request, tolerance, options, sample_kwargs)
         if not reader.simulated:
             return fit_ordinary(request, sampler, settings, sample_kwargs)
         marginal = MarginalPrior(reader, request.quantities, potentials)
@@ -121,13 +128,19 @@ def fit_likelihood(
 
 def _check_route(
     sampler: str | None,
-    reader: ModelReader,
+    request: Request,
     tolerance: Tolerance,
     options: dict[str, Any],
     sample_kwargs: dict,
 ) -> None:
     """Check that the sampler suits the model and the options."""
-    given = [name for name in _ABC_ONLY if options.get(name)] + ([] if tolerance is None else ["tolerance"])
+    reader, names = request.reader, _ABC_ONLY + (() if request.calibrate else _FOR_SIMULATIONS)
+    given = [name for name in names if options.get(name)] + ([] if tolerance is None else ["tolerance"])
+    if request.calibrate and reader.simulated:
+        raise ValueError(
+            "calibrate=True needs a density, which a Simulator lacks. Leave it out, and measure the coverage of the χ² "
+            "interval with check_coverage."
+        )
     if not reader.simulated:
         if sampler in ("smc", "emulator"):
             raise ValueError(

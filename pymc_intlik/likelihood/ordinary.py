@@ -10,6 +10,7 @@ from ..model.reader import ModelReader
 from ..problem.quantity import Quantity
 from ..samplers.engine.options import Options
 from .by_importance import curve_by_importance
+from .calibrate import calibrated, data_simulator, saved_entropy
 from .density_prior import DensityOfQuantity
 from .nuts_rounds import NutsRounds
 from .potential_roles import Potentials
@@ -32,6 +33,7 @@ class Request:
     draws: int
     chains: int
     bounds: Any
+    calibrate: bool
 
 
 def check_sample_kwargs(given: Any) -> dict[str, Any]:
@@ -53,21 +55,32 @@ def fit_ordinary(
     request: Request, sampler: str | None, options: Options, sample_kwargs: dict[str, Any]
 ) -> Any:
     """Return the curve or the surface by the route asked for, or with None by the best."""
-    entropy, reader, quantities = entropy_of(options.random_seed), request.reader, request.quantities
-    model, reason = None, "a surface needs draws"
+    reader, quantities = request.reader, request.quantities
+    entropy = saved_entropy(options) if request.calibrate else entropy_of(options.random_seed)
+    simulate = data_simulator(reader, quantities[0], request.potentials) if request.calibrate else None
+    model, reason = None, "a surface needs draws" if len(quantities) > 1 else "NUTS was asked for"
     if len(quantities) == 1:
         model = DensityOfQuantity.read(reader, quantities[0], request.potentials, stream(entropy, 3))
     if model is not None and sampler != "nuts":
         effort = request.draws * request.chains / DEFAULT_DRAWS
         try:
-            curve = curve_by_importance(model, request.depth, request.bounds, effort, stream(entropy, 4))
+            curve, integrals = curve_by_importance(
+                model, request.depth, request.bounds, effort, stream(entropy, 4)
+            )
         except UnsuitableError as error:
             reason = str(error)
         else:
             curve.attrs["route"] = "importance"
-            return curve
+            if simulate is None:
+                return curve
+            return calibrated(curve, integrals, reader, model.density, simulate, options, entropy)
     elif model is not None:
         model.require_defined()
+    if request.calibrate:
+        raise ValueError(
+            f"calibrate=True needs the importance route, which cannot be used because {reason}. Leave it out, and "
+            "measure the coverage of the χ² interval with check_coverage."
+        )
     if sampler == "importance":
         raise ValueError(f'sampler="importance" cannot be used, because {reason}. Use sampler="nuts".')
 

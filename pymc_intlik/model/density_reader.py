@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,8 @@ from ..problem.quantity import Quantity
 from ..vectorize.draw_by_draw import python_only
 from ..vectorize.stabilising import stabilised
 from . import pymc_internals as internals
-from .graphs import program
+from .copying import copy_model
+from .graphs import evaluate, program
 from .potentials import graph_of
 from .reader import ModelReader
 
@@ -55,6 +56,20 @@ def read_density(
     )
 
 
+def read_density_of_any_data(reader: ModelReader) -> tuple[Smooth, Array]:
+    """Return the log density of points that have a data set after the parameters, and the observed data set."""
+    model, data = copy_model(reader.model), {}
+    # A copy can have its variables in another order.
+    model.free_RVs.sort(key=lambda rv: reader.names.index(rv.name))
+    for rv in [model[rv.name] for rv in reader.model.observed_RVs]:
+        old, new = model.rvs_to_values[rv], rv.type(name=rv.name)
+        model.values_to_rvs.pop(old, None)
+        model.rvs_to_values[rv], model.values_to_rvs[new], data[new] = new, rv, evaluate(old)
+    return _smooth(_Layout(model, data), model.logp, "the log density"), _side_by_side(
+        [x[None] for x in data.values()]
+    )[0]
+
+
 @contextmanager
 def _unreadable_if_it_fails() -> Iterator[None]:
     """Leave to `pm.sample` any operation that defeats us; it may still take the model, or say why not."""
@@ -65,18 +80,22 @@ def _unreadable_if_it_fails() -> Iterator[None]:
 
 
 class _Layout:
-    """The columns that each free variable takes up."""
+    """The columns that each free variable takes up, and after them any `data`, which are inputs of the graphs too."""
 
-    def __init__(self, model: pm.Model) -> None:
+    def __init__(self, model: pm.Model, data: dict[Variable, Array] | None = None) -> None:
         self.model, self.variables = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
         with python_only():
             point = model.initial_point(random_seed=0)
         parts = [np.asarray(point[var.name], dtype=float) for var in self.variables]
+        self.parameters = list(self.variables)
+        self.variables += list(data or {})
+        parts += [np.asarray(x, dtype=float) for x in (data or {}).values()]
         self.shapes, self.sizes = [part.shape for part in parts], [part.size for part in parts]
         self.initial = np.concatenate([part.ravel() for part in parts])
         self.discrete = self.mask([not var.dtype.startswith("float") for var in self.variables])
         jitter = np.random.default_rng(0).standard_normal((_TRIAL_POINTS, len(self.initial)))
-        self.trial_points = self.initial + jitter * ~self.discrete
+        is_parameter = self.mask([var in self.parameters for var in self.variables])
+        self.trial_points = self.initial + jitter * (is_parameter & ~self.discrete)
 
     def mask(self, per_variable: list[bool]) -> Array:
         return np.repeat(per_variable, self.sizes)
@@ -117,13 +136,13 @@ class _Function:
         self.layout, self.build, self.label = layout, build, label
 
     @cached_property
-    def _graphs(self) -> list[Variable]:
+    def graphs(self) -> list[Variable]:
         with python_only():
             return self.build()
 
     @cached_property
     def _program(self) -> Any:
-        return program(self.layout.variables, self._graphs, self.label)
+        return program(self.layout.variables, self.graphs, self.label)
 
     @cached_property
     def _plan(self) -> Any:
@@ -150,7 +169,7 @@ class _Function:
     @cached_property
     def _compiled(self) -> Any:
         return pm.compile(
-            self.layout.variables, self._graphs, on_unused_input="ignore", allow_input_downcast=True
+            self.layout.variables, self.graphs, on_unused_input="ignore", allow_input_downcast=True
         )
 
     @_unreadable_if_it_fails()
@@ -164,13 +183,19 @@ class _Function:
         return [np.concatenate(column) for column in zip(*results, strict=True)]
 
 
+def padded(gradient: Array, u: Array) -> Array:
+    """Add zeros for the columns of `u` that hold data."""
+    return np.hstack([gradient, np.zeros((len(u), u.shape[1] - gradient.shape[1]))])
+
+
 def _smooth(layout: _Layout, build: Callable[[], Variable], label: str) -> Smooth:
-    build = cache(build)
     value = _Function(layout, lambda: [build()], label)
-    gradient = _Function(layout, lambda: _gradients(build(), layout.variables), f"the gradient of {label}")
+    gradient = _Function(
+        layout, lambda: _gradients(value.graphs[0], layout.parameters), f"the gradient of {label}"
+    )
     return Smooth(
         lambda u: value(u)[0].astype(float) if len(u) else np.empty(0),
-        lambda u: _side_by_side(gradient(u)) if len(u) else np.empty(u.shape),
+        lambda u: padded(_side_by_side(gradient(u)), u) if len(u) else np.empty(u.shape),
     )
 
 

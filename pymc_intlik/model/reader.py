@@ -80,8 +80,9 @@ class ModelReader:
             )
         return Formula(self.program(reads, outputs, label), [rv.name for rv in reads])
 
-    def predictive(self) -> Formula:
-        """Batch the simulation of every observed variable."""
+    def predictive(self, given: list[Variable] | None = None) -> Formula:
+        """Batch the simulation of every observed variable, `given` some free variables; by default all."""
+        given = self.free if given is None else given
         if self.gaps:
             raise ValueError(
                 f"Data sets cannot be simulated with the gaps {[rv.name for rv in self.gaps]}. Pass only the "
@@ -91,7 +92,8 @@ class ModelReader:
             settle_padding(self.problem, always=True)
         pads = {type(rv.owner.op): self.problem.simulators[i].pads for i, rv in enumerate(self.simulated)}
         return Formula(
-            program(self.free, self.model.observed_RVs, "the observed variables", pads=pads), self.names
+            program(given, self.model.observed_RVs, "the observed variables", pads=pads),
+            [rv.name for rv in given],
         )
 
     @property

@@ -52,9 +52,9 @@ class Result(ABC):
         return advising(FROM_MODEL if "rounds" in self.attrs else advice())
 
     def _forecast(self, errors: Array, prior_share: float, precision: Any, *sizes: float) -> dict[str, Array]:
-        """Return the summary's errors and forecast. More draws would not lower an emulator's error."""
+        """Return the summary's errors and forecast. An emulator or a calibration needs simulations, not draws."""
         columns = forecast_draws(errors, prior_share, precision, *sizes)
-        if self.attrs.get("sampler") != "emulator":
+        if self.attrs.get("sampler") != "emulator" and "calibration" not in self.attrs:
             return columns
         needed = np.ceil(self.attrs["n_simulations"] * (errors / precision) ** 2)
         return {"mc_error": errors, "simulations_needed": needed}

@@ -19,8 +19,10 @@ from ..estimator.curve.exact import tabulate_function
 from ..estimator.inputs import is_pair, read_bounds
 from ..estimator.noise import compress
 from ..estimator.table import Estimate, Table
+from ..estimator.tail_shares import ALTERNATIVES
 from . import intervals, p_values, plots, storage
 from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
+from .calibration import Calibration
 from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors, surface_with_shift_error
 
 if TYPE_CHECKING:
@@ -49,8 +51,12 @@ class IntegratedLikelihood(Result):
         Strings and numbers that say where the curve came from. They are displayed and stored.
     """
 
-    def __init__(self, found: Estimate, name: str, attrs: dict[str, Any]) -> None:
-        self._estimate, self._table = found, found.table
+    def __init__(
+        self, found: Estimate, name: str, attrs: dict[str, Any], calibration: Calibration | None = None
+    ) -> None:
+        self._estimate, self._table, self._calibration = found, found.table, calibration
+        # What confidence intervals are read from.
+        self._confidence = found.table if calibration is None else calibration.table
         self.name, self.attrs = name, attrs
         self.bounds = float(found.bounds[0]), float(found.bounds[1])
         self.effective_draws = float(found.effective_draws)
@@ -169,9 +175,9 @@ class IntegratedLikelihood(Result):
         -------
         IntegratedLikelihood or LikelihoodSurface
         """
-        found, name, attrs = storage.read(path)
+        found, name, attrs, calibration = storage.read(path)
         if isinstance(found, Estimate):
-            return cls(found, name, attrs)
+            return cls(found, name, attrs, calibration)
         return LikelihoodSurface(found, name, attrs)
 
     def log_likelihood(self, x: ArrayLike) -> Any:
@@ -211,7 +217,7 @@ class IntegratedLikelihood(Result):
         Parameters
         ----------
         level : float
-            The confidence level, by the χ² approximation with one degree of freedom.
+            The confidence level, by the χ² approximation with one degree of freedom unless the curve is calibrated.
         support : float, optional
             Cut at this ratio to the peak instead, such as 1/8 or 1/32.
 
@@ -239,8 +245,11 @@ class IntegratedLikelihood(Result):
         The parameters, and the treatment of ends, are those of `interval`.
         """
         depth = intervals.depth_of(level, support)
+        table = self._confidence if support is None else self._table
         with self._own_advice():
-            pieces, problem = intervals.pieces_within(self._table, self.bounds, depth, self.name)
+            pieces, problem = intervals.pieces_within(table, self.bounds, depth, self.name)
+        if problem and table is not self._table:
+            problem = _beyond_calibration(f"The {100 * level:g}% interval for {self.name!r}")
         if problem:
             warn(problem)
         return pieces
@@ -251,7 +260,8 @@ class IntegratedLikelihood(Result):
         Parameters
         ----------
         level : float
-            The confidence level, above 0.5. A 95% limit is an end of the 90% `interval`.
+            The confidence level, above 0.5. A 95% limit is an end of the 90% `interval`, unless the curve is
+            calibrated: the two tails then need not be equal.
         side : {"upper", "lower"}
             Whether the quantity is at most, or at least, the limit.
 
@@ -270,6 +280,10 @@ class IntegratedLikelihood(Result):
             raise ValueError(
                 f"`level` must be between 0.5 and 1 for a one-sided limit, such as 0.95; got {level}."
             )
+        if self._calibration is not None:
+            if np.isnan(found := self._calibration.limit(level, side, self.bounds)):
+                warn(_beyond_calibration(f"The {side} {100 * level:g}% limit for {self.name!r}"))
+            return found
         with held_back() as problems:
             pieces = self.regions(2 * level - 1)
         found = pieces[-1][1] if side == "upper" else pieces[0][0]
@@ -283,7 +297,8 @@ class IntegratedLikelihood(Result):
         """Test that the quantity equals `value`, by the likelihood ratio.
 
         The two-sided p-value is below ``1 - level`` just outside ``regions(level)``, and a one-sided one just beyond
-        ``limit(level)``. For a value on a bound the two-sided one is conservative, usually by a factor of 2.
+        ``limit(level)``. For a value on a bound the two-sided one is about twice too large, unless the curve is
+        calibrated.
 
         Parameters
         ----------
@@ -303,7 +318,7 @@ class IntegratedLikelihood(Result):
         IntLikWarning
             If a p-value is only a bound, or the curve has not reached its peak.
         """
-        one_of("alternative", alternative, p_values.ALTERNATIVES)
+        one_of("alternative", alternative, ALTERNATIVES)
         table, x = self._table, as_numbers("`value`", value)
         if np.isnan(self.mle) and not table.flat:
             with self._own_advice():
@@ -311,16 +326,19 @@ class IntegratedLikelihood(Result):
                     f"The curve of {self.name!r} has not reached its peak, so it gives no p-value. {advice().further}"
                 )
             return np.full(x.shape, np.nan)[()]
-        known, unknown = p_values.nearest_known(table, x)
-        p = p_values.from_root(p_values.signed_root(table, known), alternative)
+        if self._calibration is None:
+            known, unknown = p_values.nearest_known(table, x)
+            p = p_values.from_root(p_values.signed_root(table, known), alternative)
+        else:
+            p, unknown = self._calibration.p_value(x, alternative)
         if unknown.any():
             first, bound = x[unknown][0], np.asarray(p)[unknown][0]
             toward_one = alternative == ("greater" if first > table.grid[table.peak] else "less")
             with self._own_advice():
                 warn(
-                    f"The curve of {self.name!r} is not known at {first:.6g}, so the p-value there is only a bound: "
+                    f"The curve of {self.name!r} does not give a p-value at {first:.6g}, only a bound: "
                     f"report it as p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise "
-                    f"again. {advice().further}"
+                    f"again. {advice().further if self._calibration is None else ''}".strip()
                 )
         return p[()]
 
@@ -344,6 +362,8 @@ class IntegratedLikelihood(Result):
         """
         estimates = np.array([self.mle, *self.interval(level)])
         errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
+        if self._calibration is not None:
+            errors[1:] = intervals.errors_of(self._confidence, intervals.depth_of(level, None))[1:]
         errors[np.isnan(estimates)] = np.nan
         if precision is None:
             width = np.ptp(np.where(np.isnan(estimates[1:]), self.trusted_range, estimates[1:]))
@@ -403,7 +423,7 @@ class IntegratedLikelihood(Result):
 
     def to_dataset(self) -> xr.Dataset:
         """Return the tabulated curve, its standard error and its noise as an `xarray.Dataset`."""
-        return storage.curve_dataset(self._estimate, self.name, self.attrs)
+        return storage.curve_dataset(self._estimate, self.name, self.attrs, self._calibration)
 
     def __mul__(self, other: IntegratedLikelihood) -> IntegratedLikelihood:
         if not isinstance(other, IntegratedLikelihood):
@@ -423,7 +443,7 @@ class IntegratedLikelihood(Result):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         table, depth = self._table, intervals.depth_of(0.95, None)
-        pieces = intervals.pieces_within(table, self.bounds, depth, self.name)[0]
+        pieces = intervals.pieces_within(self._confidence, self.bounds, depth, self.name)[0]
         spread = float(np.ptp(table.grid[table.values >= -depth]))
 
         def span(ends: tuple[float, float]) -> str:
@@ -438,6 +458,15 @@ class IntegratedLikelihood(Result):
         if np.isfinite(self.effective_draws):
             lines["effective draws"] = f"{self.effective_draws:.0f}"
         return f"Integrated likelihood of {self.name}", lines
+
+
+def _beyond_calibration(subject: str) -> str:
+    return f"{subject} is open (NaN), as it reaches beyond what was simulated. Ask for a lower level."
+
+
+def with_calibration(curve: IntegratedLikelihood, calibration: Calibration) -> IntegratedLikelihood:
+    """Return the curve with intervals and p-values from this calibration."""
+    return type(curve)(curve._estimate, curve.name, curve.attrs, calibration)
 
 
 def table_of(curve: IntegratedLikelihood) -> Table:
@@ -513,5 +542,12 @@ def plot_curves(
     if not depth > 0:
         raise ValueError(f"`depth` is how many log units to show and must be positive; got {depth}.")
     one_of("kind", kind, plots.KINDS)
-    entries = [(label, curve.name, curve._table) for label, curve in labelled]
-    return plots.draw_curves(entries, ax, level, band, depth, plots.KINDS[kind], style)
+    plain = kind == "log_likelihood"
+    entries = [(label, curve.name, curve._table if plain else curve._confidence) for label, curve in labelled]
+    # A calibrated interval is not a level cut of the curve, so its ends are marked instead.
+    calibrated = [curve for _, curve in labelled if plain and curve._calibration is not None]
+    cut = None if len(calibrated) == len(labelled) else level
+    ax = plots.draw_curves(entries, ax, cut, band, depth, plots.KINDS[kind], style)
+    for curve in calibrated if level else []:
+        plots.mark_ends(ax, curve.interval(level or 0), level or 0)
+    return ax

@@ -6,8 +6,6 @@ from scipy import special
 from .._utils.validation import Array
 from ..estimator.table import Table
 
-ALTERNATIVES = ("two-sided", "less", "greater")
-
 
 def signed_root(table: Table, x: Array) -> Array:
     """Return the root of twice the fall from the peak, positive below it; NaN where the curve is not known."""

@@ -71,6 +71,21 @@ def draw_curves(
     return ax
 
 
+def mark_ends(ax: Axes, ends: tuple[float, float], level: float) -> None:
+    """Mark the ends of a calibrated interval."""
+    for end in ends:
+        ax.axvline(end, color="0.4", linewidth=0.8, linestyle="--")
+    place: Any = {"xycoords": ax.get_xaxis_transform(), "textcoords": "offset points", "xytext": (0, 3)}
+    ax.annotate(
+        f"calibrated {100 * level:g}%",
+        (np.mean(ends), 0),
+        ha="center",
+        color="0.4",
+        fontsize="small",
+        **place,
+    )
+
+
 def axes_or_new(ax: Axes | None) -> Axes:
     """Return the given axes, or those of a new figure."""
     import matplotlib.pyplot as plt  # here, as it is slow to load

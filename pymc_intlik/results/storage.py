@@ -13,18 +13,23 @@ from .._utils.scales import Scale
 from .._utils.validation import Path
 from ..estimator.surface import NODES, Frame, Lattice, square
 from ..estimator.table import Estimate, Table
+from ..estimator.tail_shares import ALTERNATIVES
+from .calibration import Calibration
 
-FORMAT = Format()
+# Version 2 adds a calibration. A file that has none is written as version 1, which earlier releases can read.
+FORMAT = Format(migrations=(lambda dataset: dataset,))
 _VERSION_KEY = "pymc_intlik_format"
 _PREFIX = "attr_"  # keeps the user's `attrs` apart from the fixed attributes
 _SIZES = ("effective_draws", "posterior_draws", "prior_draws")
 _SCALE_COLUMNS = ("centre", "spread", "low", "high", "power", "width")
 
 
-def curve_dataset(estimate: Estimate, name: str, attrs: Mapping[str, Any]) -> xr.Dataset:
+def curve_dataset(
+    estimate: Estimate, name: str, attrs: Mapping[str, Any], calibration: Calibration | None
+) -> xr.Dataset:
     """Lay out a curve."""
     table = estimate.table
-    variables = {
+    variables: dict[str, Any] = {
         "psi": ("psi", table.grid),
         "log_likelihood": ("psi", table.values),
         "standard_error": ("psi", table.error_at(table.grid)),
@@ -34,6 +39,10 @@ def curve_dataset(estimate: Estimate, name: str, attrs: Mapping[str, Any]) -> xr
     }
     fields: dict[str, Any] = {"kind": "curve", "name": str(name), "bounds": list(map(float, estimate.bounds))}
     fields |= {"discrete": int(table.discrete), "flat": int(table.flat)}
+    if calibration is not None:
+        variables["null"], variables["null_size"] = ("null", calibration.grid), ("null", calibration.sizes)
+        variables["null_share"] = ("alternative", "null"), calibration.shares
+        variables["alternative"], fields[_VERSION_KEY] = ("alternative", list(ALTERNATIVES)), FORMAT.version
     sizes = estimate.effective_draws, estimate.posterior_draws, estimate.prior_draws
     return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), attrs)
 
@@ -62,7 +71,7 @@ def _dataset(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[s
         if not isinstance(value, str | Real | np.bool_):
             raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
     notes = {f"{_PREFIX}{key}": _plain(value) for key, value in attrs.items()}
-    return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT.version, **fields, **notes}).copy(deep=True)
+    return xr.Dataset(variables, attrs={_VERSION_KEY: 1, **fields, **notes}).copy(deep=True)
 
 
 def _plain(value: Any) -> str | int | float:
@@ -72,8 +81,8 @@ def _plain(value: Any) -> str | int | float:
     return int(value) if isinstance(value, Integral | np.bool_) and abs(int(value)) < 2**63 else float(value)
 
 
-def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:
-    """Load an estimate with its name and `attrs`, refusing other files and later formats."""
+def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any], Calibration | None]:
+    """Load an estimate with its name, `attrs` and any calibration, refusing other files and later formats."""
     dataset = xr.load_dataset(os.fspath(path), engine="h5netcdf")
     if _VERSION_KEY not in dataset.attrs:
         raise ValueError(f"{path} does not hold a curve. Pass a file that `to_netcdf` of a curve wrote.")
@@ -87,7 +96,15 @@ def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:
     if fields["kind"] == "curve":
         discrete = bool(fields["discrete"])
         table = Table(arrays["psi"], values, posterior_noise, prior_noise, resolved, discrete, flat)
-        return Estimate(table.with_peak_at_zero(), tuple(fields["bounds"]), *sizes), fields["name"], attrs
+        found = Estimate(table.with_peak_at_zero(), tuple(fields["bounds"]), *sizes)
+        if "null" not in arrays:
+            return found, fields["name"], attrs, None
+        return (
+            found,
+            fields["name"],
+            attrs,
+            Calibration(arrays["null"], arrays["null_share"], arrays["null_size"]),
+        )
     frame = Frame(tuple(Scale(*row) for row in arrays["scale"]), arrays["origin"], arrays["axes"])
     rest = arrays["excluded"] == 1, arrays["bounds"], flat, sizes
     names = tuple(map(str, fields["name"]))
@@ -95,4 +112,5 @@ def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any]]:
         Lattice(frame, values, posterior_noise, prior_noise, resolved, *rest).with_peak_at_zero(),
         names,
         attrs,
+        None,
     )

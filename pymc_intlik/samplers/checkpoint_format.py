@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from .._utils.formats import Format
+from ..estimator.tail_shares import NullSample
 from ..proposals.mixture import Mixture
 from ..proposals.proposal import Proposal
 from ..summaries.features import Features, Ridge
@@ -14,6 +15,7 @@ from .engine.driver import RunState
 from .engine.particles import Particles
 from .mcmc import LockstepChains
 from .metropolis import Candidates, ChainStates, Metropolis, Points
+from .null_simulation import NullSimulation
 from .rejection import Rejection
 from .smc import SMC, Population
 from .summary_learning import SummaryLearner
@@ -21,7 +23,8 @@ from .summary_learning import SummaryLearner
 _STATE = (RunState, Tally, Metric, Particles, Rejection, SMC, Population, Proposal, Mixture)
 _CHAINS = (LockstepChains, Metropolis, ChainStates, Candidates, Points)
 _LEARNING = (SummaryLearner, LearnedDistance, TrainingRegion, SummaryRegression, Features, Ridge)
-CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*_STATE, *_CHAINS, *_LEARNING, Training)}
+_OTHERS = (Training, NullSimulation, NullSample)
+CLASSES: dict[str, type] = {cls.__name__: cls for cls in (*_STATE, *_CHAINS, *_LEARNING, *_OTHERS)}
 
 # For each class of version 1: its name in version 2, and those of its fields.
 _RENAMED_IN_2 = {

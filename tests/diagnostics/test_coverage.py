@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_intlik as il
 from tests.harness import QUIET, Z, normal_model
@@ -121,3 +122,42 @@ def test_fits_on_threads_leave_the_warning_filters_alone():
     with ThreadPoolExecutor(4) as pool:
         il.check_coverage("theta", model=normal_model(), n_datasets=8, draws=100, executor=pool, **QUIET)
     assert [rule for rule in warnings.filters if rule[2] is il.IntLikWarning and rule not in before] == []
+
+
+def test_coverage_across_the_quantity_shows_what_the_average_hides():
+    def shrunk(model, rng):
+        return 0.5 * observation(model) + np.array([-1.4, 1.4])
+
+    truth = [{"theta": 0.0}, {"theta": 3.0}]
+    result = il.check_coverage(
+        "theta", truth=truth, fit=shrunk, n_datasets=400, model=normal_model(), **QUIET
+    )
+    table, exact = result.by_truth(), stats.norm.cdf([2.8, 5.8]) - stats.norm.cdf([-2.8, 0.2])
+    assert table.index.tolist() == [0, 3]
+    assert (np.abs(table["coverage"] - exact) < Z * np.sqrt(exact * (1 - exact) / 200)).all()
+    assert result.plot(kind="by_truth").lines[0].get_ydata() == pytest.approx(table["coverage"])
+
+
+def test_it_checks_the_emulator_itself():
+    options = {"model": normal_model(sigma=20), "n_datasets": 3, "truth": {"theta": 3.0}, **QUIET}
+    result = il.check_coverage("theta", sampler="emulator", max_simulations=2000, **options)
+    exact = il.check_coverage("theta", fit=interval_of(1.96), **options)
+    # An end is a 2.5% quantile, and about half of the simulations inform it.
+    assert np.abs(result.intervals - exact.intervals).max() < Z * 2.7 / np.sqrt(1000)
+
+
+def test_it_checks_a_calibrated_interval_under_flat_priors():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("mean"), pm.math.exp(pm.Flat("log_sd")), observed=[1.0, 2.0, 0.0, 4.0])
+        options = {"n_datasets": 2, "truth": {"mean": 0, "log_sd": 0}, **QUIET}
+        plain = il.check_coverage("mean", sampler="importance", **options)
+        calibrated = il.check_coverage("mean", calibrate=True, max_simulations=4000, **options)
+        with pytest.raises(ValueError, match="values for all of"):
+            il.check_coverage("mean", truth={"mean": 0})
+    # The share of Student's law beyond each calibrated end; the plain end is at a known t.
+    t = (
+        np.sqrt(3 * np.expm1(stats.chi2.ppf(0.95, 1) / 4))
+        * np.ptp(calibrated.intervals, 1)
+        / np.ptp(plain.intervals, 1)
+    )
+    assert np.abs(2 * stats.t.sf(t, 3) - 0.05).max() < Z * np.sqrt(0.05 * 0.95 / 4000)

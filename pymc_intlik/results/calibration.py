@@ -1,0 +1,71 @@
+"""P-values from simulation, tabulated along a curve, and the intervals that inverting them gives."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._utils.validation import Array, Bounds
+from ..estimator.table import Table
+from ..estimator.tail_shares import ALTERNATIVES
+
+_FEWEST_BEYOND = 5  # simulated data sets in a tail; with fewer, its share is only a bound
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """By alternative and point of the `grid`, the share of `sizes` simulations that are as extreme as the data."""
+
+    grid: Array
+    shares: Array
+    sizes: Array
+
+    @cached_property
+    def p_values(self) -> Array:
+        """The shares, each raised to the highest that lies further out, so that no interval has a hole."""
+        shares = np.maximum(self.shares, self.least)
+        upward, downward = (
+            np.maximum.accumulate(shares, axis=1),
+            np.maximum.accumulate(shares[:, ::-1], axis=1)[:, ::-1],
+        )
+        return np.array([np.minimum(upward[0], downward[0]), downward[1], upward[2]])
+
+    @property
+    def least(self) -> Array:
+        """The smallest p-value that the simulations can tell from 0."""
+        return np.minimum(_FEWEST_BEYOND / self.sizes, 1)
+
+    @cached_property
+    def errors(self) -> Array:
+        """The binomial errors of the p-values."""
+        return np.sqrt(self.p_values * (1 - self.p_values) / self.sizes)
+
+    @cached_property
+    def table(self) -> Table:
+        """The log likelihood that would give the two-sided p-values under χ², from which intervals are read."""
+        z = -special.ndtri(self.p_values[0] / 2)
+        noise = z * self.errors[0] / (2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        resolved = np.ones(len(z), bool)
+        return Table(self.grid, -(z**2) / 2, noise[:, None], np.zeros((len(z), 1)), resolved)
+
+    def p_value(self, x: Array, alternative: str) -> tuple[Array, Array]:
+        """Return p-values, and mark those that are only bounds."""
+        row, inside = ALTERNATIVES.index(alternative), x.clip(*self.grid[[0, -1]])
+        if alternative == "two-sided":
+            p = 2 * special.ndtr(-np.sqrt(-2 * np.minimum(self.table.value_at(inside), 0)))
+        else:
+            p = np.interp(inside, self.grid, self.p_values[row])
+        too_small = np.interp(inside, self.grid, self.shares[row] - self.least) < 0
+        return p, ~np.isnan(x) & ((inside != x) | too_small)
+
+    def limit(self, level: float, side: str, bounds: Bounds) -> float:
+        """Return where the one-sided p-value falls to ``1 - level``; NaN if that is beyond the simulations."""
+        grid, p = (
+            (self.grid, self.p_values[1]) if side == "upper" else (self.grid[::-1], self.p_values[2, ::-1])
+        )
+        rejected = int(np.argmax(np.append(p <= 1 - level, True)))
+        if rejected in (0, len(p)):
+            end = float(grid[min(rejected, len(p) - 1)])
+            return end if end in bounds else np.nan
+        return float(np.interp(1 - level, p[[rejected, rejected - 1]], grid[[rejected, rejected - 1]]))

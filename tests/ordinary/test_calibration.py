@@ -1,0 +1,131 @@
+"""Calibrated p-values against exact tests."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_intlik as il
+from benchmarks.textbook import cases
+from pymc_intlik.likelihood import calibrate
+from tests.harness import QUIET, Z, normal_model
+
+FOUR = np.array([1.0, 2.5, -0.5, 4.0])
+
+
+def four_values():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mean"), pm.math.exp(pm.Flat("log_sd")), observed=FOUR)
+    return model
+
+
+def fit(var, model, **options):
+    return il.fit_likelihood(var, model=model, calibrate=True, **QUIET | options)
+
+
+def largest_z(curve, values, exact, alternative="two-sided"):
+    sizes = np.interp(values, curve.to_dataset()["null"], curve.to_dataset()["null_size"])
+    assert sizes.min() > 200, "the simulations are too few to test"
+    return np.max(np.abs(curve.p_value(values, alternative) - exact) / np.sqrt(exact * (1 - exact) / sizes))
+
+
+@pytest.fixture(scope="module")
+def student():
+    return fit("mean", four_values(), max_simulations=10_000)
+
+
+@pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
+def test_four_normal_values_give_students_test_and_chi_squared_does_not(student, alternative):
+    values = np.array([-3.0, -1.0, 0.5, 3.0, 5.0])
+    exact = np.array([stats.ttest_1samp(FOUR, x, alternative=alternative).pvalue for x in values])
+    assert largest_z(student, values, exact, alternative) < Z
+    plain = il.fit_likelihood("mean", model=four_values(), **QUIET).p_value(values, alternative)
+    assert np.max(np.abs(plain - exact) / np.sqrt(exact * (1 - exact) / 10_000)) > Z
+
+
+def test_intervals_limits_and_plots_agree_with_the_p_values(student):
+    assert student.p_value(student.interval(0.9)) == pytest.approx(0.1)
+    assert student.p_value(student.limit(0.9), "less") == pytest.approx(0.1)
+    assert student.p_value(student.limit(0.9, "lower"), "greater") == pytest.approx(0.1)
+    x, p = student.plot(kind="p_value").lines[0].get_data()
+    assert p[100:200] == pytest.approx(student.p_value(x[100:200]))
+    assert [line.get_xdata()[0] for line in student.plot().lines[1:]] == list(student.interval())
+    exact = np.array(stats.ttest_1samp(FOUR, 0).confidence_interval())
+    ends = student.summary().iloc[1:]
+    assert (np.abs(ends["estimate"] - exact) < Z * ends["mc_error"]).all()
+
+
+def test_nothing_is_invented_beyond_the_simulations(student):
+    with pytest.warns(il.IntLikWarning, match="only a bound"):
+        assert student.p_value(1e3) > 1e-4
+    with pytest.warns(il.IntLikWarning, match="beyond what was simulated"):
+        assert np.isnan(student.interval(0.99999)).all()
+
+
+def test_it_saves_and_loads(student, tmp_path):
+    student.to_netcdf(tmp_path / "curve.nc")
+    loaded = il.IntegratedLikelihood.from_netcdf(tmp_path / "curve.nc")
+    assert (loaded.interval(), loaded.limit(), repr(loaded)) == (
+        student.interval(),
+        student.limit(),
+        repr(student),
+    )
+    assert student.to_dataset().attrs["pymc_intlik_format"] == 2
+
+
+def test_feldman_and_cousins():
+    with pm.Model() as model:
+        pm.Poisson("events", pm.HalfFlat("signal") + 3, observed=6)
+    curve = fit("signal", model, max_simulations=600_000)
+    # Their table has (0.15, 8.47). The p-value has steps, so the tolerance is the spacing of the nodes and its error.
+    ends = curve.summary(0.9).iloc[1:]
+    assert (np.abs(ends["estimate"] - [0.15, 8.47]) < 0.1 + Z * ends["mc_error"]).all()
+    assert largest_z(curve, np.zeros(1), stats.poisson.sf(5, 3)) < Z
+
+
+def test_random_effects_are_drawn_afresh(monkeypatch):
+    """With a known residual sd, the groups' means give an exact χ² test of their spread."""
+    means = cases.YIELDS.mean(axis=1)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("batches", pm.Flat("mean"), pm.HalfFlat("sd"), shape=6), 22, observed=means)
+    values = np.array([20.0, 40.0, 80.0])
+    exact = stats.chi2.sf(6 * means.var() / (values**2 + 22**2), 5)
+    assert largest_z(fit("sd", model, max_simulations=5000), values, exact, "greater") < Z
+    monkeypatch.setattr(calibrate, "random_effects", lambda reader: [])
+    assert largest_z(fit("sd", model, max_simulations=5000), values, exact, "greater") > Z
+
+
+def test_budget_checkpoint_and_workers(tmp_path):
+    path = tmp_path / "run.npz"
+    first = fit("mean", four_values(), max_simulations=600, checkpoint=path, random_seed=None)
+    assert first.attrs["n_simulations"] == 600
+    again = fit("mean", four_values(), max_simulations=600, checkpoint=path, random_seed=None)
+    assert again.p_value(0) == first.p_value(0)
+    more = fit("mean", four_values(), max_simulations=900, checkpoint=path, random_seed=None)
+    assert more.attrs["n_simulations"] == 900
+    with pytest.raises(ValueError, match="another model or other data"):
+        fit("mean", cases.maize().model, checkpoint=path, random_seed=None)
+    one, two = (fit("mean", four_values(), max_simulations=600, cores=cores) for cores in (1, 2))
+    assert one.p_value(0) == two.p_value(0)
+
+
+def test_with_no_time_the_curve_is_kept():
+    with pytest.warns(il.IntLikWarning, match="not calibrated"):
+        assert "calibration" not in fit("mean", four_values(), max_seconds=1e-3).attrs
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="a Simulator lacks"):
+        fit("theta", normal_model())
+    with pytest.raises(ValueError, match="needs the importance route"):
+        fit("mean", four_values(), sampler="nuts")
+    with pytest.raises(ValueError, match="at least 500"):
+        fit("mean", four_values(), max_simulations=100)
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("psi"), logp=lambda y, psi: -((y - psi) ** 2), observed=1.0)
+    with pytest.raises(ValueError, match="needs random="):
+        fit("psi", model)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("psi", 0, 3) ** 2, 0.5, observed=9.0)
+    with pytest.raises(ValueError, match="no peak or several"):
+        fit("psi", model)
