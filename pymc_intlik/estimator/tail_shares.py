@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from .._utils.validation import Array
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 _TIE = 1e-4  # in the squared root, within which two data sets are equally extreme
-_HIGHEST_DEGREE = 6  # of the polynomial that the share beyond a given root follows along the curve
-_TRIED_ROOTS = np.array([-2.0, -1.0, 1.0, 2.0])  # at which that degree is chosen
+_HIGHEST_DEGREE = 9  # of the polynomial that the share beyond a given root follows along the curve
+_TRIED_ROOTS = np.array([-2.0, -1.0, -0.5, 1.0, 2.0])  # at which that degree is chosen
 
 
 @dataclass
@@ -31,28 +32,38 @@ class NullSample:
 
 
 def at_each_value(samples: list[NullSample]) -> tuple[Array, Array]:
-    """Return p-values by alternative and value, and the simulations behind each. Steps, as for counts, are kept."""
+    """Return p-values by alternative and value, and the simulations behind each. Steps, as for counts, are kept.
+
+    A step may lie anywhere between two values, so each takes the largest of itself and its neighbours.
+    """
     shares = np.hstack([sample.shares(np.array([sample.observed])) for sample in samples])
-    return shares, np.array([sample.counts.sum() for sample in samples], dtype=float)
+    return ndimage.maximum_filter1d(shares, 3, axis=1), np.array(
+        [sample.counts.sum() for sample in samples], dtype=float
+    )
 
 
 def smoothed(samples: list[NullSample], nodes: Array, at: Array, observed: Array) -> tuple[Array, Array]:
-    """Return the same `at` any values. The law of the root changes slowly, so all the samples speak for each."""
-    sizes = np.array([sample.counts.sum() for sample in samples])
+    """Return the same `at` any values. The law of the root changes slowly, so all the samples speak for each.
+
+    A node that is repeated is on a bound, and has only its own samples.
+    """
+    sizes, distinct = np.array([sample.counts.sum() for sample in samples]), np.unique(nodes)
     tried = np.array([sample.shares(_TRIED_ROOTS)[2] for sample in samples])
-    mean = (sizes @ tried + 1) / (sizes.sum() + 2)
+    inner = sizes * ((nodes == nodes[:, None]).sum(axis=1) == 1)
+    mean = (inner @ tried + 1) / (inner.sum() + 2)
 
     def smoother(degree: int, points: Array) -> Array:
-        basis, there = (
-            np.polynomial.chebyshev.chebvander(2 * (x - nodes[0]) / np.ptp(nodes) - 1, degree)
-            for x in (nodes, points)
-        )
-        return there @ np.linalg.solve((basis.T * sizes) @ basis, basis.T * sizes)
+        """Fit a polynomial in the nodes' rank, which follows faster changes where they are crowded."""
+        ranks = (np.interp(x, distinct, np.linspace(-1, 1, len(distinct))) for x in (nodes, points))
+        basis, there = (np.polynomial.chebyshev.chebvander(rank, degree) for rank in ranks)
+        return there @ np.linalg.solve((basis.T * inner) @ basis, basis.T * inner)
 
     def aic(degree: int) -> float:
-        squares = sizes @ (tried - smoother(degree, nodes) @ tried) ** 2 / (mean * (1 - mean))
+        squares = inner @ (tried - smoother(degree, nodes) @ tried) ** 2 / (mean * (1 - mean))
         return float(squares.sum() + 2 * len(_TRIED_ROOTS) * degree)
 
-    weights = smoother(min(range(min(_HIGHEST_DEGREE + 1, len(nodes))), key=aic), at)
+    weights = smoother(min(range(min(_HIGHEST_DEGREE + 1, int(np.count_nonzero(inner)))), key=aic), at)
+    for bound in np.unique(nodes[inner == 0]):
+        weights[at == bound] = sizes * (nodes == bound) / sizes[nodes == bound].sum()
     shares = np.einsum("ig,gai->ai", weights, np.array([sample.shares(observed) for sample in samples]))
     return shares.clip(0, 1), 1 / (weights**2 @ (1 / sizes))

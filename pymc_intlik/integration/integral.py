@@ -11,7 +11,7 @@ from ..problem.density import Smooth
 from .level_sets import LevelSets
 from .newton import Climbs, climb
 
-_SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
+SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
 MOST_MODES = 8  # that are followed from one value of the quantity to the next
 NEGLIGIBLE = 12.0  # log units of mass below the main mode, where another cannot change the curve
 
@@ -104,7 +104,7 @@ class Integral:
                 self._follow([(mode, value) for mode in self.modes[last]])
 
     def rough(self, t: Array) -> Array:
-        """Return Laplace's approximation: -inf where the density seems to be zero, and NaN where it has no peak."""
+        """Return Laplace's approximation: -inf where the density seems to be zero, and NaN where it is unknown."""
         known, new = np.array(sorted(self.modes)), [value for value in t if value not in self.modes]
         pairs = []
         for value in new:
@@ -117,7 +117,11 @@ class Integral:
             possible = [(start, value) for value in lost for start in self._possible_starts(value)]
             if possible:
                 climbed += self.keep(self.summits(*map(np.array, zip(*possible, strict=True))))
-        possible_at = {summit.t for summit in climbed}
+        # A value that cannot be solved for is unknown too, as nothing shows that its density is zero.
+        unsolved = [
+            x for x in lost if np.isnan(self.levels.solve(self.starts, np.full(len(self.starts), x))[1]).all()
+        ]
+        possible_at = {*unsolved, *(summit.t for summit in climbed)}
         return np.array(
             [np.nan if x not in self.modes and x in possible_at else self.rough_value(x) for x in t]
         )
@@ -156,6 +160,6 @@ class Integral:
                 self.failures.append(summit)
                 continue
             modes = self.modes.get(summit.t, [])
-            if all(self.distance(mode, summit) > _SAME_MODE for mode in modes):
+            if all(self.distance(mode, summit) > SAME_MODE for mode in modes):
                 self.modes[summit.t] = sorted([*modes, summit], key=lambda mode: -mode.log_mass)[:MOST_MODES]
         return summits

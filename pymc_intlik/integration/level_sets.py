@@ -13,8 +13,9 @@ from .._utils.validation import Array, Bounds
 from ..problem.density import Density, Smooth
 
 # Values of a coordinate at which the quantity must be in order. They reach far enough to show its limits.
-_LINE = np.sinh(np.linspace(-30, 30, 301))
-_LINES = 12  # starts through which such a line is drawn
+_LINE = np.sinh(np.linspace(-46, 46, 461))
+_LINES = 24  # starts through which such a line is drawn
+_CORNER = 1e-4  # of the quantity's spread: a step this large beside a level stretch is a corner, not a limit
 _MOST_TRIED = 8  # coordinates; a quantity of more is usually a sum, for which any will do
 _SAME = 1e-9  # relative difference that is only rounding
 _SLOPE_STEP, _SLOPE_ERROR = 1e-6, 1e-2  # of the differences by which PyTensor's slope is checked
@@ -80,26 +81,34 @@ def find_level_sets(density: Density, bounds: Bounds) -> list[LevelSets]:
 
     `bounds` hold the quantity but need not be tight.
     """
-    quantity, starts = density.quantity, density.starts[1 : 1 + 2 * _LINES : 2]
-    slopes = quantity.gradient(starts)
-    uses = np.flatnonzero((np.nan_to_num(slopes) != 0).any(axis=0))
-    found = {}
-    for column in uses[:_MOST_TRIED]:
-        if _is_smooth(quantity, starts, column, slopes[:, column]):
-            found[int(column)] = _limits(quantity, starts, column)
-    limits = {column: ends for column, ends in found.items() if ends is not None}
-    # A limit that is the same on every line is one of the quantity itself.
-    shared = {column: _shared(ends) for column, ends in limits.items()}
-    low = max([bounds[0], *(ends[0] for ends in shared.values() if not np.isnan(ends).any())][:2])
-    high = min([bounds[1], *(ends[1] for ends in shared.values() if not np.isnan(ends).any())][:2])
+    quantity, starts = density.quantity, density.starts[1 : 2 * _LINES : 2]  # those near the initial point
+    slopes, values = quantity.gradient(starts), quantity.value(density.starts)
+    uses = np.flatnonzero((np.nan_to_num(quantity.gradient(density.starts)) != 0).any(axis=0))
+    if not len(uses) or not len(values := values[np.isfinite(values)]):
+        return []
+    unit = float(np.median(np.abs(values - np.median(values))))
+    lines = {int(column): _lines(quantity, density.starts[:_LINES], column) for column in uses[:_MOST_TRIED]}
+    limits = {column: _limits(own, unit) for column, own in lines.items()}
+    usable = [
+        c for c in lines if _is_monotone(lines[c], unit) and _is_smooth(quantity, starts, c, slopes[:, c])
+    ]
+
+    # A limit that one coordinate meets on every line, and that none passes, is one of the quantity itself.
+    widest = np.array(
+        [min(ends[:, 0].min() for ends in limits.values()), max(ends[:, 1].max() for ends in limits.values())]
+    )
+    whole = [column for column in usable if np.isclose(limits[column], widest, _SAME, _SAME * unit).all()]
+    low, high = bounds
+    if whole and len(uses) <= _MOST_TRIED:
+        low, high = (_tighter(given, found, unit) for given, found in zip(bounds, widest, strict=True))
     scale = Scale(low=low, high=high)
     stretch = scale.log_slope(quantity.value(starts))
 
     def awkwardness(column: int) -> tuple[bool, float]:
         unevenness = np.nan_to_num(np.std(np.log(np.abs(slopes[:, column])) + stretch), nan=np.inf)
-        return bool(np.isnan(shared[column]).any()), float(unevenness)
+        return column not in whole, float(unevenness)
 
-    return [LevelSets(quantity, uses, column, scale) for column in sorted(limits, key=awkwardness)]
+    return [LevelSets(quantity, uses, column, scale) for column in sorted(usable, key=awkwardness)]
 
 
 def _is_smooth(quantity: Smooth, starts: Array, column: int, slopes: Array) -> bool:
@@ -112,25 +121,37 @@ def _is_smooth(quantity: Smooth, starts: Array, column: int, slopes: Array) -> b
     return bool(known.any() and (close & (slopes != 0))[known].all())
 
 
-def _limits(quantity: Smooth, starts: Array, column: int) -> Array | None:
-    """Return the quantity's least and greatest value on a line through each start; None if it is not monotone."""
+def _lines(quantity: Smooth, starts: Array, column: int) -> list[Array]:
+    """Return the quantity's finite values along a line through each start."""
     points = np.repeat(starts[:, None], len(_LINE), axis=1)
     points[..., column] = _LINE
+    lines = quantity.value(points.reshape(-1, starts.shape[1])).reshape(len(starts), -1)
+    return [line[np.isfinite(line)] for line in lines if np.isfinite(line).sum() > 2]
+
+
+def _is_monotone(lines: list[Array], unit: float) -> bool:
+    """Tell whether each line only rises or only falls, and never stops dead as a maximum does."""
+    for line in lines:
+        steps, size = np.diff(line), np.maximum(np.abs(line[1:]), np.abs(line[:-1]))
+        if (steps > _SAME * size).any() and (steps < -_SAME * size).any():
+            return False
+        level, large = steps == 0, np.abs(steps) > _CORNER * (unit + size)
+        if (level[1:] & large[:-1]).any() or (level[:-1] & large[1:]).any():
+            return False
+    return bool(lines)
+
+
+def _limits(lines: list[Array], unit: float) -> Array:
+    """Return the least and the greatest value on each line; infinite where it is still moving."""
     limits = []
-    for line in quantity.value(points.reshape(-1, starts.shape[1])).reshape(len(starts), -1):
-        if len(line := line[np.isfinite(line)]) < 2:
-            continue
-        steps, rounding = np.diff(line), _SAME * np.maximum(np.abs(line[1:]), np.abs(line[:-1]))
-        if (steps > rounding).any() and (steps < -rounding).any():
-            return None
-        line = np.sort(line)
-        unit = np.abs(np.median(line)) + np.abs(quantity.value(starts[:1])[0])
-        level = np.abs(line[[1, -2]] - line[[0, -1]]) <= _SAME * (np.abs(line[[0, -1]]) + min(unit, 1))
+    for line in map(np.sort, lines):
+        level = np.abs(line[[1, -2]] - line[[0, -1]]) <= _SAME * (np.abs(line[[0, -1]]) + unit)
         limits.append(np.where(level, line[[0, -1]], [-np.inf, np.inf]))
-    return np.array(limits) if limits else None
+    return np.array(limits) if limits else np.array([[-np.inf, np.inf]])
 
 
-def _shared(limits: Array) -> Array:
-    """Return the lower and the upper limit, each NaN if it differs between the lines."""
-    same = np.isclose(limits, limits[0], rtol=_SAME, atol=_SAME).all(axis=0)
-    return np.where(same, limits[0].round(9), np.nan) + 0.0
+def _tighter(given: float, found: float, unit: float) -> float:
+    """Return the limit that was found, less its rounding error, unless it is the given one or there is none."""
+    if np.isinf(found) or abs(found - given) <= _SAME * (abs(found) + unit):
+        return given
+    return round(float(found), -int(np.log10(_SAME * (abs(found) + unit)))) + 0.0

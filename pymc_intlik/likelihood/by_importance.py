@@ -11,7 +11,7 @@ from .._utils.validation import Array
 from ..estimator.inputs import read_bounds
 from ..estimator.table import INTERVAL_DEPTH, Estimate
 from ..integration.importance import ImportanceSampler
-from ..integration.integral import MOST_MODES, Integral, Summit, UnsuitableError
+from ..integration.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..integration.level_sets import LevelSets
 from ..integration.newton import climb
 from ..integration.nodes import Nodes, explore
@@ -37,6 +37,8 @@ _SAME_PEAK = 0.05  # of the interval's width, between two climbs that have found
 _SEARCH_STARTS = 16  # at each of three values of the quantity, from which other modes are looked for
 # A climb that finds no peak matters if it ends no lower than this below the mode, and this many sds from it.
 _COMPARABLE, _ELSEWHERE = 3.0, 3.0
+# Share of the starts that each reach a mode of their own, which estimates the chance of yet another (Good 1953).
+_MANY_UNSEEN = 0.15
 _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 
@@ -74,6 +76,7 @@ class _Ratio:
     way: LevelSets
     joint: Integral
     prior: Integral
+    unseen: float = 0.0  # the chance that one more start would lead to a new mode
 
     def curve(self, depth: float, bounds: Any, effort: float, rng: Generator) -> IntegratedLikelihood:
         wanted = max(depth, _USUAL_DEPTH) + _SPARE_DEPTH
@@ -124,6 +127,10 @@ class _Ratio:
             lambda u, _: density.joint.value(u), lambda u, _: density.joint.gradient(u), density.starts
         )
         u = found.x[found.peaked]
+        gaps = np.linalg.solve(found.root[found.peaked], (u - u[:, None]).mT)
+        self.unseen = np.sum(np.sum(np.linalg.norm(gaps, axis=1) < SAME_MODE, axis=1) == 1) / len(
+            density.starts
+        )
         t = self.way.scale(density.quantity.value(u))
         rows = np.flatnonzero(np.isfinite(t) & (np.interp(t, rough.t, rough.high, left=0, right=0) == 0))
         rows = rows[np.argsort(t[rows])]
@@ -170,8 +177,14 @@ class _Ratio:
             u = np.array([integral.modes[t][0].u for t in nodes.t[nodes.high]])
             with rechecking() as differing:
                 integral.density.value(u)
+            if integral is self.joint and self._strays(u):
+                raise UnsuitableError(f"{self.model.name!r} is not a smooth function of the parameters")
             if differing:
                 raise UnsuitableError("its density could not be evaluated in batches")
+
+    def _strays(self, u: Array) -> bool:
+        """Tell whether the quantity depends there on a coordinate that it did not depend on at the starts."""
+        return bool(np.delete(self.way.slopes(u)[1], self.way.uses, axis=1).any())
 
     def _result(self, found: Any, nodes: Nodes, sampler: ImportanceSampler, depth: float, bounds: Any) -> Any:
         name, table = self.model.name, found.table
@@ -194,10 +207,11 @@ class _Ratio:
                 "asked for, because the curve levels off: the data do not rule out the values beyond. Ask for no "
                 "more depth than that."
             )
-        if attrs["modes"] == MOST_MODES:
+        if attrs["modes"] == MOST_MODES or self.unseen > _MANY_UNSEEN:
             warn(
-                f"The other parameters have {MOST_MODES} or more modes given {name!r}, so some may be missing from the "
-                "curve. Order the components of a mixture, or sample with pm.sample_smc and use integrated_likelihood."
+                f"The posterior has so many modes that the search has probably missed some, and the curve of {name!r} "
+                "may lack its highest peak. Narrow the priors, order the components of a mixture, or sample with "
+                "pm.sample_smc and use integrated_likelihood."
             )
         curve.regions()  # for its warning of an open interval
         return curve

@@ -37,7 +37,7 @@ from ..samplers.null_simulation import NullSimulation
 from .potential_roles import Potentials, potential_roles
 
 _DEPTH = 9.0  # log units down the curve, where even four normal values have a p-value under 0.001
-# Values, and data sets at each. For continuous data these fix a p-value of 0.05 to about 0.0015.
+# Values, and data sets at each. For continuous data these fix a p-value of 0.05 to between 0.0015 and 0.004.
 _SMOOTH_PLAN = 25, 1000
 # Counts make the p-value jump, so it is not smoothed. Each distinct data set is fitted once, which keeps them cheap.
 _STEPPED_PLAN = 200, 10_000
@@ -45,6 +45,9 @@ _PILOT, _MOSTLY_TIED = (
     2000,
     0.25,
 )  # data sets, and the share of distinct ones up to which they are taken as counts
+_AT_A_BOUND = (
+    6  # times the data sets of another value; the law there is unlike that beside it, and often wanted
+)
 _NUISANCE_DRAWS, _IMPORTANCE_DRAWS = 500, 2000  # at each value
 _GRID_POINTS, _PRIOR_POINTS = 200, 60
 _SOFTENING, _BESIDE_BOUND = (
@@ -70,6 +73,11 @@ def data_simulator(reader: ModelReader, quantity: Quantity, potentials: Potentia
     if not model.observed_RVs or reader.uses_observed(quantity.needs):
         raise ValueError(
             f"calibrate=True needs observed variables, on which {quantity.name!r} does not depend."
+        )
+    if shared := reader.data_on_both_sides():
+        warn(
+            f"{shared} hold both observations and predictors. Calibration keeps the predictors fixed, which is wrong "
+            "if they are lagged observations: use pm.AR for those, or else give the predictors their own pm.Data."
         )
     # An effect that the quantity is made from, or that a constraint ties, cannot be drawn forward.
     tied = reader.lineage([*quantity.needs, *reader.constrained(), *(term.name for term in model.potentials)])
@@ -142,11 +150,15 @@ def calibrated(
             max(len(np.unique(_pilot(null, node, rng), axis=0)) for node in (0, 1)) <= _MOSTLY_TIED * _PILOT
         )
         count, each = _STEPPED_PLAN if stepped else _SMOOTH_PLAN
+        nodes = (
+            np.linspace(span[0], span[1], count) if stepped else _smooth_nodes(span, statistic.ends, count)
+        )
+        count = len(nodes)
         if (budget := options.max_simulations or np.inf) < count * _FEWEST_AT_A_VALUE:
             raise ValueError(
                 f"Calibration needs max_simulations of at least {count * _FEWEST_AT_A_VALUE}. Raise it."
             )
-        _place(null, np.linspace(span[0], span[1], count), joint, rng)
+        _place(null, nodes, joint, rng)
     run, samples = _simulate(null, int(min(each, budget / count)), options, entropy)
     if samples is None:
         warn(
@@ -183,7 +195,8 @@ def _statistic(
         np.array([low, high]) + _BESIDE_BOUND * width * np.array([1, -1]),
     )
     ends = axis(inner.clip(curve.mle - _FURTHEST * width, curve.mle + _FURTHEST * width))
-    span = axis(np.clip(_pieces(curve, _DEPTH)[0], *inner))
+    known = table_of(curve).grid[table_of(curve).resolved][[0, -1]]  # short of any edge of the likelihood
+    span = axis(np.clip(_pieces(curve, _DEPTH)[0], *known).clip(*inner))
 
     # The prior is tabulated densely along the curve, and more thinly out to the ends.
     stretch = np.arcsinh((ends - span.mean()) / np.ptp(span))
@@ -205,6 +218,15 @@ def _statistic(
     quantity = Smooth(lambda u: own.value(u[:, :size]), lambda u: padded(own.gradient(u[:, :size]), u))
     integral = Integral(density, replace(joint.levels, quantity=quantity), joint.columns, joint.starts)
     return SignedRoots(integral, (t, logs), axis, (ends[0], ends[1]), step), observed, tuple(span.clip(*ends))
+
+
+def _smooth_nodes(span: tuple[float, float], ends: tuple[float, float], count: int) -> Array:
+    """Crowd the nodes toward a bound, beside which the law of the ratio changes fastest, and repeat the one on it."""
+    touches = np.equal(span, ends)
+    angles = np.linspace(0 if touches[0] else np.pi / 2, np.pi if touches[1] else np.pi / 2, count)
+    places = -np.cos(angles) if touches.any() else np.arange(count)
+    nodes = np.interp(places, places[[0, -1]], span)
+    return np.pad(nodes, _AT_A_BOUND * touches.astype(int) - touches, "edge")
 
 
 def _place(null: NullModel, nodes: Array, joint: Integral, rng: Generator) -> None:
@@ -280,12 +302,17 @@ def _tabulate(
     if stepped:
         shares, sizes = at_each_value(samples)
     else:
-        x = np.union1d(np.linspace(x[0], x[-1], _GRID_POINTS), axis(np.array(curve.mle)).clip(*x[[0, -1]]))
+        between = np.interp(np.linspace(0, len(x) - 1, _GRID_POINTS), np.arange(len(x)), x)
+        x = np.union1d(between, axis(np.array(curve.mle)).clip(x[0], x[-1]))
         nearest = np.abs(x[:, None] - null.nodes).argmin(axis=1)
         shares, sizes = smoothed(samples, null.nodes, x, null.roots(nearest, x, null.observed))
     grid, table = axis.inverse(x), table_of(curve)
     for end in (0, -1):  # the value beside a bound stands for it
         if x[end] == null.statistic.ends[end] and table.grid[end] == curve.bounds[end]:
             grid[end] = curve.bounds[end]
+    for end in (0, -1):  # beyond an edge the data are impossible
+        if not table.resolved[end]:
+            grid, sizes = np.append(grid, table.grid[end]), np.append(sizes, sizes.max())
+            shares = np.column_stack([shares, [0, end == 0, end != 0]])
     grid, distinct = np.unique(grid, return_index=True)
     return Calibration(grid, shares[:, distinct], sizes[distinct])

@@ -2,7 +2,7 @@
 
 import numpy as np
 from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from .graphs import evaluate
@@ -26,7 +26,7 @@ def random_effects(reader: ModelReader) -> list[str]:
 
 
 def _is_non_centred(reader: ModelReader, rv: Variable) -> bool:
-    """Tell whether it is a vector of standard normals that is used only in products with other parameters."""
+    """Tell whether it is a vector of standard normals that is used only in products with a scale."""
     op = rv.owner.op
     if getattr(op, "name", "") != "normal" or np.prod(reader.shapes[rv.name]) < 2:
         return False
@@ -39,11 +39,20 @@ def _is_non_centred(reader: ModelReader, rv: Variable) -> bool:
             continue
         if _name(node.op) in _MOVES:
             copies.update(node.outputs)
-        elif _name(node.op) in _PRODUCTS and reader.reads(set(node.inputs) - copies):
+        elif _name(node.op) in _PRODUCTS and _is_scale(reader, set(node.inputs) - copies):
             scaled = True
         else:
             return False
     return scaled
+
+
+def _is_scale(reader: ModelReader, factors: set[Variable]) -> bool:
+    """Tell whether these are made of parameters with no covariate, as a standard deviation or a Cholesky factor is."""
+    inputs = [
+        x for x in graph_inputs(factors, blockers=reader.model.basic_RVs) if x not in reader.model.basic_RVs
+    ]
+    arrays = [evaluate(x) for x in inputs if x.owner is None and getattr(x, "dtype", "").startswith("float")]
+    return bool(reader.reads(factors)) and all(np.isin(x, (0, 1)).all() or x.size == 1 for x in arrays)
 
 
 def _name(op: object) -> str:

@@ -210,6 +210,15 @@ class ModelReader:
         found = set(ancestors([self.model[name] for name in names]))
         return {v.name: v.get_value() for v in self.model.data_vars if v in found and hasattr(v, "get_value")}
 
+    def data_on_both_sides(self) -> list[str]:
+        """Name the `pm.Data` whose values feed both an observed value and the parameters of one."""
+        parameters = [x for rv in self.model.observed_RVs for x in rv.owner.inputs]
+        shapes = [
+            x for x in ancestors(parameters) if x.owner and type(x.owner.op).__name__.startswith("Shape")
+        ]
+        both = set(ancestors(parameters, blockers=shapes)) & set(ancestors(self.data.values()))
+        return [var.name for var in self.model.data_vars if var in both]
+
     def changed_data(self) -> Callable[[], list[str]]:
         """Return a function that names the `pm.Data` that has been changed since now."""
         graphs = [*self.model.basic_RVs, *self.data.values(), *self.model.potentials]

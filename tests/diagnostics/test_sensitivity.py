@@ -121,3 +121,7 @@ def test_random_effects_are_known_in_either_form():
             "y", np.ones((3, 2)) @ pm.Normal("slopes", shape=2), pm.HalfNormal("sd"), observed=[1, 2, 3]
         )
     assert random_effects(ModelReader(model)) == []
+    with pm.Model() as model:
+        decay = pm.math.exp(-pm.HalfNormal("rate") * np.array([0.5, 2.0]))
+        pm.Normal("y", pm.Normal("sizes", shape=2) * decay, observed=[1, 2])
+    assert random_effects(ModelReader(model)) == []

@@ -77,10 +77,40 @@ def test_feldman_and_cousins():
     with pm.Model() as model:
         pm.Poisson("events", pm.HalfFlat("signal") + 3, observed=6)
     curve = fit("signal", model, max_simulations=600_000)
-    # Their table has (0.15, 8.47). The p-value has steps, so the tolerance is the spacing of the nodes and its error.
+    # Their table has (0.15, 8.47). The p-value has steps, which can add two nodes' spacing to its error.
     ends = curve.summary(0.9).iloc[1:]
-    assert (np.abs(ends["estimate"] - [0.15, 8.47]) < 0.1 + Z * ends["mc_error"]).all()
+    assert (np.abs(ends["estimate"] - [0.15, 8.47]) < 0.2 + Z * ends["mc_error"]).all()
     assert largest_z(curve, np.zeros(1), stats.poisson.sf(5, 3)) < Z
+
+
+def test_a_step_at_a_round_value_is_taken_on_its_safe_side():
+    with pm.Model() as model:
+        pm.Binomial("y", 5, pm.Beta("p", 1, 1), observed=0)
+    assert fit("p", model, max_simulations=400_000).p_value(0.5) > 1 / 16 - Z * np.sqrt(1 / 16 / 2000)
+
+
+def test_on_and_beside_a_bound():
+    with pm.Model() as model:
+        pm.Normal("y", pm.HalfFlat("mean"), observed=0.5)
+    curve, values = fit("mean", model), np.array([0.0, 1.0, 2.0])
+    # On the bound only one tail counts.
+    assert largest_z(curve, values, stats.norm.sf([0.5, 0.5, 1.5]) * [1, 2, 2]) < Z
+
+
+def test_an_edge_of_the_likelihood_ends_the_interval():
+    with pm.Model() as model:
+        pm.Uniform("y", 0, pm.HalfFlat("end"), observed=[0.3, 0.8, 1.0])
+    low, high = fit("end", model, max_simulations=5000).interval()
+    assert low == pytest.approx(1, abs=1e-3)
+    assert abs(high**-3 - 0.05) < Z * np.sqrt(0.05 * 0.95 / 1000)
+
+
+def test_lagged_observations_are_reported():
+    with pm.Model() as model:
+        series = pm.Data("series", np.arange(6.0))
+        pm.Normal("y", pm.Normal("rho") * series[:-1], observed=series[1:])
+    with pytest.warns(il.IntLikWarning, match="lagged"):
+        fit("rho", model, max_simulations=600)
 
 
 def test_random_effects_are_drawn_afresh(monkeypatch):

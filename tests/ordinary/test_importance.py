@@ -134,6 +134,36 @@ def degrees_of_freedom():
     return model, "nu", lambda nu: stats.t.logpdf(y, nu[..., None]).sum(axis=-1), [0.3, 20]
 
 
+def standardised_mean():
+    """All the starts near PyMC's own have a positive mean, and the data a negative one."""
+    y = np.array([-16.0, 4, -5, -13, 1, -7, -10, -1, -4, -14])
+    with pm.Model() as model:
+        sd, mean = pm.HalfNormal("sd", 20), pm.Normal("mean", 20, 50)
+        pm.Deterministic("effect", mean / sd)
+        pm.Normal("y", mean, sd, observed=y)
+    sds = np.linspace(0.05, 120, 2400)
+
+    def exact(effect):
+        means = effect[..., None] * sds
+        prior = np.log(sds) - (sds / 20) ** 2 / 2 - ((means - 20) / 50) ** 2 / 2
+        logs = -10 * np.log(sds) - 5 * (y.var() + (y.mean() - means) ** 2) / sds**2
+        return special.logsumexp(logs + prior, axis=-1) - special.logsumexp(prior, axis=-1)
+
+    return model, "effect", exact, [-1.8, 0]
+
+
+def tiny_limits():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Uniform("psi", 0, 2.4e-10), 1e-11, observed=1.92e-10)
+    return model, "psi", lambda x: -((x / 1e-11 - 19.2) ** 2) / 2, [1.7e-10, 2.2e-10]
+
+
+def huge_values():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("psi", 1e15, 1e14), 1e13, observed=1.1e15)
+    return model, "psi", lambda x: -((x / 1e13 - 110) ** 2) / 2, [1.07e15, 1.13e15]
+
+
 def two_modes_of_a_nuisance():
     """Their weights change along the curve, and the starts near PyMC's own all lead to one."""
     with pm.Model() as model:
@@ -158,7 +188,10 @@ KINDS = [
     prior_with_only_a_density,
     improper_posterior,
     penalty_as_prior,
+    standardised_mean,
     tiny_units,
+    tiny_limits,
+    huge_values,
     end_of_a_uniform,
     degrees_of_freedom,
     two_modes_of_a_nuisance,
@@ -239,6 +272,24 @@ def test_a_ratio_of_improper_rates_has_no_one_curve():
         pm.Poisson("y", rates, observed=[7, 12])
         with pytest.raises(ValueError, match="as a free variable"):
             fit("ratio")
+
+
+def test_a_quantity_with_a_corner_is_left_to_nuts():
+    with pm.Model():
+        a, b = pm.Normal("a", 30, 20), pm.Normal("b", 0, 20)
+        pm.Deterministic("larger", pt.maximum(a, b))
+        pm.Normal("y", pt.stack([a, b]), observed=[10.0, 15.0])
+        with pytest.raises(ValueError, match="not a smooth"):
+            fit("larger")
+
+
+def test_more_peaks_than_a_search_can_find_are_reported():
+    times = np.arange(200.0)
+    y = np.sin(1.234 * times) + np.random.default_rng(0).normal(size=200)
+    with pm.Model():
+        pm.Normal("y", pt.sin(pm.Uniform("frequency", 0, 3) * times), observed=y)
+        with pytest.warns(il.IntLikWarning, match="so many modes"):
+            fit("frequency")
 
 
 def test_a_funnel_is_not_passed_off_as_a_peak():
