@@ -1,9 +1,10 @@
 """Error against simulations for the emulator, our SMC and sbi: the picture in the README.
 
     pip install sbi
-    python -m benchmarks.emulator.compare emulator SMC sbi     # adds what output/compare.csv lacks, and draws it
+    python -m benchmarks.emulator.compare emulator SMC SMC-learned sbi # adds what output/compare.csv lacks, and draws it
 
-SMC is `fit_likelihood(tolerance="auto", adjust=True)`. sbi is sequential neural posterior estimation in four
+SMC is `sample_smc_abc(tolerance="auto", adjust=True)`, without and with learned summaries.
+sbi is sequential neural posterior estimation in four
 rounds with its default network, on the asinh of the summaries. Its draws become a curve as ours do.
 """
 
@@ -35,9 +36,11 @@ def by_emulator(name, case, budget, seed):
     return emulate(case, budget, seed, from_trace=False)
 
 
-def by_smc(name, case, budget, seed):
+def by_smc(name, case, budget, seed, learn=False):
     options = {"model": case.model, "max_simulations": budget, "random_seed": seed, "progressbar": False}
-    return il.fit_likelihood(case.var, tolerance="auto", adjust=True, **options)
+    summaries = il.LearnedSummaries(case.var) if learn else None
+    trace = il.sample_smc_abc(tolerance="auto", adjust=True, summaries=summaries, **options)
+    return il.integrated_likelihood(trace, case.var, model=case.model)
 
 
 def by_sbi(name, case, budget, seed):
@@ -76,6 +79,7 @@ def by_sbi(name, case, budget, seed):
 METHODS = {
     "emulator": (by_emulator, [500, 2000, 10_000, 30_000], 5),
     "SMC": (by_smc, [2000, 10_000, 100_000, 1_000_000], 5),
+    "SMC-learned": (functools.partial(by_smc, learn=True), [2000, 10_000, 100_000], 5),
     "sbi": (by_sbi, [500, 2000, 10_000], 3),
 }
 
