@@ -1,11 +1,12 @@
 """Error against simulations for the emulator, our SMC and sbi: the picture in the README.
 
     pip install sbi
-    python -m benchmarks.emulator.compare emulator SMC SMC-learned sbi # adds what output/compare.csv lacks, and draws it
+    python -m benchmarks.emulator.compare emulator SMC SMC-learned sbi
 
+That adds what output/compare.csv lacks, and draws it.
 SMC is `sample_smc_abc(tolerance="auto", adjust=True)`, without and with learned summaries.
-sbi is sequential neural posterior estimation in four
-rounds with its default network, on the asinh of the summaries. Its draws become a curve as ours do.
+sbi is sequential neural posterior estimation in four rounds with its default network, on the asinh of the
+summaries. Its draws become a curve as ours do.
 """
 
 import argparse
