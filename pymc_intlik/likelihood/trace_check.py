@@ -143,7 +143,8 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np
     if suspects and not confirmed:
         raise ValueError(
             f"Bambi changes {suspects} after sampling, and this trace lacks what it takes to check them against the "
-            "model. Pass the Bambi model itself as model=."
+            "model. Pass the Bambi model itself as model=, or build it with center_predictors=False and fit it "
+            "with omit_offsets=False."
         )
 
 

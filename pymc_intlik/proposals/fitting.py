@@ -22,6 +22,9 @@ _FLOOR_MARGIN = 8.0  # log units below the least probable draw, where the poster
 _LEAST_PRIOR, _MUCH_PRIOR, _MOST_PRIOR = 0.03, 0.4, 0.9
 # Inflations that are tried, and those that few draws can choose among; tuned.
 _VARIANCES, _FEW_VARIANCES = (1.1, 1.5, 2.0, 2.8), (1.1, 1.5)
+# Sd of the log of prior times likelihood over the draws. On so steep a slope, one tail of the posterior is made of
+# rare matches with large weights, which a narrow proposal would lose; so the wide ones are always tried.
+_STEEP = 1.2
 _FIRST_VARIANCE = 1.3  # inflation of the fit that says how far out a draw lies; tuned
 _CENTRE_WEIGHT = 0.3  # of an error at the centre, where one a standard deviation out adds 1; tuned
 _AIMING_DRAWS = 8  # effective draws per column, and three columns more, for aiming to beat its noise
@@ -115,7 +118,8 @@ def _cheapest(
     counts = size * mixture.shares + _EXTRA_DRAWS
     mixture = replace(mixture, shares=counts / counts.sum())
     enough = size > _AIMING_DRAWS * (d + 3)
-    variances = _VARIANCES if enough else _FEW_VARIANCES
+    steep = np.cov(log_prior + log_like, aweights=weights, ddof=0) > _STEEP**2
+    variances = _VARIANCES if enough or steep else _FEW_VARIANCES
     fit, share = choose([mixture.inflated(variance + d / size) for variance in variances])
     if enough:
         aimed = aim_mixture(replace(fit, dof=_LIGHTER_TAILS * fit.dof), points, log_stakes, log_prior, share)

@@ -12,6 +12,7 @@ import pymc_intlik as il
 from benchmarks.emulator import kinds, regular
 from pymc_intlik.emulator import chain, links
 from pymc_intlik.emulator.error_law import LOG_SCALE
+from pymc_intlik.likelihood import emulator_error
 from pymc_intlik.results.curve import table_of
 from tests.harness import QUIET, USEFUL_ERROR, Z, normal_model
 
@@ -44,6 +45,12 @@ def test_curve_is_exact_within_its_band(make):
 
 
 @pytest.fixture
+def plain_band(monkeypatch):
+    """The band as it would be had the checks missed the fault."""
+    monkeypatch.setattr(emulator_error, "_SHIFT_IF_FAILED", 0)
+
+
+@pytest.fixture
 def too_wide(monkeypatch):
     """An emulator that overstates the noise by half."""
     right = links.full_fit
@@ -56,7 +63,7 @@ def too_wide(monkeypatch):
     monkeypatch.setattr(links, "full_fit", wrong)
 
 
-def test_a_wrong_emulator_fails_that_test_and_its_own_second_estimate(too_wide):
+def test_a_wrong_emulator_fails_that_test_and_its_own_second_estimate(too_wide, plain_band):
     case = kinds.vague_prior()
     with pytest.warns(il.IntLikWarning, match="fails its check for 'psi'.*SMC"):
         curve = fit(case, 8000)
@@ -65,7 +72,13 @@ def test_a_wrong_emulator_fails_that_test_and_its_own_second_estimate(too_wide):
         assert_right(curve, case.reference())
 
 
-def test_ignoring_failures_fails_that_test(monkeypatch):
+def test_a_failed_check_widens_the_band(too_wide):
+    with pytest.warns(il.IntLikWarning, match="fails its check"):
+        curve = fit(kinds.vague_prior(), 8000)
+    assert curve.standard_error(curve.interval()).min() > 0.45
+
+
+def test_ignoring_failures_fails_that_test(monkeypatch, plain_band):
     monkeypatch.setattr(
         chain.SuccessLink, "log_likelihood", lambda self, variables: np.zeros(variables.shape[1])
     )

@@ -81,7 +81,7 @@ def test_nuts_chains_in_different_modes_of_a_nuisance_parameter_are_reported():
         theta, other = pm.Normal("theta", 0, 3), pm.Normal("other", 0, 3)
         pm.Normal("y", pm.math.stack([3 * other**2, theta + 0.3 * other]), observed=[12, 0])
         with pytest.warns(il.IntLikWarning) as caught:
-            il.fit_likelihood("theta", depth=1, draws=200, chains=12, **QUIET)
+            il.fit_likelihood("theta", sampler="nuts", depth=1, draws=200, chains=12, **QUIET)
     assert any("chains disagreed on 'other'" in str(w.message) for w in caught)
 
 

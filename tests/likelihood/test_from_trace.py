@@ -177,9 +177,9 @@ def test_integer_quantity():
 
 def test_improper_and_changed_priors_are_refused():
     with pm.Model():
-        pm.Flat("theta")
+        pm.Deterministic("square", pm.Flat("theta") ** 2)
         with pytest.raises(ValueError, match="'theta' has an improper prior"):
-            il.integrated_likelihood(trace_of(theta=posterior(1, 0, 1)), "theta")
+            il.integrated_likelihood(trace_of(square=posterior(1, 0, 1) ** 2), "square")
     with pm.Model():
         pm.Simulator("y", il.batched(normal), pm.Normal("theta", 0, pm.Data("width", 5.0)), observed=[0.0])
         trace = il.sample_smc_abc(200, **QUIET)

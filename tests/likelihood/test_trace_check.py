@@ -131,7 +131,7 @@ def test_nested_models_and_tensor_starts_can_be_tilted(where):
         with pm.Model("inner"):
             start = pt.as_tensor(0.5) * 2 if where == "initval" else None
             pm.Normal("y", pm.Normal("theta", 0, 1.5, initval=start) + outer, observed=2.0)
-            curve = il.fit_likelihood("theta", draws=1000, chains=2, depth=3, **QUIET)
+            curve = il.fit_likelihood("theta", sampler="nuts", draws=1000, chains=2, depth=3, **QUIET)
     variance = 2 if where == "outer" else 1
     assert curve.attrs["rounds"] > 1
     assert curve_z(curve, lambda x: -((x - 2) ** 2) / (2 * variance), np.linspace(0, 4, 9)) < Z

@@ -19,6 +19,7 @@ from pymc_intlik.vectorize import rules
 from tests.harness import (
     LINE,
     QUIET,
+    SAMPLERS,
     SMALL,
     Case,
     Z,
@@ -121,7 +122,8 @@ def test_a_circular_transform_keeps_one_turn(sample):
     with pm.Model() as model:
         theta = pm.Normal("theta", 0, 3, transform=transforms.circular)
         pm.Simulator("y", il.batched(normal), theta, observed=[3.0])
-    trace = sample(model, 0.5)
+    # Chains linger in the tail by the edge, so a short run is often worth too few draws to test.
+    trace = (SAMPLERS["mcmc"] if sample is SMALL["mcmc"] else sample)(model, 0.5)
     assert np.abs(trace.posterior["theta"]).max() <= np.pi
     assert_posterior(trace, lambda t: pdf(t, 0, 3) * within(3, t, 0.5) * (np.abs(t) <= np.pi))
 
