@@ -47,9 +47,10 @@ def smoothed(samples: list[NullSample], nodes: Array, at: Array, observed: Array
 
     A node that is repeated is on a bound, and has only its own samples.
     """
-    sizes, distinct = np.array([sample.counts.sum() for sample in samples]), np.unique(nodes)
+    sizes = np.array([sample.counts.sum() for sample in samples])
     tried = np.array([sample.shares(_TRIED_ROOTS)[2] for sample in samples])
     inner = sizes * ((nodes == nodes[:, None]).sum(axis=1) == 1)
+    distinct = nodes[inner > 0]  # beyond which the fit is held level
     mean = (inner @ tried + 1) / (inner.sum() + 2)
 
     def smoother(degree: int, points: Array) -> Array:
