@@ -54,7 +54,7 @@ def test_gradients_beat_counting_for_a_derived_quantity():
 def test_harness_catches_a_slope_that_is_off_and_so_does_the_estimator(monkeypatch):
     real = scores.Scores.of
     monkeypatch.setattr(
-        scores.Scores, "of", lambda *given: replace(real(*given), slope=real(*given).slope + 0.8)
+        scores.Scores, "of", lambda *given: replace(real(*given), slope=real(*given).slope + 0.06)
     )
     counted, kept = total_of_rates()
     assert kept is counted

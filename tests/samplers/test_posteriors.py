@@ -1,5 +1,7 @@
 """Every sampler against exact ABC posteriors, and wrong samplers that the same harness must catch."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -38,11 +40,22 @@ def test_exact_posterior(sampler, name):
     assert trace.sample_stats["distance"].max() <= (np.inf if case.tolerance is None else case.tolerance)
 
 
-# Not "against a bound": a fixed walk sticks for so long where a density is infinite that it has no standard error.
+def five_trials():
+    with pm.Model() as model:
+        trials = il.batched(lambda rng, p, size: rng.binomial(5, p, size))
+        pm.Simulator("y", trials, pm.Beta("theta", 1, 16), observed=[0])
+    return model
+
+
+# The same posterior as "flat at a bound", but mostly from the prior. A fixed walk sticks for so long where matches
+# are rare, or where a density is infinite, that its errors are far from normal.
+WALKED = {"bound": replace(CASES["flat at a bound"], model=five_trials), "integer": CASES["integer"]}
+
+
 @pytest.mark.parametrize("sampler", ["mcmc", "mcmc retry", "step"])
-@pytest.mark.parametrize(("name", "variance"), [("flat at a bound", 0.002), ("integer", 4.0)])
+@pytest.mark.parametrize(("name", "variance"), [("bound", 0.002), ("integer", 4.0)])
 def test_fixed_walk_on_the_parameters_own_scale(sampler, name, variance):
-    case = CASES[name]
+    case = WALKED[name]
     assert worst_z(SAMPLERS[sampler](case.model(), case.tolerance, proposal_cov=variance), case) < Z
 
 
@@ -104,6 +117,9 @@ def test_kernel_target_is_that_of_pm_sample_smc():
             assert stats.ttest_ind(statistic(ours, 1), statistic(theirs, 1), equal_var=False).pvalue > 1e-4
 
 
+@pytest.mark.filterwarnings(
+    "ignore:The tolerance of 0.45 widens"
+)  # by about 10%, as the exact curve here allows
 @pytest.mark.parametrize("sampler", ["rejection", "smc", "mcmc", "mcmc retry"])
 def test_poisson_ratio_curve(sampler):
     model, tolerance = poisson_model(), 0.45
