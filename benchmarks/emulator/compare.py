@@ -79,8 +79,8 @@ def by_sbi(name, case, budget, seed):
 # With the budgets and the number of seeds of each.
 METHODS = {
     "emulator": (by_emulator, [500, 2000, 10_000, 30_000], 5),
-    "SMC": (by_smc, [2000, 10_000, 100_000, 1_000_000], 5),
-    "SMC-learned": (functools.partial(by_smc, learn=True), [2000, 10_000, 100_000], 5),
+    "SMC": (by_smc, [2000, 10_000, 100_000, 1_000_000], 3),
+    "SMC-learned": (functools.partial(by_smc, learn=True), [2000, 10_000, 100_000], 3),
     "sbi": (by_sbi, [500, 2000, 10_000], 3),
 }
 

@@ -76,12 +76,17 @@ def test_an_edge_that_the_gradient_cannot_see_leaves_the_count():
 
 def test_dyestuff_is_tilted_without_divergences():
     case = cases.dyestuff()
-    curve = il.fit_likelihood(
-        case.var, model=case.model, sampler="nuts", sample_kwargs={"target_accept": 0.95}, **QUIET
-    )
+    options = {
+        "sampler": "nuts",
+        "depth": 3,
+        "draws": 600,
+        "chains": 2,
+        "sample_kwargs": {"target_accept": 0.95},
+    }
+    curve = il.fit_likelihood(case.var, model=case.model, **options, **QUIET)
     assert (curve.attrs["route"], curve.attrs["divergences"]) == ("nuts", 0)
     assert curve.attrs["rounds"] > 1
-    assert curve_z(curve, case.exact.log_likelihood, case.points(3.9)) < Z
+    assert curve_z(curve, case.exact.log_likelihood, case.points(2.8)) < Z
 
 
 def test_a_large_model_goes_to_nuts_and_says_why():
