@@ -41,7 +41,10 @@ def by_smc(name, case, budget, seed, learn=False):
     options = {"model": case.model, "max_simulations": budget, "random_seed": seed, "progressbar": False}
     summaries = il.LearnedSummaries(case.var) if learn else None
     trace = il.sample_smc_abc(tolerance="auto", adjust=True, summaries=summaries, **options)
-    return il.integrated_likelihood(trace, case.var, model=case.model)
+    try:
+        return il.integrated_likelihood(trace, case.var, model=case.model)
+    except ValueError:  # too few draws for any curve, which counts as a flat one
+        return il.IntegratedLikelihood.from_function(np.zeros_like, case.exact.trusted_range)
 
 
 def by_sbi(name, case, budget, seed):

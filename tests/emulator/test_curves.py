@@ -85,7 +85,7 @@ def test_ignoring_failures_fails_that_test(monkeypatch, plain_band):
     case = kinds.failures()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The emulator fails its check")
-        curve = fit(case)
+        curve = fit(case, 12_000)  # the fault is at most one log unit, which needs a band well under 0.2
     with pytest.raises(AssertionError, match="beyond the band"):
         assert_right(curve, case.reference())
 
