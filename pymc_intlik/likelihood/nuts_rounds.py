@@ -59,8 +59,8 @@ class NutsRounds:
         return tilt
 
     def can_refine(self, excess: float) -> bool:
-        """Tell whether a round that only lowers the error is in order."""
-        return True
+        """Tell whether a round that only lowers the error is in order, as it is not if the chains disagree."""
+        return self.worst_rhat[0] <= _LARGEST_RHAT
 
     def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Array | None:
         """Return the quantities with shape (chain, draw, quantity); None if sampling was cut short."""
