@@ -185,9 +185,7 @@ class _Fitter:
         if self.route:
             return self._whole(model, options)
         if ModelReader(model).simulated:
-            options |= {
-                k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")
-            }
+            options |= self._passed_on()
             trace = sample_smc_abc(self.draws, chains=1, tolerance=self.tolerance, model=model, **options)
             reason = trace.sample_stats.attrs["stop_reason"]
         else:
@@ -203,10 +201,11 @@ class _Fitter:
             trace, self.var, model=model, potentials=self.potentials, random_seed=rng
         )
 
+    def _passed_on(self) -> dict[str, Any]:
+        return {k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")}
+
     def _whole(self, model: Model, options: dict[str, Any]) -> Any:
-        options |= {
-            k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")
-        }
+        options |= self._passed_on()
         options |= {
             "draws": self.draws // 2,
             "chains": 2,

@@ -34,6 +34,7 @@ from ..samplers.engine.checkpoint import Checkpoint
 from ..samplers.engine.driver import Run
 from ..samplers.engine.options import Options
 from ..samplers.null_simulation import NullSimulation
+from ..samplers.setup import resume
 from .potential_roles import Potentials, potential_roles
 
 _DEPTH = 9.0  # log units down the curve, where even four normal values have a p-value under 0.001
@@ -81,8 +82,8 @@ def data_simulator(reader: ModelReader, quantity: Quantity, potentials: Potentia
         )
     # An effect that the quantity is made from, or that a constraint ties, cannot be drawn forward.
     tied = reader.lineage([*quantity.needs, *reader.constrained(), *(term.name for term in model.potentials)])
-    given = [rv for rv in reader.free if rv.name in tied or rv.name not in random_effects(reader)]
-    return reader.predictive(given)
+    redrawn = set(random_effects(reader)) - tied
+    return reader.predictive([rv for rv in reader.free if rv.name not in redrawn])
 
 
 @dataclass
@@ -265,12 +266,7 @@ def _simulate(null: Any, each: int, options: Options, entropy: int) -> tuple[Run
                 "the curve": null.nodes,
             }
             fingerprint["the data"] = null.observed
-            checkpoint = _checkpoint(options, fingerprint)
-            run.state = checkpoint.load() or run.state
-            if run.state.entropy != entropy:
-                raise checkpoint.refusal("was made with another random_seed")
-            run.save = checkpoint.save
-            run.save(run.state)
+            resume(run, _checkpoint(options, fingerprint))
         simulation = run.state.phases.setdefault("calibration", NullSimulation.begin(len(null.nodes)))
         simulation.each, run.state.pending, run.batch_sizes = each, [], simulation.batch_sizes
         with run.progress:

@@ -153,7 +153,7 @@ def start_sampling(
             settings |= {"adjust": options.adjust, "on_error": options.on_error}
             fingerprint = problem_fingerprint(problem, [*quantities, *learn_for], 2 if frugal else 8)
             call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint, FORMAT, CLASSES)
-            _resume(run, call.checkpoint)
+            resume(run, call.checkpoint)
         with run.progress:
             if learn is not None:
                 run.quantities, run.regressor = [quantity.evaluate for quantity in learn_for], learn.regressor
@@ -175,7 +175,8 @@ def _frugal_trials(problem: Problem, options: Options) -> None:
         check_batches(problem, 2 * int(rows / 2))
 
 
-def _resume(run: Run, checkpoint: Checkpoint) -> None:
+def resume(run: Run, checkpoint: Checkpoint) -> None:
+    """Give the run the checkpoint's state, if there is one, and have it save there."""
     if (state := checkpoint.load()) is not None:
         if run.options.random_seed is not None and state.entropy != run.state.entropy:
             raise checkpoint.refusal("was made with another random_seed")
