@@ -52,8 +52,12 @@ def reef(path):
     for prior in ("uniform", "inverse_gamma"):
         model = studies.regression_model(*survey, summaries="raw", noise_prior=prior)
         exact = studies.regression_likelihood(*survey, "latitude", noise_prior=prior)
-        options = {"depth": 2.5, "summaries": "learn", "random_seed": 0, "progressbar": False}
-        print(prior, compare(il.fit_likelihood("beta[latitude]", model=model, **options), exact), flush=True)
+        rows = {}
+        for seed in range(101, 106):
+            options = {"depth": 2.5, "summaries": "learn", "random_seed": seed, "progressbar": False}
+            rows[seed] = compare(il.fit_likelihood("beta[latitude]", model=model, **options), exact)
+            print(prior, seed, rows[seed], flush=True)
+        print(pd.DataFrame(rows).T.describe().loc[["min", "50%", "max"]])
 
 
 def adjustment(_):

@@ -159,6 +159,7 @@ def start_sampling(
                 run.quantities, run.regressor = [quantity.evaluate for quantity in learn_for], learn.regressor
                 budget = options.max_simulations or np.inf
                 learner = run.drive("learn", SummaryLearner.begin(problem.observed.size, budget))
+                learner.check()
                 call.training, call.proposal = learner.sample(), learner.proposal
                 call.metric = replace(metric, learned=learner.distance)
             yield call

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.errors import warn
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
 from ..summaries.learned import LearnedDistance
@@ -22,6 +23,8 @@ _FINAL_SHARE, _NARROWING_SHARE = 0.1, 0.3  # of the budget, which leaves over ha
 _MOST_REGIONS = 16  # each keeps a fifth, so together they narrow any prior enough
 _LEAST_RATE = 0.03  # of simulations within the regions, below which another round costs too much
 _NEARLY_FULL = 0.95  # of a training set; the rest is not worth a round
+# A local gain. Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
+_POOR_FIT = 1.2
 _KEPT = 500  # training draws, for the misfit check
 
 
@@ -76,6 +79,16 @@ class SummaryLearner:
     def sample(self) -> Particles | None:
         """Return draws within the regions, for the misfit check or as the result of a run that stopped."""
         return self.nearest if self.nearest is not None or not self.parts else join(self.parts)
+
+    def check(self) -> None:
+        """Warn if learning ended before its simulations had come close to the data."""
+        summary = self.distance.summary
+        if summary is not None and summary.local_gain > _POOR_FIT:
+            warn(
+                "The summaries were learned from simulations that are mostly unlike the data, so they lose "
+                "information and intervals may be many times too wide. Raise max_simulations if you set it, "
+                "make the vaguest priors narrower, or put a few statistics of your own in sum_stat."
+            )
 
     def _train(self, run: Run, training: Particles, rate: float) -> None:
         values, regions = run.problem.prior.unflatten(training.x), self.distance.regions

@@ -11,6 +11,7 @@ _MAX_COLUMNS = 1024  # of a regression, whose time grows as their square
 _MIN_ROTATED, _MAX_ROTATED = 8, 256
 _LINEAR = 3.0  # robust sds, which leaves a normal summary as it is
 _PENALTIES = np.logspace(-7, 3, 21)  # per row, from none to overwhelming
+_LEAST_FREE = 0.05  # of the degrees of freedom; a fit that leaves fewer has too few to measure its error
 
 
 def _squash(standard: np.ndarray) -> np.ndarray:
@@ -93,9 +94,11 @@ def fit_ridge(features: np.ndarray, responses: np.ndarray) -> tuple[Ridge, np.nd
     design /= spread
     path = RidgePath(design, response)
     shrink = 1 / (path.values + n * _PENALTIES[:, None])
-    free = np.maximum(1 - (shrink @ path.values + 1) / n, 1e-3)
+    free = 1 - (shrink @ path.values + 1) / n
     squares = (response**2).sum(axis=0) - (shrink * (2 - shrink * path.values)) @ path.moments**2
-    best = np.argmin(np.maximum(squares, 0) / free[:, None] ** 2, axis=0)
+    score = np.maximum(squares, 0) / np.maximum(free, _LEAST_FREE)[:, None] ** 2
+    score[free < _LEAST_FREE] = np.inf
+    best = np.argmin(score, axis=0)
     slope = path.slope(n * _PENALTIES[best])
     errors = (response - design @ slope) / free[best]
     slope /= spread[:, None]

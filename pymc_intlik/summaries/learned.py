@@ -38,6 +38,7 @@ class SummaryRegression:
     whitening: np.ndarray | None = None
     origin: np.ndarray | None = None
     error: float = 0.05  # of the fit itself, in posterior sds; the default is typical, for files that lack it
+    local_gain: float = 1.0  # how many times smaller the errors near the data are, if fitted there alone
 
     def predictions(self, features: np.ndarray) -> np.ndarray:
         """Return the predictions, followed by the log sums of squares, which also govern the spread."""

@@ -18,6 +18,9 @@ _KEEP = 0.2  # of the training set, by each region: enough to fit the next propo
 _SPREAD = 1.8  # of the predictions in the last region, in their errors: less leaves nothing to learn from
 _LEFT_OUT = 0.2  # of predictions with that spread, by the smallest region
 _NARROW_ENOUGH = 0.68  # a region that would keep more of the training set is not worth another round
+_WORTHWHILE_GAIN = 1.1  # in `local_gain`, for one more round; a regression that suits the data gives about 1
+_FOLDS = 5  # of its cross-validation, as features chosen on a few rows flatter those rows
+_CERTAIN = 3.0  # standard errors, as a small training set shows gains by chance
 _LEAST_VARIANCE = 0.03  # of the predictions along a direction, in squared errors, for it to be narrowed
 _NEAR_SHARE = 0.3  # of the training set, nearest the data, on which the errors are measured
 _COLLINEAR_RIDGE = 0.002  # so that a quantity which is a function of the parameters leaves them invertible
@@ -56,8 +59,7 @@ def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
 
 def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
     """Return a region around the data and the training rows in it; None if they are close enough already."""
-    observed = fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))[0]
-    gaps = fit.ridge.predict(fit.features(fit.residuals)) - observed
+    gaps = _gaps(fit)
     # The unit is the regression's error, or less along a direction that it predicts poorly, as that may
     # only be because the data lie at the edge of the training set.
     whitening = _whitening(fit.errors, gaps)
@@ -66,10 +68,14 @@ def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
     whitening = whitening @ axes[:, useful] * np.maximum(1, _SPREAD / np.sqrt(variances[useful] + 1e-300))
     distance = np.linalg.norm(gaps @ whitening, axis=1)
     least = _SPREAD * np.sqrt(special.chdtri(useful.sum(), _LEFT_OUT))
-    radius = max(float(np.quantile(distance, _KEEP)), least)
+    closest = float(np.quantile(distance, _KEEP))
+    radius = max(closest, least)
     if (distance <= radius).mean() > _NARROW_ENOUGH:
-        return None
-    ridge = Ridge(fit.ridge.slope @ whitening, (fit.ridge.intercept - observed) @ whitening)
+        # The errors are as large as the predictions. That is the end only if the regression is not to blame.
+        if local_gain(fit, distance <= closest).max() < _WORTHWHILE_GAIN:
+            return None
+        radius = closest
+    ridge = Ridge(fit.ridge.slope @ whitening, (fit.ridge.intercept - _observed(fit)) @ whitening)
     return TrainingRegion(fit.features, ridge, radius), distance <= radius
 
 
@@ -94,15 +100,34 @@ def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
         squares = errors**2
         spread, _ = fit_ridge(predicted, np.log(squares + _LEAST_SQUARE * squares.mean(axis=0) + 1e-300))
         summary.spread = Ridge(spread.slope / _VARIANCE_UNIT, spread.intercept / _VARIANCE_UNIT)
-    summary.origin, summary.error = summary(at_data)[0], _fitting_error(fit, k, regressor)
+    near = _near(fit.errors, _gaps(fit))
+    summary.origin, summary.error = summary(at_data)[0], _fitting_error(fit, near, k, regressor)
+    if regressor is None:  # the gain is the ridge's, and a more flexible regressor may not share it
+        summary.local_gain = float(local_gain(fit, near)[:k].max())
     return summary
 
 
-def _fitting_error(fit: Regression, k: int, regressor: Any) -> float:
+def local_gain(fit: Regression, near: Array) -> Array:
+    """Return the factor by which each response's error on the `near` rows falls, if only they are fitted.
+
+    Under a vague prior for a variance, most simulations are far noisier than the data. They rule the fit,
+    which then misses a signal that is plain near the data. A gain that could be chance counts as none.
+    """
+    residuals, responses = fit.residuals[near], fit.responses[near]
+    errors, fold = np.empty_like(responses), np.arange(len(responses)) % _FOLDS
+    for held_out in (fold == j for j in range(_FOLDS)):
+        features = fit_features(residuals[~held_out], responses[~held_out])
+        ridge, _ = fit_ridge(features(residuals[~held_out]), responses[~held_out])
+        errors[held_out] = responses[held_out] - ridge.predict(features(residuals[held_out]))
+    before, after = fit.errors[near] ** 2, errors**2
+    saved = before - after
+    certain = saved.mean(axis=0) > _CERTAIN * saved.std(axis=0) / np.sqrt(len(saved))
+    return np.where(certain, np.sqrt(before.mean(axis=0) / (after.mean(axis=0) + 1e-300)), 1.0)
+
+
+def _fitting_error(fit: Regression, near: Array, k: int, regressor: Any) -> float:
     """Return by how many posterior sds other training data would move the summaries near the observed ones."""
     design, responses, halves = fit.features(fit.residuals), fit.responses[:, :k], []
-    gaps = fit.ridge.predict(design) - fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))
-    near = _near(fit.errors, gaps)
     for rows in (slice(0, None, 2), slice(1, None, 2)):
         halves.append(fit_ridge(design[rows], responses[rows])[0].predict(design[near]))
         for j in range(k) if regressor is not None else ():
@@ -113,6 +138,16 @@ def _fitting_error(fit: Regression, k: int, regressor: Any) -> float:
     return float(
         np.max(np.std(halves[0] - halves[1], axis=0) / (2 * fit.errors[near, :k].std(axis=0) + 1e-300))
     )
+
+
+def _observed(fit: Regression) -> Array:
+    """Return the predictions from the observed data."""
+    return fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))[0]
+
+
+def _gaps(fit: Regression) -> Array:
+    """Return each training row's predictions less those from the observed data."""
+    return fit.ridge.predict(fit.features(fit.residuals)) - _observed(fit)
 
 
 def _near(errors: Array, gaps: Array) -> Array:

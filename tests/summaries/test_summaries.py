@@ -7,6 +7,7 @@ from scipy import stats
 from sklearn.linear_model import HuberRegressor
 
 import pymc_intlik as il
+from pymc_intlik.summaries.features import fit_ridge
 from tests.harness import LINE, QUIET, SMALL, Case, Z, normal, normal_model, pdf, worst_z, z_score
 
 DATA = np.random.default_rng(0).normal(1, 1, 30)
@@ -60,6 +61,45 @@ def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
     )
     # The cusp at the peak is smoothed, so the tails are compared with each other.
     assert np.abs((shapes - shapes.mean()) / curve.standard_error(grid)).max() < Z
+
+
+def reef_under_a_vague_process_variance():
+    """Most simulations are pure noise beside the data, which are nearly the quietest that the prior allows."""
+    survey = il.studies.simulate_reef_survey(random_seed=0)
+    model = il.studies.regression_model(*survey, summaries="raw", noise_prior="uniform")
+    exact = il.studies.regression_likelihood(*survey, "latitude", noise_prior="uniform")
+    return model, np.ptp(exact.interval()) / (2 * stats.norm.ppf(0.975))
+
+
+def learned_spread(model):
+    summaries = il.LearnedSummaries("beta[latitude]")
+    trace = il.sample_smc_abc(200, tolerance=1, summaries=summaries, model=model, **QUIET)
+    return float(trace.posterior["beta"].sel(coefficient="latitude").std())
+
+
+@pytest.mark.slow
+def test_learning_finds_a_signal_that_noisy_simulations_hide():
+    model, exact_sd = reef_under_a_vague_process_variance()
+    # As for any learned summary, over a quarter of the information must be kept.
+    assert learned_spread(model) < 2 * exact_sd
+
+
+def test_learning_that_stops_too_soon_is_far_too_wide_and_says_so(monkeypatch):
+    monkeypatch.setattr("pymc_intlik.summaries.training._WORTHWHILE_GAIN", np.inf)
+    model, exact_sd = reef_under_a_vague_process_variance()
+    with pytest.warns(il.IntLikWarning, match="mostly unlike the data"):
+        assert learned_spread(model) > 2 * exact_sd
+
+
+@pytest.mark.parametrize("rows", [100, 300, 1000])
+def test_the_regression_knows_its_error_with_more_summaries_than_simulations(rows):
+    rng = np.random.default_rng(0)
+    theta = rng.normal(size=(rows + 2000, 1))
+    # Even the best prediction leaves 1 / 11 of the variance.
+    summaries = theta + rng.normal(0, 10, (len(theta), 1000))
+    ridge, claimed = fit_ridge(summaries[:rows], theta[:rows])
+    actual = theta[rows:] - ridge.predict(summaries[rows:])
+    assert abs(np.log(claimed.std() / actual.std())) < Z * np.sqrt(1 / (2 * rows) + 1 / 4000)
 
 
 def test_very_long_summary():
