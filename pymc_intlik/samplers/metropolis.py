@@ -229,5 +229,7 @@ def make_metropolis(
         move.origin, d = weights @ u, u.shape[1]
         move.first, move.second = np.zeros(d), np.zeros((d, d))
         move.learn(u, weights * effective_size(weights))
-        move.independent = fit_proposal(problem.prior, population.particles.x, population.weights, rng)
+        # A chain holds a state for as long as its importance weight says, and the kernel is part of that.
+        x, log_like = population.particles.x, population.power * population.particles.log_like
+        move.independent = fit_proposal(problem.prior, x, population.weights, rng, log_like)
     return move
