@@ -119,6 +119,7 @@ def test_the_citation_and_the_changelog_are_of_this_version():
     assert f"\n## {il.__version__}\n" in pages.read(ROOT / "CHANGELOG.md")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pymc_intlik.IntLikWarning")  # so few draws give a rough curve
 def test_epidemic_example(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["epidemic.py", "--draws", "150", "--output", str(tmp_path)])

@@ -141,6 +141,7 @@ def test_coverage_across_the_quantity_shows_what_the_average_hides():
     assert result.plot(kind="by_truth").lines[0].get_ydata() == pytest.approx(table["coverage"])
 
 
+@pytest.mark.slow
 def test_it_checks_the_emulator_itself():
     options = {"model": normal_model(sigma=20), "n_datasets": 3, "truth": {"theta": 3.0}, **QUIET}
     result = il.check_coverage("theta", sampler="emulator", max_simulations=2000, **options)

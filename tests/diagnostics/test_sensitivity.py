@@ -51,6 +51,7 @@ def largest_z(result):
     return max(found)
 
 
+@pytest.mark.slow
 def test_a_ratio_under_unequal_informative_priors():
     result = two_rates()
     assert largest_z(result) < Z
@@ -64,6 +65,7 @@ def test_harness_catches_reweighting_of_the_posterior_alone(monkeypatch):
     assert largest_z(two_rates()) > Z
 
 
+@pytest.mark.slow
 def test_the_demo_passes():
     with poisson_model():
         result = il.check_prior_sensitivity(il.sample_smc_abc(tolerance=0.1, **QUIET), "ratio")

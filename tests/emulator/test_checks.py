@@ -51,6 +51,7 @@ def test_misfit(observed):
     assert any("Model misfit" in str(w.message) for w in caught)
 
 
+@pytest.mark.slow
 def test_a_lost_mode_is_noticed(monkeypatch):
     with pm.Model() as model:
         theta = pm.Uniform("theta", -4, 4)
@@ -63,6 +64,7 @@ def test_a_lost_mode_is_noticed(monkeypatch):
         il.sample_emulator(500, model=model, **QUIET)
 
 
+@pytest.mark.slow
 def test_too_few_simulations_for_the_interval():
     with pytest.warns(il.IntLikWarning) as caught:
         il.fit_likelihood(

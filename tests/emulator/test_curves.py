@@ -64,6 +64,7 @@ def too_wide(monkeypatch):
     monkeypatch.setattr(links, "full_fit", wrong)
 
 
+@pytest.mark.slow
 def test_a_wrong_emulator_fails_that_test_and_its_own_second_estimate(too_wide, plain_band):
     case = kinds.vague_prior()
     with pytest.warns(il.IntLikWarning, match="fails its check for 'psi'.*SMC"):
@@ -73,12 +74,14 @@ def test_a_wrong_emulator_fails_that_test_and_its_own_second_estimate(too_wide, 
         assert_right(curve, case.reference())
 
 
+@pytest.mark.slow
 def test_a_failed_check_widens_the_band(too_wide):
     with pytest.warns(il.IntLikWarning, match="fails its check"):
         curve = fit(kinds.vague_prior(), 8000)
     assert curve.standard_error(curve.interval()).min() > 0.45
 
 
+@pytest.mark.slow
 def test_ignoring_failures_fails_that_test(monkeypatch, plain_band):
     monkeypatch.setattr(
         chain.SuccessLink, "log_likelihood", lambda self, variables: np.zeros(variables.shape[1])
@@ -153,6 +156,7 @@ def test_epsilon_plays_no_part_for_a_noisy_simulator():
     assert np.array_equal(*(table_of(curve).values for curve in curves))
 
 
+@pytest.mark.slow
 def test_fit_likelihood_simulates_where_a_strong_prior_would_not():
     case = kinds.strong_prior()
     trace = il.sample_emulator(max_simulations=3000, model=case.model, **QUIET)

@@ -41,6 +41,7 @@ def median_error(problem, reruns, **options):
     return np.median([problem.error(curve) for curve in curves])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [POISSON, CAUCHY, ZERO])
 def test_median_error_without_hints(name):
     assert median_error(PROBLEMS[name], 11) <= 0.10

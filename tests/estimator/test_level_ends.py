@@ -25,6 +25,7 @@ def fit(log_likelihood, size, sign=1):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_interval_ends_on_the_bound_where_the_curve_levels_off(sign):
     # So many draws that the 0.1 between the curve and the cut is four standard errors.

@@ -41,6 +41,7 @@ def test_flat_curves_and_their_products_peak_at_zero():
     assert np.isnan((first * second).mle)
 
 
+@pytest.mark.slow
 def test_band_of_a_flat_curve_covers():
     reruns = [scores(flat_curve(seed), X, 0) for seed in range(40)]
     # The height of the false peak is one error that all points share.

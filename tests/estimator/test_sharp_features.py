@@ -18,6 +18,7 @@ def reruns(problem, count):
     return [scores(from_draws(posterior, problem.prior), x, problem.exact(x)) for posterior in draws]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "count"), [("cusp", 40), ("narrow mode on a wide one", 15)])
 def test_band_covers_a_sharp_peak(name, count):
     assert calibrated(reruns(HARD[name], count))

@@ -84,6 +84,7 @@ def test_both_ways_of_giving_points(surface):
     assert np.isnan(surface.log_likelihood([[3, -3], [50, 0]])).all()
 
 
+@pytest.mark.slow
 def test_exact_prior_and_a_wrong_one():
     posterior = sample(TILTED)[0]
     pair = tuple(posterior.T.reshape(2, 4, -1))
@@ -105,6 +106,7 @@ def test_peak_on_a_bound():
     assert surface.mle[0] == surface.regions()[0][:, 0].min() == 0
 
 
+@pytest.mark.slow
 def test_two_modes_are_two_outlines():
     def log_likelihood(points):
         return np.logaddexp(gaussian([-2, -2], 0.4)(points), gaussian([2, 1], 0.4)(points) - 0.5)
@@ -115,6 +117,7 @@ def test_two_modes_are_two_outlines():
     assert len(surface.regions()) == 2
 
 
+@pytest.mark.slow
 def test_unidentified_quantities_get_no_closed_region():
     for log_likelihood, message in [
         (lambda p: -0.5 * p.sum(axis=1) ** 2, "is open"),

@@ -47,6 +47,7 @@ def test_a_wrong_blur_fails_that_test(monkeypatch):
     assert not is_about(blurs(SAMPLERS["smc"], 1.5), widening(1.5))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*object mode")
 @pytest.mark.parametrize("name", ["step", "retry step"])
 def test_a_steps_trace_shows_its_blur(name):
@@ -63,6 +64,7 @@ def sharp_sum():
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "tolerance", "factor"), [("smc", None, 100), ("mcmc", None, 100), ("rejection", "auto", 9)]
 )
@@ -122,6 +124,7 @@ def influenza(rng, beta, gamma, size):
     return np.stack(counts, axis=-1)
 
 
+@pytest.mark.slow
 def test_a_run_stopped_early_says_how_much_too_wide_it_is():
     """The boarding school's influenza (British Medical Journal, 1978); a particle filter gives (2.91, 4.83)."""
     in_bed = [3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4]
@@ -152,6 +155,7 @@ def decay_model(seed, **options):
     return model
 
 
+@pytest.mark.slow
 def test_a_noise_free_simulators_kernel_is_its_noise_model():
     found = [said(il.sample_smc_abc, 200, model=decay_model(s, epsilon=0.3), **QUIET)[1] for s in range(20)]
     assert sum(map(bool, found)) <= 1

@@ -32,6 +32,7 @@ def largest_z(curve, case):
     return np.abs(z_scores(curve, case.values, case.greater(case.values))).max()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The emulator fails its check")  # the p-values must hold all the same
 @pytest.mark.parametrize("name", ["four_values", "two_samples", "three_lifetimes", "variance", "on_a_bound"])
 def test_the_emulator_gives_the_exact_test(name):
@@ -48,6 +49,7 @@ def test_harness_catches_a_statistic_that_ignores_the_nuisance(monkeypatch):
         assert largest_z(fit(case.model), case) > Z
 
 
+@pytest.mark.slow
 def test_blurred_smc_is_guided_by_an_emulator_and_stays_within_the_budget():
     calls = []
 
@@ -81,6 +83,7 @@ def test_counts_keep_their_steps_and_are_never_liberal():
     assert abs(curve.interval(0.9)[1] - 8.47) < 2 * spacing + Z * np.sqrt(0.1 * 0.9 / 400) / 0.06
 
 
+@pytest.mark.slow
 def test_a_ratio_is_not_lost_among_the_rates_that_determine_it():
     case = cases.ratio_of_rates()
     curve, values = fit(case.model, max_simulations=30_000), case.values
@@ -100,6 +103,7 @@ def test_a_statistic_that_does_not_follow_the_curve_is_reported(share, message, 
         fit(harness.normal_model(), "theta", max_simulations=4000)
 
 
+@pytest.mark.slow
 def test_learned_summaries_do_not_make_the_data_look_extreme():
     with pm.Model() as model:
         pm.Simulator("y", cases.normal, pm.Normal("psi", 0, 20), pm.HalfNormal("sd", 10), observed=cases.FOUR)
@@ -210,6 +214,7 @@ def test_refusals_come_before_any_work():
         fit(cases.four_values().model, ["psi", "log_sd"])
 
 
+@pytest.mark.slow
 def test_check_coverage_runs_the_calibrated_procedure():
     options = {"model": harness.normal_model(sigma=20), "n_datasets": 3, "truth": {"theta": 3.0}, **QUIET}
     found = il.check_coverage("theta", sampler="emulator", calibrate=True, max_simulations=4000, **options)

@@ -22,6 +22,7 @@ def abc_conflict(x):
     return np.log(within(2.5, x, 0.2))
 
 
+@pytest.mark.slow
 def test_plain_curve_is_left_open_and_the_tilted_one_goes_8_down():
     with pm.Model() as model:
         parts = pm.Normal("parts", 0, 0.5**0.5, shape=2, initval=[0.1, 0.1])
@@ -34,6 +35,7 @@ def test_plain_curve_is_left_open_and_the_tilted_one_goes_8_down():
     assert list(model.named_vars) == ["parts", "theta", "y"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("var", "sigma"), [("theta", 1), ("theta", 100), (lambda d: d["theta"] + 0, 1)])
 def test_through_a_simulator_the_prior_does_not_matter(var, sigma):
     curve = il.fit_likelihood(var, model=normal_model(observed=2.5, sigma=sigma), tolerance=0.2, **QUIET)
@@ -68,6 +70,7 @@ def test_integer_quantity():
     assert curve_z(curve, lambda n: stats.binom.logpmf(8, n, 0.5), np.arange(9, 29)) < Z
 
 
+@pytest.mark.slow
 def test_two_modes_one_of_which_the_prior_disfavours():
     with pm.Model():
         pm.Simulator("y", BATCHED, 2 * pm.Normal("theta", 1, 1) ** 2, observed=[8.0])
@@ -156,6 +159,7 @@ def test_ladder_gives_each_tolerance_its_own_curve():
         il.compare_tolerances(trace, "theta", [4], model=model)
 
 
+@pytest.mark.slow
 def test_ladder_settles_at_a_small_tolerance_and_cannot_tell_from_few_draws():
     with poisson_model():
         assert il.compare_tolerances(il.sample_smc_abc(4000, tolerance=0.2, **QUIET), "ratio").settled is True

@@ -58,6 +58,7 @@ def test_function_of_several_elements(regression):
     assert curve_z(curve, bell(2, 0.5**0.5), np.linspace(0.8, 3.2, 20)) < Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second", ["beta[1]", lambda d: d["beta"][..., 1]])
 def test_two_quantities_give_a_surface(regression, second):
     model, trace = regression

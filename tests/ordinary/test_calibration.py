@@ -36,6 +36,7 @@ def student():
     return fit("mean", four_values(), max_simulations=10_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alternative", ["two-sided", "less", "greater"])
 def test_four_normal_values_give_students_test_and_chi_squared_does_not(student, alternative):
     values = np.array([-3.0, -1.0, 0.5, 3.0, 5.0])
@@ -75,6 +76,7 @@ def test_it_saves_and_loads(student, tmp_path):
     assert student.to_dataset().attrs["pymc_intlik_format"] == 2
 
 
+@pytest.mark.slow
 def test_feldman_and_cousins():
     with pm.Model() as model:
         pm.Poisson("events", pm.HalfFlat("signal") + 3, observed=6)
@@ -85,6 +87,7 @@ def test_feldman_and_cousins():
     assert largest_z(curve, np.zeros(1), stats.poisson.sf(5, 3)) < Z
 
 
+@pytest.mark.slow
 def test_a_step_at_a_round_value_is_taken_on_its_safe_side():
     with pm.Model() as model:
         pm.Binomial("y", 5, pm.Beta("p", 1, 1), observed=0)

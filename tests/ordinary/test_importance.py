@@ -44,6 +44,7 @@ def test_rewriting_leaves_a_later_import_free_to_register_its_stage():
     assert "a_later_stage" not in optdb
 
 
+@pytest.mark.slow
 def test_the_band_holds_the_error_of_interpolation_where_sampling_has_none():
     # The nuisance parameters are normal, so their error is the same at every value and cancels.
     case = cases.pre_eclampsia()
@@ -229,6 +230,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", KINDS, ids=lambda make: make.__name__)
 def test_kinds_of_quantity_and_prior(make):
     model, var, exact, ends = make()

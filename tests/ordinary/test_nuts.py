@@ -130,6 +130,7 @@ def test_a_discrete_nuisance_parameter_and_an_improper_prior():
     assert curve_z(curve, exact, np.linspace(-1.3, 2.7, 20)) < Z
 
 
+@pytest.mark.slow
 def test_a_trace_and_a_surface_with_flat_priors():
     with pm.Model():
         pm.Normal("y", pm.Flat("m", shape=2), observed=[1.0, -1.0])

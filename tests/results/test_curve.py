@@ -74,6 +74,7 @@ def test_shapes_follow_the_argument():
     )
 
 
+@pytest.mark.slow
 def test_summary_errors_match_the_scatter_of_reruns():
     rng, reruns = np.random.default_rng(0), 40
     tables = [from_draws(NORMAL.quantile(rng.random(4000)), NORMAL.prior).summary() for _ in range(reruns)]

@@ -199,6 +199,7 @@ def test_bad_arguments_are_refused_before_any_simulation(function, arguments, me
         function(model=normal_model(lambda rng, mean, size: pytest.fail("simulated")), **arguments)
 
 
+@pytest.mark.slow
 def test_rejection_memory_does_not_grow_with_the_simulations():
     def peak(simulations):
         tracemalloc.start()

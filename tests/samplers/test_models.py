@@ -19,6 +19,7 @@ def draws(trace, name="theta"):
     return trace.posterior[name].values
 
 
+@pytest.mark.slow
 @every_sampler
 def test_ode_gets_scalars_and_may_ignore_size(sample):
     times = np.linspace(0, 1, 100)
@@ -123,6 +124,7 @@ def test_each_run_uses_and_stores_its_own_data(sample, wrap):
     assert second.constant_data["x"].values.tolist() == [2, 2, 2]
 
 
+@pytest.mark.slow
 @every_sampler
 @pytest.mark.parametrize("how", ["potential", "ordered", "ordered with unequal means"])
 def test_constraints_hold_and_are_weighed_right(sample, how):
@@ -142,6 +144,7 @@ def test_constraints_hold_and_are_weighed_right(sample, how):
     assert abs(z_score(gap, stats.truncnorm(-centre, np.inf, centre).mean())) < Z
 
 
+@pytest.mark.slow
 @every_sampler
 def test_simulator_never_leaves_the_support(sample):
     def trials(rng, p, n, size):

@@ -31,7 +31,14 @@ STEP_CASES = ("hard cut", "gaussian kernel", "integer", "against a bound")
 
 
 @pytest.mark.parametrize(
-    ("sampler", "name"), [(s, n) for s in SAMPLERS for n in CASES if "step" not in s or n in STEP_CASES]
+    ("sampler", "name"),
+    [
+        # The quick tests keep one case for each sampler.
+        pytest.param(sampler, name, marks=[] if name == "hard cut" else pytest.mark.slow)
+        for sampler in SAMPLERS
+        for name in CASES
+        if "step" not in sampler or name in STEP_CASES
+    ],
 )
 def test_exact_posterior(sampler, name):
     case = CASES[name]
@@ -52,6 +59,7 @@ def five_trials():
 WALKED = {"bound": replace(CASES["flat at a bound"], model=five_trials), "integer": CASES["integer"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["mcmc", "mcmc retry", "step"])
 @pytest.mark.parametrize(("name", "variance"), [("bound", 0.002), ("integer", 4.0)])
 def test_fixed_walk_on_the_parameters_own_scale(sampler, name, variance):
@@ -84,6 +92,7 @@ def test_harness_catches_a_wrong_tolerance():
     assert worst_z(SAMPLERS["rejection"](case.model(), 3 * case.tolerance), case) > Z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.3, 1.0, 2.4])
 def test_algorithm_3_is_biased_as_predicted_and_its_weights_correct_it(step):
     with pm.Model():
@@ -106,6 +115,7 @@ def test_algorithm_3_is_biased_as_predicted_and_its_weights_correct_it(step):
     assert worst_z(trace, biased, weighted=False) < Z
 
 
+@pytest.mark.slow
 def test_kernel_target_is_that_of_pm_sample_smc():
     model = normal_model(normal, epsilon=0.7)
     theirs = pm.sample_smc(500, chains=8, cores=1, model=model, compute_convergence_checks=False, **QUIET)
@@ -117,6 +127,7 @@ def test_kernel_target_is_that_of_pm_sample_smc():
             assert stats.ttest_ind(statistic(ours, 1), statistic(theirs, 1), equal_var=False).pvalue > 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:The tolerance of 0.45 widens"
 )  # by about 10%, as the exact curve here allows

@@ -45,6 +45,7 @@ def test_stage_size():
     assert [stage_size(100, parameters, 100) for parameters in (1, 10, 1000)] == [80, 150, 500]
 
 
+@pytest.mark.slow
 def test_a_hundred_rough_draws_take_about_ten_thousand_simulations():
     traces = runs(12, 100, tolerance=0.15, model=g_and_k_model())
     logs = np.log([trace.sample_stats.attrs["n_simulations"] for trace in traces])
@@ -69,6 +70,7 @@ def test_small_stages_keep_both_modes():
     assert np.abs(shares - 0.5).max() < Z * np.sqrt(0.25 / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["hard cut", "gaussian kernel", "mixed terms"])
 def test_small_runs_pool_to_the_exact_posterior(name):
     case = CASES[name]

@@ -49,6 +49,7 @@ def test_density_matches_root_finding(theta):
     assert log_likelihood(y, np.array([theta], dtype=float))[0] == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_exact_curve_is_the_mean_likelihood_of_prior_draws_with_that_quantile():
     # Few data and a box that cuts the posterior, so that the curve is far from normal.
     y, bounds = np.sort(Y[:20]), {"A": (2.7, 3.6), "B": (0.2, 2), "g": (0, 4), "k": (0, 1)}
@@ -69,6 +70,7 @@ def test_exact_curve_is_the_mean_likelihood_of_prior_draws_with_that_quantile():
     assert not fits([values.sum() for values in likelihoods]), "the posterior must not pass for the curve"
 
 
+@pytest.mark.slow
 def test_exact_intervals_are_those_of_mcmc_on_the_full_likelihood(exact):
     # Posterior intervals from a separate implementation. At n = 1,000 the prior moves an end by about 0.002.
     mcmc = {"q05": (2.113, 2.210), "q10": (2.288, 2.361), "q25": (2.520, 2.585), "q50": (2.887, 3.012)}

@@ -78,6 +78,7 @@ def test_matching_the_table_gives_the_exact_curve():
         assert not agrees(estimate(TABLE, 1000, tolerance=0.15), exact)
 
 
+@pytest.mark.slow
 def test_matching_the_means_gives_their_own_curve():
     table = (0, 8, 3, 1)  # far more discordant pairs than its margins suggest
     curve = estimate(table, 1000, summaries="means")

@@ -36,6 +36,7 @@ def test_no_events_in_x_puts_the_peak_on_zero():
     assert curve.interval() == pytest.approx((0, np.expm1(stats.chi2.ppf(0.95, 1) / 20)), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "ratio_prior", [None, lambda name: pm.LogNormal(name, 0.5, 1.5)], ids=["implied", "own"]
 )

@@ -39,6 +39,7 @@ def test_reml_matches_direct_maximisation_with_three_covariates_and_a_plane():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_prior", PRIORS)
 def test_quadrature_matches_monte_carlo_on_the_definition(noise_prior):
     y, X, z = simulate_reef_survey(8, random_seed=1)

@@ -31,6 +31,7 @@ def test_learned_summary_recovers_the_sufficient_one(sampler, summaries):
     assert trace.sample_stats.attrs["summaries"] == "learned"
 
 
+@pytest.mark.slow
 def test_learned_for_one_quantity_the_width_follows_the_unknown_spread():
     with pm.Model():
         variance = pm.InverseGamma("variance", 0.5, 0.5)
@@ -84,6 +85,7 @@ def test_learning_finds_a_signal_that_noisy_simulations_hide():
     assert learned_spread(model) < 2 * exact_sd
 
 
+@pytest.mark.slow
 def test_learning_that_stops_too_soon_is_far_too_wide_and_says_so(monkeypatch):
     monkeypatch.setattr("pymc_intlik.summaries.training._WORTHWHILE_GAIN", np.inf)
     model, exact_sd = reef_under_a_vague_process_variance()
@@ -102,6 +104,7 @@ def test_the_regression_knows_its_error_with_more_summaries_than_simulations(row
     assert abs(np.log(claimed.std() / actual.std())) < Z * np.sqrt(1 / (2 * rows) + 1 / 4000)
 
 
+@pytest.mark.slow
 def test_very_long_summary():
     data = np.random.default_rng(0).normal(1, 1, 1500)
     with pm.Model() as model:
