@@ -45,7 +45,8 @@ def sample_moments(model, options, rng):
     rows, search = {}, {}
     for tolerance in (*TOLERANCES, 0.25) if options.full else TOLERANCES:
         within = np.flatnonzero(distances.values[0] <= tolerance)
-        traces["Rejection"][tolerance] = rejection.isel(draw=within)
+        traces["Rejection"][tolerance] = closer = rejection.isel(draw=within)
+        closer.sample_stats.attrs = closer.sample_stats.attrs | {"tolerance": tolerance}
         search[tolerance] = f"{tried / within.size:,.0f}" if within.size else f"over {tried:,.0f}"
         rows["Rejection", tolerance] = {"moves": within.size, "accepted": f"{within.size / tried:.5%}"}
 
