@@ -32,6 +32,10 @@ def compare(curve, exact):
     }
 
 
+def print_ranges(rows):
+    print(pd.DataFrame(rows).T.describe().loc[["min", "50%", "max"]])
+
+
 def g_and_k(_):
     rows = {}
     for seed in range(101, 106):
@@ -44,7 +48,7 @@ def g_and_k(_):
             curve = il.integrated_likelihood(trace, name, model=model)
             rows[seed, name] = compare(curve, exact)
             print(seed, name, rows[seed, name], flush=True)
-    print(pd.DataFrame(rows).T.describe().loc[["min", "50%", "max"]])
+    print_ranges(rows)
 
 
 def reef(path):
@@ -57,7 +61,7 @@ def reef(path):
             options = {"depth": 2.5, "summaries": "learn", "random_seed": seed, "progressbar": False}
             rows[seed] = compare(il.fit_likelihood("beta[latitude]", model=model, **options), exact)
             print(prior, seed, rows[seed], flush=True)
-        print(pd.DataFrame(rows).T.describe().loc[["min", "50%", "max"]])
+        print_ranges(rows)
 
 
 def adjustment(_):

@@ -13,10 +13,9 @@ from numpy.random import Generator
 from .._utils.weights import effective_size, resample
 from ..problem.prior import Prior
 from ..problem.problem import Problem
-from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal, propose
 from .engine.particles import Particles
-from .smc import Population
+from .smc import Population, proposal_for
 
 _INDEPENDENT_SHARE = 0.6  # of adaptive proposals; they cross between modes and refresh nuisance parameters
 # Some small steps, which suit the posterior's narrow parts.
@@ -230,6 +229,5 @@ def make_metropolis(
         move.first, move.second = np.zeros(d), np.zeros((d, d))
         move.learn(u, weights * effective_size(weights))
         # A chain holds a state for as long as its importance weight says, and the kernel is part of that.
-        x, log_like = population.particles.x, population.power * population.particles.log_like
-        move.independent = fit_proposal(problem.prior, x, population.weights, rng, log_like)
+        move.independent = proposal_for(problem.prior, population.particles, population.power, rng)
     return move

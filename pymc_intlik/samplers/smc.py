@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.weights import effective_size
+from ..problem.prior import Prior
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
 from ..summaries.adjustment import explained_share
@@ -51,6 +52,13 @@ def stage_size(draws: int, parameters: int, budget: float = np.inf) -> int:
     """Return a stage's effective draws: a share of `draws` or of the `budget`, but enough to fit a proposal."""
     fewest = np.clip(_DRAWS_PER_PARAMETER * parameters, _SMALLEST_STAGE, _ENOUGH_FOR_ANY)
     return int(np.clip(min(_STAGE_SHARE * draws, _BUDGET_SHARE * budget), fewest, _LARGEST_STAGE))
+
+
+def proposal_for(
+    prior: Prior, particles: Particles, power: float, rng: np.random.Generator
+) -> Proposal | None:
+    """Fit a proposal to the target in which the likelihood, a kernel included, is raised to `power`."""
+    return fit_proposal(prior, particles.x, particles.weights(power), rng, power * particles.log_like)
 
 
 def _can_pool(*proposals: Proposal | None) -> bool:
@@ -208,8 +216,7 @@ class SMC:
         self.status = f"stage {len(self.history) + 1}, {level}, {size:.0f}/{self._goal()} draws"
 
     def _fit(self, run: Run, particles: Particles) -> Proposal | None:
-        weights, log_like = particles.weights(self.power), self.power * particles.log_like
-        return fit_proposal(run.problem.prior, particles.x, weights, run.rng(), log_like)
+        return proposal_for(run.problem.prior, particles, self.power, run.rng())
 
     def _refit(self, run: Run, current: Population) -> None:
         proposal = self._fit(run, current.particles)

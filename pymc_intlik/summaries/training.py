@@ -33,6 +33,7 @@ class Regression(NamedTuple):
 
     residuals: Array
     features: Features
+    design: Array  # the features of the residuals
     ridge: Ridge
     errors: Array  # cross-validated
     responses: Array
@@ -49,12 +50,13 @@ def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
     scores = special.ndtri(stats.rankdata(columns, axis=0) / (len(columns) + 1))
     responses = np.where(tame, standard.clip(-_FARTHEST, _FARTHEST), scores)
     features = fit_features(residuals, responses)
-    ridge, errors = fit_ridge(features(residuals), responses)
+    design = features(residuals)
+    ridge, errors = fit_ridge(design, responses)
     unexplained = (errors.var(axis=0) + 1e-300) / (responses.var(axis=0) + 1e-300)
     order = k + np.argsort(unexplained[k:], kind="stable")[:MOST_PARAMETERS]
     keep = [*range(k), *order[unexplained[order] < _UNINFORMED]] or [order[0]]
     ridge = Ridge(ridge.slope[:, keep], ridge.intercept[keep])
-    return Regression(residuals, features, ridge, errors[:, keep], responses[:, keep], k)
+    return Regression(residuals, features, design, ridge, errors[:, keep], responses[:, keep], k)
 
 
 def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
@@ -82,7 +84,7 @@ def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
 def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
     """Return the learned summaries, by the user's own regressor if there is one."""
     k = fit.n_quantities or fit.responses.shape[1]
-    design, at_data = fit.features(fit.residuals), np.zeros_like(fit.residuals[:1])
+    design, at_data = fit.design, np.zeros_like(fit.residuals[:1])
     summary, errors = SummaryRegression(fit.features, fit.ridge, k, []), fit.errors[:, :k]
     if regressor is not None:
         # A flexible regressor flatters its own training set, so its errors are judged on other rows.
@@ -94,9 +96,8 @@ def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
         errors = fit.responses[split:, :k] - summary.predictions(design)[:, :k]
     predicted, observed = summary.predictions(design), summary.predictions(fit.features(at_data))
     summary.whitening = _whitening(errors, predicted[:, :k] - observed[:, :k])
-    if (
-        fit.n_quantities
-    ):  # otherwise all informed parameters are summaries already, and they govern the spread
+    # With no quantity named, all informed parameters are summaries already, and they govern the spread.
+    if fit.n_quantities:
         squares = errors**2
         spread, _ = fit_ridge(predicted, np.log(squares + _LEAST_SQUARE * squares.mean(axis=0) + 1e-300))
         summary.spread = Ridge(spread.slope / _VARIANCE_UNIT, spread.intercept / _VARIANCE_UNIT)
@@ -127,7 +128,7 @@ def local_gain(fit: Regression, near: Array) -> Array:
 
 def _fitting_error(fit: Regression, near: Array, k: int, regressor: Any) -> float:
     """Return by how many posterior sds other training data would move the summaries near the observed ones."""
-    design, responses, halves = fit.features(fit.residuals), fit.responses[:, :k], []
+    design, responses, halves = fit.design, fit.responses[:, :k], []
     for rows in (slice(0, None, 2), slice(1, None, 2)):
         halves.append(fit_ridge(design[rows], responses[rows])[0].predict(design[near]))
         for j in range(k) if regressor is not None else ():
@@ -147,7 +148,7 @@ def _observed(fit: Regression) -> Array:
 
 def _gaps(fit: Regression) -> Array:
     """Return each training row's predictions less those from the observed data."""
-    return fit.ridge.predict(fit.features(fit.residuals)) - _observed(fit)
+    return fit.ridge.predict(fit.design) - _observed(fit)
 
 
 def _near(errors: Array, gaps: Array) -> Array:
