@@ -1,23 +1,15 @@
 """The progress bar, with its forecast."""
 
-import importlib.util
 import time
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 from rich import progress
 from rich.console import Console
 
 
-def _console() -> Console:
-    console = Console()
-    if console.is_jupyter and importlib.util.find_spec("ipywidgets") is None:
-        # Rich would show nothing there, but a notebook can redraw one line of plain text.
-        return Console(force_jupyter=False, force_terminal=True, width=160)
-    return console
-
-
-def _rounded(count: float) -> str:
+def rounded(count: float) -> str:
     """Return a count to two digits, written out unless it is long."""
     return f"{float(f'{count:.1e}'):,.0f}" if count < 1e7 else f"{count:.1e}"
 
@@ -28,6 +20,7 @@ class Progress:
     def __init__(self, title: str, shown: bool) -> None:
         self.bar = None
         self._due = 0.0
+        self._notebook_output: Any = None
         if shown:
             self.bar = progress.Progress(
                 progress.TextColumn(title),
@@ -35,12 +28,19 @@ class Progress:
                 progress.TextColumn("{task.description}", table_column=progress.Column(overflow="fold")),
                 progress.TimeElapsedColumn(),
                 refresh_per_second=4,
-                console=_console(),
+                console=Console(),
             )
             self.task = self.bar.add_task("starting", total=None)
 
     def __enter__(self) -> "Progress":
-        if self.bar is not None:
+        if self.bar is None:
+            return self
+        if self.bar.console.is_jupyter:
+            # Rich's own redrawing needs ipywidgets there, and a notebook garbles a terminal's control codes.
+            from IPython.display import display
+
+            self._notebook_output = display(self.bar, display_id=True)
+        else:
             self.bar.start()
         return self
 
@@ -57,23 +57,27 @@ class Progress:
         if self.bar is None or time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 0.1
-        text = f"{status}; {done:,} simulations, forecast {_rounded(left)} more"
+        text = f"{status}; {done:,} simulations, forecast {rounded(left)} more"
         if np.isfinite(seconds):
             text += f" ({timedelta(seconds=round(min(seconds, 1e11)))} left)"
-        self.bar.update(self.task, description=text, completed=done, total=done + max(left, 1))
+        self._show(text, done, done + max(left, 1))
 
     def note(self, text: str) -> None:
         """Say what is being done between simulations."""
-        if self.bar is not None:
-            self.bar.update(self.task, description=text)
+        self._show(text)
 
     def count(self, done: int, total: int, unit: str) -> None:
         """Show a plain count."""
-        if self.bar is not None:
-            self.bar.update(self.task, description=f"{done}/{total} {unit}", completed=done, total=total)
+        self._show(f"{done}/{total} {unit}", done, total)
 
     def finish(self, text: str, complete: bool) -> None:
         """Leave the closing line."""
+        full = 1 if complete else None
+        self._show(text, full, full)
+
+    def _show(self, text: str, done: int | None = None, total: float | None = None) -> None:
+        """Set the text, and how much of the bar is filled if that is given."""
         if self.bar is not None:
-            full = 1 if complete else None
-            self.bar.update(self.task, description=text, completed=full, total=full)
+            self.bar.update(self.task, description=text, completed=done, total=total)
+        if self._notebook_output is not None:
+            self._notebook_output.update(self.bar)

@@ -112,7 +112,7 @@ def pilot_run(simulations: int = 10_000, *, model: Model | None = None, **option
     with start_sampling("Pilot", reader, "auto", simulations, Options(**options), settings) as call:
         run, problem = call.run, call.run.problem
         draws = pilot_draws(run, simulations) or raise_no_draws(run)
-        run.show_end("done")
+        run.show_end()
         report_failures(run)
         if run.stopped:
             warn(f"The pilot has only {len(draws):,} simulations, because {run.stop_detail}.")

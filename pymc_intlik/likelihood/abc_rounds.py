@@ -98,7 +98,7 @@ class AbcRounds:
         """Report on the run and return the curve's provenance."""
         assert self.population is not None
         run, population = self.call.run, self.population
-        run.show_end("done")
+        run.show_end()
         report_failures(run)
         first = run.state.phases.get("smc")
         tolerance = population.tolerance

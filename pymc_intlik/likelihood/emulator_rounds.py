@@ -60,7 +60,7 @@ class EmulatorRounds:
 
     def finish(self) -> dict[str, Any]:
         """Report on the run and return the curve's provenance."""
-        report_run(self.run, self.training, "done")
+        report_run(self.run, self.training)
         return provenance(self.run, self.training, self.fitted)
 
     def checked(self, curve: Any, number: int) -> Any:

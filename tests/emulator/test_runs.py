@@ -1,6 +1,9 @@
 """Each simulation is precious: budgets, checkpoints, workers and bad input."""
 
+import re
+import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
@@ -71,6 +74,33 @@ def test_the_default_budget_is_reported(capsys):
     trace = il.sample_emulator(200, model=normal_model(), random_seed=0)
     assert trace.sample_stats.attrs["max_simulations"] == trace.sample_stats.attrs["n_simulations"] == 10_000
     assert "10,000 simulations" in " ".join(capsys.readouterr().out.split())
+
+
+def test_the_closing_line_of_a_stopped_run_says_what_is_left(capsys):
+    model = model_of(counted := Counted())
+    counted.interrupt_at = 330
+    with pytest.warns(il.IntLikWarning, match="interrupted"):
+        il.fit_likelihood("theta", model=model, sampler="emulator", max_simulations=600, random_seed=0)
+    line = re.sub(r"\d:\d\d:\d\d", "", capsys.readouterr().out)  # the clock can fall within a wrapped line
+    assert "330 simulations; stopped (interrupted) with a forecast of 270 more" in " ".join(line.split())
+    assert "done" not in line
+
+
+def test_a_notebook_gets_one_output_that_is_redrawn(monkeypatch, capsys):
+    lines, outputs = [], []
+
+    def display(bar, display_id):
+        outputs.append(display_id)
+        return SimpleNamespace(update=lambda bar: lines.append(bar._repr_mimebundle_([], [])["text/html"]))
+
+    monkeypatch.setattr("rich.console._is_jupyter", lambda: True)
+    monkeypatch.setattr("rich._console", None)  # so that no later test inherits a notebook's console
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
+    sample(normal_model(), progressbar=True)
+    assert outputs == [True]
+    assert "forecast" in lines[0]
+    assert "600 simulations" in lines[-1]
+    assert capsys.readouterr().out == ""
 
 
 def test_a_checkpoint_keeps_every_simulation_and_a_larger_budget_carries_on(tmp_path):

@@ -203,5 +203,5 @@ def _simulate(null: Any, each: int, options: Options, entropy: int) -> tuple[Run
         simulation.each, run.state.pending, run.batch_sizes = each, [], simulation.batch_sizes
         with run.progress:
             run.drive("calibration", simulation)
-            run.show_end("done")
+            run.show_end()
     return run, simulation

@@ -132,7 +132,7 @@ class SimulatorCalibration:
                 sampler = EmulatorRounds(run, own.marginal, own.depth, own.bounds)
                 rounds = replace(own, sampler=sampler, rounds=[])
                 rounds.sample()
-                run.show_end("done")
+                run.show_end()
         except (RuntimeError, KeyboardInterrupt) as error:
             if run.stopped:
                 raise layout.stopped_too_soon(run) from error
@@ -156,7 +156,7 @@ class SimulatorCalibration:
         run.batch_sizes = self.first.batch_sizes
         with run.progress:
             training = run.drive("null", NullTraining.begin(self.problem, False))
-            run.show_end("done")
+            run.show_end()
         # The curve is conditioned on the simulator's success, and so is the test.
         rows = np.flatnonzero(np.isfinite(training.summaries[: training.done, 0]))
         if len(rows) < _FEWEST_DATASETS:

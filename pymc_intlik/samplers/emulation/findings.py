@@ -67,7 +67,7 @@ def check_second_estimate(name: str, counts: Counts | None) -> None:
         )
 
 
-def report_run(run: Run, training: Training, outcome: str) -> None:
+def report_run(run: Run, training: Training, outcome: str = "") -> None:
     """Close the progress bar, and warn of failed simulations and an early stop."""
     run.show_end(outcome)
     report_failures(run)

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..._utils.errors import OutOfTimeError
 from ..._utils.interrupts import InterruptGuard
-from ..._utils.progress import Progress
+from ..._utils.progress import Progress, rounded
 from ..._utils.random_streams import borrow_global_generators, entropy_of, stream
 from ..._utils.workers import Workers
 from ...problem.prior import Values
@@ -92,7 +92,7 @@ class Run:
         # For the emulator: how to split a round, and what tilts it toward the curve of a quantity.
         self.batch_sizes = batch_sizes
         self.focus: Any = None
-        self._next_save, self._proposed_here, self._forecast = 0.0, 0, 0.0
+        self._next_save, self._proposed_here, self._left = 0.0, 0, 0.0
         self._interrupts = InterruptGuard()
         self.use(problem)
 
@@ -138,11 +138,15 @@ class Run:
             run.save = lambda _: save(self.state)
         return run
 
-    def show_end(self, outcome: str) -> None:
-        """Leave the progress bar's closing line."""
-        text = f"{outcome}; {self.tally.simulations:,} simulations"
+    def show_end(self, outcome: str = "") -> None:
+        """Leave the progress bar's closing line, which starts with what the run made if that is given."""
+        text = f"{self.tally.simulations:,} simulations"
         if self.stopped:
-            text += f"; stopped ({self.stop_reason}) with a forecast of {self._forecast:.1e} more"
+            text += f"; stopped ({self.stop_reason}) with a forecast of {rounded(self._left)} more"
+        if outcome:
+            text = f"{outcome}; {text}"
+        elif not self.stopped:
+            text = f"done; {text}"
         self.progress.finish(text, not self.stopped)
 
     def drive(self, phase: str, sampler: S) -> S:
@@ -168,6 +172,7 @@ class Run:
                             consistent = True
                         if size is None:
                             break
+                    self._left = max(sampler.forecast - state.offset, 0)  # it was made before the round
                     self._stop_if_hopeless(sampler.forecast)
                     self._round(sampler)
         except KeyboardInterrupt:
@@ -180,7 +185,7 @@ class Run:
         return sampler
 
     def _stop_if_hopeless(self, forecast: float) -> None:
-        self._forecast, seconds = forecast, self._seconds_for(forecast)
+        seconds = self._seconds_for(forecast)
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
         reason = reason_to_give_up(
@@ -214,7 +219,6 @@ class Run:
             partial(_run_batch, sampler.job(int(start), size), state.entropy, state.streams + i, policy)
             for i, (start, size) in enumerate(zip(starts, sizes, strict=True))
         ]
-        left_to_do = sampler.forecast
         with closing(self.workers.map(jobs, sum(sizes), self.deadline)) as results:
             for size, (result, tally) in zip(sizes, results, strict=False):
                 with self._interrupts.deferred():
@@ -225,9 +229,9 @@ class Run:
                     state.offset += size
                     state.pending = [] if enough else state.pending[1:]
                 self._proposed_here += size
-                left_to_do = max(left_to_do - size, 0)
-                seconds = self._seconds_for(left_to_do)
-                self.progress.update(sampler.status, state.tally.simulations, left_to_do, seconds)
+                self._left = max(self._left - size, 0)
+                seconds = self._seconds_for(self._left)
+                self.progress.update(sampler.status, state.tally.simulations, self._left, seconds)
                 self._save_if_due()
                 if enough:
                     break
