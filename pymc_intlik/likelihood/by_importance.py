@@ -43,11 +43,16 @@ _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 
 def curve_by_importance(
-    model: DensityOfQuantity, depth: float, bounds: Any, effort: float, rng: Generator
+    model: DensityOfQuantity,
+    depth: float,
+    bounds: Any,
+    effort: float,
+    rng: Generator,
+    deadline: float = np.inf,
 ) -> tuple[IntegratedLikelihood, tuple[Integral, Integral]]:
     """Return the curve down to `depth` at least, with its joint and prior integrals, or raise `UnsuitableError`.
 
-    `effort` multiplies the draws.
+    `effort` multiplies the draws, and the `deadline` is a time of `time.monotonic`.
     """
     density = model.density
     if density.discrete.any():
