@@ -27,12 +27,13 @@ class Options:
     checkpoint: Path | None = None
     summaries: Any = None
     adjust: bool = False
+    simulation_timeout: float | None = None
     share: ClassVar[str] = ""  # what to call the budgets, if they are only part of the user's
 
     def __post_init__(self) -> None:
         if self.cores is not None:
             check_count("cores", self.cores)
-        for name in ("max_simulations", "max_seconds"):
+        for name in ("max_simulations", "max_seconds", "simulation_timeout"):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and float(value) > 0):
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
