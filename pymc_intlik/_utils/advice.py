@@ -1,12 +1,24 @@
 """The remedies that messages offer, which depend on the call in progress."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from typing import Any
 
 _EMULATOR = "Or use {}, which needs no tolerance and only thousands of simulations."
 _TOO_COSTLY = ("max_simulations", "max_seconds", "forecast")  # the stops that fewer simulations would avoid
+_TO_FINISH = {
+    "interrupted": "To finish, run it again.",
+    "forecast": "To go on all the same, set max_simulations or max_seconds.",
+    "stalled": (
+        "A larger budget would not help: ask for a larger tolerance than was reached, or build any constraints "
+        "into the priors."
+    ),
+}
+_TRANSFORM = "use a transform that spreads the draws out there, such as arcsinh((x - place) / width)"
+# A curve's note that its tolerance is not in units of epsilon, so that a smaller number may be a looser cut.
+AUTO_UNITS = {"tolerance_units": 'chosen by "auto"'}
 
 
 @dataclass(frozen=True)
@@ -21,27 +33,32 @@ class Advice:
     further: str = (
         "To go further, use fit_likelihood, which samples where the curve needs it, or a wider prior."
     )
-    subset: str = (
-        "Make the curve from only the draws in one region, or for a transform that spreads them out."
+    # Without `bounds`, the place where the draws were cut would pass for a cliff and end the interval.
+    detail: str = (
+        f"{_TRANSFORM}, or look at one region alone: keep only its draws, and give its limits as `bounds`"
     )
     atom: str = "Remove that value from both samples to get the curve elsewhere."
     emulator: str = _EMULATOR.format("sample_emulator")
 
 
 FROM_DRAWS = Advice()
-_WITH_MODEL = "Narrow its prior to where the posterior lies, or make it a free variable of the model."
+_WITH_MODEL = (
+    "Sample again with its own prior narrowed to where the posterior lies, or rewritten as a free variable "
+    "that has a density."
+)
 FROM_TRACE = replace(
     FROM_DRAWS,
     more_draws="Sample for longer, and check that the chains agree.",
     more_prior="Pass model= in place of prior draws, or prior= with more draws or the log density.",
     discrete="If it takes only a few values, number them with integers.",
     continuous="If it has very many values, group them.",
-    subset="Use a transform that spreads the draws out, or sample again with the prior narrowed to one region.",
+    detail=f"{_TRANSFORM}, or look at one region alone: sample again with the quantity's prior cut down to it",
     atom="To get the curve elsewhere, sample again under a prior without that point mass.",
 )
-FROM_TRACE_AND_MODEL = replace(FROM_TRACE, more_prior=_WITH_MODEL)
+FROM_TRACE_AND_MODEL = replace(FROM_TRACE, more_prior=f"{_WITH_MODEL} Or pass its log density as prior=.")
 FROM_MODEL = replace(
     FROM_TRACE_AND_MODEL,
+    more_prior=_WITH_MODEL,
     more_draws="Raise `draws`, and the budget if there is one.",
     stuck="Reparameterise the model, for instance with non-centred effects.",
     further="To go further, raise `draws` and the budget; a curve that levels off has no end to find.",
@@ -53,6 +70,29 @@ _current = ContextVar("advice", default=FROM_DRAWS)
 def advice() -> Advice:
     """Return the advice for the call in progress."""
     return _current.get()
+
+
+def to_finish(stop_reason: str) -> str:
+    """Return the remedy for a run that stopped for this reason."""
+    return _TO_FINISH.get(stop_reason, "To finish, raise the budget.")
+
+
+def closer_match(attrs: Mapping[str, Any]) -> str:
+    """Return how to match the data more closely than the run that a curve's `attrs` describe."""
+    if "tolerance_units" in attrs:
+        return (
+            "sample again with epsilon set to each summary's standard error and a tolerance of about 1 "
+            '(a number is measured in epsilons, not in the units that "auto" chose)'
+        )
+    if attrs.get("tolerance", "kernel") == "kernel":
+        return "sample again with a smaller epsilon, or a small numeric tolerance"
+    return "sample again with a smaller numeric tolerance"
+
+
+def or_cheaper(stop_reason: str) -> str:
+    """Return a sentence on how to need fewer simulations; empty unless cost stopped the run."""
+    cheaper = " A new run would cost less with a larger tolerance or epsilon, or fewer summaries."
+    return cheaper if stop_reason in _TOO_COSTLY else ""
 
 
 def or_emulator(stop_reason: str) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .._utils.advice import to_finish
 from .._utils.errors import warn
 from .._utils.validation import check_count
 from ..model.reader import Model, ModelReader
@@ -115,7 +116,10 @@ def pilot_run(simulations: int = 10_000, *, model: Model | None = None, **option
         run.show_end()
         report_failures(run)
         if run.stopped:
-            warn(f"The pilot has only {len(draws):,} simulations, because {run.stop_detail}.")
+            warn(
+                f"The pilot has only {len(draws):,} simulations, because {run.stop_detail}. "
+                f"{to_finish(run.stop_reason)}"
+            )
     scale = rescale(problem, draws.residuals, None)
     scales = {s.name: scale[columns].reshape(s.observed.shape) for s, columns in problem.summary_columns}
     return Pilot(draws.distance, scales, distances(problem, draws.residuals, scale))

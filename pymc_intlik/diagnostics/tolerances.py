@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.advice import advising
+from .._utils.advice import advising, closer_match
 from .._utils.errors import held_back, warn
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group
@@ -160,7 +160,7 @@ def _judge(
     Comparing the curves as they stand would flatter them: with many summaries, an eighth of the draws is
     only a slightly smaller tolerance.
     """
-    remedy = "Sample again with a smaller tolerance or epsilon."
+    remedy = f"To settle it, {closer_match(curve.attrs)}."
     if "noise_free" in curve.attrs:
         return (
             None,

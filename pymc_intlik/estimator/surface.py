@@ -218,7 +218,7 @@ def _check_counts(posterior: Binned, prior: Binned, label: str) -> None:
     if posterior.count.max() > max(_CROWDED_SHARE * posterior.count.sum(), _CROWDED_DRAWS):
         warn(
             f"The posterior of {label} has a mode or ridge much narrower than its whole extent, which the "
-            f"surface blurs. {advice().subset}"
+            f"surface blurs. To resolve it, {advice().detail}."
         )
 
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.advice import or_emulator
+from .._utils.advice import AUTO_UNITS, or_cheaper, or_emulator, to_finish
 from .._utils.errors import warn
 from .._utils.scales import Scale
-from .._utils.weights import normalise, resample_evenly
+from .._utils.weights import effective_size, normalise, resample_evenly
 from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
+from ..samplers.engine.particles import join
 from ..samplers.engine.reporting import report_failures
 from ..samplers.output import adjusted, check_population, kept_residuals, provenance
 from ..samplers.setup import SamplingCall
@@ -36,7 +37,8 @@ class AbcRounds:
     def __init__(self, call: SamplingCall, quantities: list[Quantity]) -> None:
         self.call, self.quantities = call, quantities
         self.problem = call.run.problem
-        self.population: Population | None = None
+        self.first: Population | None = None
+        self.population: Population | None = None  # of the last round
         self.tilt: Tilt | None = None
         self.residuals: list[np.ndarray] = []  # of each round's draws
         self.draws: list[np.ndarray] = []
@@ -61,21 +63,35 @@ class AbcRounds:
         """Return the quantities with shape (chain, draw, quantity); None if the run stopped with too few."""
         call, run, total = self.call, self.call.run, draws * chains
         if self.population is None or tilt is None:
-            population = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
+            population = self.first = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
             check_population(call, population, parameters_matter=False)
-        elif (found := self._tilted(number, tilt, total)) is not None and found.size >= _FEWEST_DRAWS:
+        elif (found := self._tilted(number, tilt, total)) is not None:
             population = found
         else:
             return None
+        particles, (x, weights) = population.particles, self._adjusted(population, tilt)
+        if tilt is not None and effective_size(weights) < _FEWEST_DRAWS:
+            return None
         self.population, self.tilt = population, tilt
-        particles, weights = population.particles, population.weights
-        x = adjusted(call, particles.x, particles.residuals, weights)
-        each = max(1, min(draws, max(int(population.size), _FEWEST_RESAMPLED) // chains))
+        each = max(1, min(draws, max(int(effective_size(weights)), _FEWEST_RESAMPLED) // chains))
         rows = resample_evenly(run.side_rng(3, number), x, weights, each * chains)
         self.residuals.append(kept_residuals(call, population, particles.residuals[rows]))
         self.draws.append(x[rows])
         values = self.problem.prior.unflatten(x[rows])
         return np.stack([q.evaluate(values) for q in self.quantities], -1).reshape(chains, each, -1)
+
+    def _adjusted(self, population: Population, tilt: Tilt | None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the draws after any adjustment, and the weights that put them under the tilt."""
+        new, weights = population.particles, population.weights
+        if tilt is None or self.first is None or not self.call.run.options.adjust:
+            return adjusted(self.call, new.x, new.residuals, weights), weights
+        # A tilt bends the regression, so only the first round's draws have weight in it.
+        both = join([self.first.particles, new])
+        in_regression = np.append(self.first.weights, np.zeros(len(new)))
+        x = adjusted(self.call, both.x, both.residuals, in_regression)[-len(new) :]
+        # The sampler tilted each draw where it was, and the curve divides by the tilt where it now is.
+        was, now = (tilt(self.quantities[0].evaluate(self.problem.prior.unflatten(at))) for at in (new.x, x))
+        return x, normalise(new.log_weight + new.log_like + now - was)
 
     def _tilted(self, number: int, tilt: Tilt, draws: int) -> Population | None:
         assert self.population is not None
@@ -109,7 +125,8 @@ class AbcRounds:
             level = f"tolerance {tolerance:.4g}" if hard else f"kernel power {population.power:.3g}"
             level = "the learning of summaries" if population.particles is self.call.training else level
             warn(
-                f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. To finish, "
-                f"raise the budget or the tolerance.{or_emulator(run.stop_reason)}"
+                f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. "
+                f"{to_finish(run.stop_reason)}{or_cheaper(run.stop_reason)}{or_emulator(run.stop_reason)}"
             )
-        return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance)
+        units = {} if population.metric.scale is None else AUTO_UNITS
+        return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance) | units

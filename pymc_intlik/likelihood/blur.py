@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 from scipy.interpolate import BSpline
 
-from .._utils.advice import advice, or_emulator
+from .._utils.advice import advice, closer_match, or_emulator, to_finish
 from .._utils.errors import warn
 from .._utils.validation import Array
 from .._utils.weights import effective_size
@@ -164,27 +164,19 @@ def record_blur(result: Any, blur: float | None, default_epsilon: bool, auto: bo
     if blur is not None:
         attrs["blur"] = round(blur, 3)
     kernel = attrs.get("tolerance", "kernel") == "kernel"  # or unknown, as for a step
-    alternative = ""
-    if attrs.get("stop_reason", "complete") != "complete":
-        alternative = or_emulator(attrs["stop_reason"])
-        cause, remedy = (
-            "tolerance at which the run stopped",
-            "Raise the budget, and if that is not enough lower the tolerance",
-        )
+    remedy = f"To narrow it, {closer_match(attrs)}."
+    if (reason := attrs.get("stop_reason", "complete")) != "complete":
+        cause = "tolerance at which the run stopped"
+        remedy = f"{to_finish(reason)} If it is still too wide, {closer_match(attrs)}.{or_emulator(reason)}"
     elif kernel:
         cause = "Simulator's default epsilon of 1" if default_epsilon else "tolerance or kernel"
-        remedy = "Sample again with a smaller epsilon, or a small numeric tolerance"
     else:
-        alternative = f" {advice().emulator}" if auto else ""
-        cause, remedy = (
-            f"tolerance of {attrs['tolerance']:.3g}",
-            "Sample again with a smaller numeric tolerance",
-        )
+        cause = f"tolerance of {attrs['tolerance']:.3g}"
+        remedy += f" {advice().emulator}" if auto else ""
     if blur is not None and blur > NOTICEABLE:
         size = f"about {blur:.0%}" if blur < 1 else f"a factor of about {1 + blur:.2g}"
         warn(
-            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. "
-            f"{remedy}.{alternative}"
+            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. {remedy}"
         )
     elif blur is None and kernel and default_epsilon and "noise_free" not in attrs:
         warn(

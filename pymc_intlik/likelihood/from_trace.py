@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 import xarray as xr
 
-from .._utils.advice import FROM_TRACE, FROM_TRACE_AND_MODEL, Advice, advising
+from .._utils.advice import AUTO_UNITS, FROM_TRACE, FROM_TRACE_AND_MODEL, Advice, advising, to_finish
 from .._utils.errors import each_warning_once, warn
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group, prior_dataset
@@ -111,6 +111,8 @@ def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method:
     stats = read_stats(trace)
     curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)
     curve = with_provenance(curve, {key: stats.attrs[key] for key in _PROVENANCE if key in stats.attrs})
+    if any(key.startswith("scales_") for key in stats.attrs):
+        curve.attrs.update(AUTO_UNITS)
     blur, psi = None, draws.psi.reshape(-1, len(draws.names))
     if is_emulated(trace):
         return _emulated(trace, curve, psi, draws.trained_at, weights)
@@ -180,9 +182,10 @@ def read_trace(
     specs = as_list(var)
     names = [name_of(spec) for spec in specs]
     names = [f"{name}_{i + 1}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
-    if (power := read_stats(trace).attrs.get("kernel_power")) is not None:
+    if "kernel_power" in (made := read_stats(trace).attrs):
         warn(
-            f"This run stopped with its kernel at the power {power:.3g}, so the curve is too wide. Finish it."
+            f"This run stopped with its kernel at the power {made['kernel_power']:.3g}, so the curve is too wide. "
+            f"{to_finish(made.get('stop_reason', ''))}"
         )
     reader = None if (model := current_model(model)) is None else ModelReader(model)
     unset = reader is not None and reader.has_default_epsilon()
@@ -251,7 +254,8 @@ def _given_prior(
         if constrained and potentials is None:
             warn(
                 "The model has a Potential or an ordering, which pm.sample_prior_predictive ignores. If it is part "
-                'of the prior, the curve is wrong: pass model= and no prior. If not, pass potentials="likelihood".'
+                'of the prior, the curve is wrong: pass model= and potentials="prior", and no prior. If not, pass '
+                'potentials="likelihood".'
             )
         columns = [select(dataset, spec, "the prior draws")[0].ravel() for spec in specs]
         prior = columns if len(specs) == 2 else columns[0]

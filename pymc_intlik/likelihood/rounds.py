@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.advice import to_finish
 from .._utils.errors import held_back, warn
 from .._utils.random_streams import stream
 from ..estimator.table import INTERVAL_DEPTH
@@ -138,19 +139,20 @@ class TiltedRounds:
         name, stopped = best.curve.name, self.sampler.stopped
         if best.depth < self.depth:
             why = stopped or obstacle or f"{_MOST_ROUNDS} rounds of tilting did not get further"
-            remedy = "Ask for no more depth than that"
-            if stopped or obstacle == _NO_SIMULATIONS:
-                remedy = "Raise the budget to go further"
             reached = np.floor(10 * best.depth) / 10  # never rounded up to the depth asked for
+            remedy = "Ask for less depth than that." if reached else "Report the interval as open."
+            if stopped or obstacle == _NO_SIMULATIONS:
+                remedy = to_finish(best.curve.attrs.get("stop_reason", ""))
             warn(
                 f"The curve of {name!r} is covered only {reached:.1f} of the {self.depth:g} log units "
-                f"asked for, because {why}. {remedy}."
+                f"asked for, because {why}. {remedy}"
             )
         # The best-looking round can be the one whose chains all missed a mode.
         peaks = np.array([r.curve.mle for r in self.rounds if r is not best and not np.isnan(r.curve.mle)])
         if (stray := ~(best.curve.log_likelihood(peaks) > -_RULED_OUT)).any():
             warn(
                 f"One round put the peak of {name!r} at {peaks[stray][0]:.4g}, which the final curve "
-                "rules out, so the sampler may be missing a mode. Do not use this curve; sample with "
-                "pm.sample_smc, or with more draws, and pass the trace to integrated_likelihood."
+                "rules out, so the sampler may be missing a mode. Do not rely on this curve alone. Make the "
+                "quantity's prior wide enough for both peaks, sample with pm.sample_smc (sample_smc_abc for a "
+                "Simulator), and pass the trace to integrated_likelihood."
             )

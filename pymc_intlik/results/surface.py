@@ -104,7 +104,7 @@ class LikelihoodSurface(Result):
         if self._lattice.flat:
             warn(
                 f"The likelihood of {self.name} is flat, as far as the draws can tell, so it has no peak. "
-                "Check that the data and summaries identify them."
+                "Check that the data and summaries identify them, and that the effective draws are enough."
             )
         elif any(np.isnan(outline).any() for outline in outlines):
             warn(

@@ -182,12 +182,13 @@ def _warn_of_detail(table: Table, posterior: Sample, prior: Prior, effective: fl
     if (place := find_misfit(table, posterior, prior, effective)) is not None:
         warn(
             f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
-            f"which is wrong there by more than its band. {advice().subset}"
+            f"which is wrong there by more than its band. To resolve it, {advice().detail}."
         )
     elif effective >= FEW_EFFECTIVE and (place := find_vague_point(table)) is not None:
         warn(
             f"The likelihood of {name!r} has a narrow mode, dip or step that too few draws fall in, so near "
-            f"{place:.6g} the curve may be wrong by half a log unit or more. {advice().more_draws}"
+            f"{place:.6g} the curve may be wrong by half a log unit or more. {advice().more_draws} "
+            f"If that is not enough, {advice().detail}."
         )
 
 

@@ -32,10 +32,8 @@ def reason_to_give_up(
     hopeless = forecast > min(_HOPELESS, _HOPELESS_PER_DRAW * max(draws, _FEWEST_DRAWS))
     too_long = forecast > _MANY_SIMULATIONS and seconds > _MANY_SECONDS
     if options.max_simulations is None and options.max_seconds is None and (hopeless or too_long):
-        return "forecast", (
-            f"finishing would take at least {forecast:.1e} more simulations ({seconds / 3600:.2g} hours); "
-            "with max_simulations or max_seconds it goes on until that budget is spent"
-        )
+        hours = f" ({seconds / 3600:.2g} hours)" if seconds > 0 else ""  # NaN until the rate is known
+        return "forecast", f"finishing would take at least {forecast:.1e} more simulations{hours}"
     if proposals > _UNSIMULATED + _UNSIMULATED_RATIO * tally.simulations:
         return "stalled", "the Potentials, ordering or exact terms rule out nearly every draw of the prior"
     if tally.failed == tally.simulations >= _ALL_FAILED:

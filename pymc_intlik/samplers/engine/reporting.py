@@ -4,10 +4,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from ..._utils.advice import advice, or_emulator
+from ..._utils.advice import AUTO_UNITS, advice, closer_match, or_cheaper, or_emulator, to_finish
 from ..._utils.errors import warn
 from ...problem.problem import Problem
 from ...summaries.adjustment import explained_share
+from .distance import scalable
 from .driver import Run
 from .options import Tolerance
 from .particles import Particles
@@ -56,10 +57,14 @@ def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) 
 
 
 def _to_finish(run: Run) -> str:
-    resumed = "the same call" if run.options.checkpoint else "with checkpoint= a later call"
-    if run.stop_reason == "interrupted":
-        return f"To finish, run it again; {resumed} carries on from here."
-    return f"To finish, raise the budget, loosen the tolerance or use fewer summaries; {resumed} carries on from here."
+    remedy = to_finish(run.stop_reason)
+    if run.stop_reason == "stalled":
+        return remedy
+    if run.options.checkpoint:
+        remedy += " With this checkpoint, the same call carries on from here."
+    else:
+        remedy += " It will start afresh; pass checkpoint= to be able to resume."
+    return remedy + or_cheaper(run.stop_reason)
 
 
 def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: np.ndarray) -> None:
@@ -74,10 +79,12 @@ def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: n
             'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.'
         )
     elif not unset and share > _BLUR_AUTO:
+        rescaled = run.options.summaries is None and scalable(run.problem).any()
+        closer = closer_match(AUTO_UNITS if rescaled else {"tolerance": tolerance})
         warn(
             f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
-            "parameter's posterior variance. Pass adjust=True or a smaller numeric tolerance, and check "
-            f"with compare_tolerances. {advice().emulator}"
+            f"parameter's posterior variance. Pass adjust=True, or {closer}. Check the result with "
+            f"compare_tolerances. {advice().emulator}"
         )
 
 
