@@ -20,8 +20,12 @@ class RidgePath:
     """Ridge regressions of centred responses on a centred design, for any penalty, from one decomposition."""
 
     def __init__(self, design: np.ndarray, response: np.ndarray) -> None:
-        values, self.vectors = np.linalg.eigh(design.T @ design)
-        self.design, self.values = design, np.maximum(values, 0)
+        if 2 * len(design) < design.shape[1]:  # far quicker, and the other directions get no slope anyway
+            _, roots, axes = np.linalg.svd(design, full_matrices=False)
+            values, self.vectors = roots**2, axes.T
+        else:
+            values, self.vectors = np.linalg.eigh(design.T @ design)
+        self.design, self.values = design, np.maximum(values, 0)  # rounding may leave one below 0
         self.moments = self.vectors.T @ (design.T @ response)
 
     def slope(self, penalty: float | np.ndarray) -> np.ndarray:

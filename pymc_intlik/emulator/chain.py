@@ -39,6 +39,7 @@ class Emulator:
         total = np.where(inside, 0.0, -np.inf)
         for link, known in self._at_observed(variables[:, inside]):
             total[inside] += link.log_likelihood(known)
+        # A draw with no density is rejected, like one out of reach.
         return np.where(np.isnan(total), -np.inf, total)
 
     def log_likelihood_errors(self, columns: Array) -> Array:
@@ -60,6 +61,12 @@ class Emulator:
             link.normal_scores(known, y, middle) for link, known in pairs if isinstance(link, SummaryLink)
         ]
         return np.reshape(scores, (len(self.links), len(columns))).T
+
+    def noise_scales(self, columns: Array) -> Array:
+        """Return each summary's median scale of noise where the earlier ones are as observed; its spread is 1."""
+        links = self._at_observed(self.regressors(columns))
+        fits = [(link.regression, known) for link, known in links if isinstance(link, SummaryLink)]
+        return np.array([np.median(fit.predict(fit.designs(known))[1]) for fit, known in fits])
 
     def simulate(self, columns: Array, rng: Generator) -> Array:
         """Draw what `responses` would be at these parameters."""
@@ -99,7 +106,7 @@ def fit_emulator(
     parameters, succeeded = regressors(columns), np.isfinite(summaries).all(axis=1)
     success = None if succeeded.all() else SuccessLink.fit(parameters, succeeded, rng)
     rows = np.flatnonzero(succeeded)
-    if len(rows) < FEWEST_SIMULATIONS:
+    if len(rows) < FEWEST_SIMULATIONS:  # only in a rough fit, as a run that ends with so few is refused
         used = Reduced(np.empty((len(rows), 0)), np.empty(0), np.empty(0, dtype=int))
     else:
         used = reduced(summaries[rows], problem.observed, x[rows], learn)

@@ -11,6 +11,7 @@ from .regressors import pull_in
 
 # Of the normal scores. The outer bins are narrow, as an interval's ends depend on the tails.
 _SCORE_EDGES = np.array([-2.6, -2.0, -1.3, -0.5, 0.5, 1.3, 2.0, 2.6])
+_FEWEST_PER_SUMMARY = 10  # simulations, for the regression of the second estimate
 _NEAREST = 0.3  # share of the simulations that the second estimate keeps
 # Quantiles that bound its bins, out to the ends of a 95% interval.
 _QUANTILES = (0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99)
@@ -31,6 +32,7 @@ class Counts:
 
     def log_ratio_limits(self) -> tuple[Array, Array]:
         """Return Poisson confidence limits for the log of seen over predicted."""
+        # An empty bin has no lower limit. The small numbers only keep its log finite.
         low = special.gammaincinv(self.seen + 1e-9, _LEVEL).clip(1e-300)
         high = special.gammainccinv(self.seen + 1, _LEVEL)
         return np.log(low / self.predicted), np.log(high / self.predicted)
@@ -50,6 +52,11 @@ class Evidence:
     held_out: Array  # with a first axis: each simulation's normal score, and its predicted location and scale
     real: Array
     emulated: Array  # with a first axis of replicates
+
+    @property
+    def too_few_to_compare(self) -> bool:
+        """Whether so few simulations lie near the data that there can be no second estimate."""
+        return bool(np.isfinite(self.real).all(axis=1).sum() < _FEWEST_PER_SUMMARY * len(self.labels))
 
     def held_out_counts(self) -> dict[str, Counts]:
         """Count the held-out scores of each summary."""
@@ -78,7 +85,8 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
     ABC assumes no law for the summaries. Its blur, and the uneven spread of the simulations, are the same in both
     runs, so the ratio of the two histograms is that of the true to the emulated likelihood of `psi`. Summaries
     are measured from the observed ones, with shapes (simulation, summary) and (replicate, simulation, summary).
-    None means that there is nothing to compare.
+    None means that there is nothing to compare: no summary, a constant `psi`, or too few simulations, which the
+    caller warns of.
     """
     usable = np.isfinite(psi)
     psi, real, emulated = psi[usable], real[usable], emulated[:, usable]
@@ -87,9 +95,10 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
     centre = np.median(psi)
     standard = pull_in((psi - centre) / spread)
     (own_psi, own), (their_psi, theirs) = _complete(standard, real[None]), _complete(standard, emulated)
-    if min(len(own), len(theirs)) < 10 * real.shape[1]:
+    if min(len(own), len(theirs)) < _FEWEST_PER_SUMMARY * real.shape[1]:
         return None
     slope = np.linalg.lstsq(np.column_stack([theirs, np.ones(len(theirs))]), their_psi)[0][:-1]
+    # The summaries have a spread near 1. The small numbers keep the distance finite, and both runs share it.
     whitening = np.linalg.pinv(
         np.linalg.cholesky(np.atleast_2d(np.cov(theirs.T)) + 1e-9 * np.eye(len(slope)))
     )

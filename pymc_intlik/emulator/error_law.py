@@ -3,6 +3,9 @@
 It starts as the normal. A first shape coefficient makes it a Student-t, and further ones multiply its density by
 the exponential of a cosine series, which can give it two humps or a steep edge. A skew shifts asinh(e), as in the
 sinh-arcsinh family of Jones and Pewsey, so one table serves for every skew.
+
+Errors are in units of the noise. So the limits here (the grid's ends, 1e9 for infinity, and the least chance) bind
+only at data that are thousands of scales from the fit, which the check of misfit reports if no parameters do better.
 """
 
 from functools import cached_property

@@ -77,11 +77,12 @@ def _climb(fit: Regression, designs: list[Array], values: Values) -> tuple[Regre
         gradient = [*(rows @ scores[i] for i, rows in enumerate(designs)), scores[SHAPE:].sum(axis=1)]
         pull = precisions * coefficients
         slope = (pull - np.concatenate(gradient)) @ root
+        # A trial step that overflows gets the worst loss, so the line search steps back.
         return np.nan_to_num(pull @ coefficients / 2 - logs.sum(), nan=1e300), np.nan_to_num(slope)
 
     # SciPy's first step has length 1. In this unit it is a step of Fisher scoring.
     at_start = loss(start)
-    unit = np.linalg.norm(at_start[1]) + 1e-6
+    unit = np.linalg.norm(at_start[1]) + 1e-6  # not 0, if it starts at the maximum
 
     def at(step: Array) -> Array:
         return start + unit * root @ step

@@ -43,6 +43,7 @@ class SuccessLink:
         log_odds = Polynomial([()], np.zeros(1))
         for degree in (0, 1, *[_SUCCESS_DEGREE] * 3):
             if degree:
+                # The clip keeps a weight above 0, and affects only which terms are tried.
                 chance = special.expit(log_odds(variables)).clip(1e-9, 1 - 1e-9)
                 score, information = succeeded - chance, chance * (1 - chance)
                 # Where one side has no failures, the usual test would drop the very term that says so.
@@ -107,6 +108,7 @@ class SummaryLink:
         law, values = self.regression.law, self.response.values(y)
         scores, rows = law.normal_score((y - location) / scale, skew), values.rows
         ends = (np.array([values.low, values.high]) - location[rows]) / scale[rows]
+        # The clips keep a score finite. It is then still in the check's outermost bin.
         low, high = np.where(np.isinf(ends), ends, law.normal_score(ends.clip(-1e9, 1e9), skew[rows]))
         side = np.where(low > 0, -1, 1)  # to work in the lower tail, where small chances keep their precision
         chance = (1 - uniform[rows]) * special.ndtr(side * low) + uniform[rows] * special.ndtr(side * high)
@@ -151,7 +153,7 @@ def full_link(variables: Array, summary: Array, observed: float, rng: Generator)
 
 
 def _start(response: Response, variables: Array, y: Array, degrees: tuple[int, int]) -> Regression:
-    low, high = response.near
+    low, high = response.near  # the clip is for the start alone: the full fit censors these values
     return rough_fit(variables, y.clip(low - 1, high + 1), degrees)
 
 

@@ -1,6 +1,7 @@
 """Sparse polynomials, whose terms are chosen by score tests.
 
 Arrays of variables have one row per variable and one column per simulation, as long rows are faster.
+The variables are standardised, so no constant here depends on units. Each 1e-300 only keeps 0 / 0 at 0.
 """
 
 import math
@@ -18,6 +19,7 @@ _POOL, _SHORTLIST = 24, 100
 _COLLINEAR = 1e-10
 # The χ² that a term must reach, over the log of the number of terms of its degree that could pass by chance; tuned.
 _PRICE = 1.8
+_TOGETHER = 2.0  # times their prices, that the linear terms must bring to enter all at once; chance does not
 
 
 @dataclass
@@ -50,12 +52,15 @@ def design(terms: list[Term], variables: Array) -> Array:
 
 
 def solve(gram: Array, right: Array) -> Array:
-    """Solve normal equations that may be nearly singular."""
+    """Solve normal equations that may be nearly singular, with a ridge far below what `_COLLINEAR` lets in."""
     return np.linalg.solve(gram + np.diag(1e-12 * np.diag(gram) + 1e-300), right)
 
 
 def inverse_root(information: Array) -> Array:
-    """Return R for which R Rᵀ is the inverse of a matrix that may be nearly singular."""
+    """Return R for which R Rᵀ is the inverse of a matrix that may be nearly singular.
+
+    The floor binds only along terms that are copies of each other, and so cancel wherever the fit is believed.
+    """
     spread = np.sqrt(np.diag(information))
     values, axes = np.linalg.eigh(information / np.outer(spread, spread))
     return axes / np.sqrt(np.maximum(values, _COLLINEAR)) / spread[:, None]
@@ -85,7 +90,9 @@ def revised_polynomial(
     if discount < 1:
         coefficients = np.pad(polynomial.coefficients, (0, len(terms) - present))[chosen]
     else:
-        chosen = _drop(gram, moments, prices, chosen)
+        linear = [i for i, term in enumerate(terms) if len(term) == 1 and i not in chosen]
+        widened = _drop(gram, moments, prices, _add_together(gram, moments, prices, chosen, linear))
+        chosen = widened if len(widened) <= most else _drop(gram, moments, prices, chosen)
         coefficients = solve(gram[np.ix_(chosen, chosen)], moments[chosen])
     return Polynomial([terms[i] for i in chosen], coefficients)
 
@@ -134,6 +141,22 @@ def _add(gram: Array, moments: Array, prices: Array, present: int, most: int) ->
         left[best], factor = 0, np.vstack([factor, row])
         chosen.append(best)
     return chosen
+
+
+def _add_together(
+    gram: Array, moments: Array, prices: Array, chosen: list[int], more: list[int]
+) -> list[int]:
+    """Add `more` terms if they pay as a group.
+
+    A summary that pins a + b puts the simulations on a ridge, along which neither a nor b alone explains it.
+    """
+    both = chosen + more
+    before, after = (
+        moments[rows] @ solve(gram[np.ix_(rows, rows)], moments[rows]) for rows in (chosen, both)
+    )
+    if after - before <= _TOGETHER * prices[more].sum():
+        return chosen
+    return [both[i] for i in _add(gram[np.ix_(both, both)], moments[both], prices[both], len(both), 0)]
 
 
 def _drop(gram: Array, moments: Array, prices: Array, chosen: list[int]) -> list[int]:

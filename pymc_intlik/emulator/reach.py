@@ -32,6 +32,7 @@ class Reach:
         gram = rows @ rows.T
         ends = push_out(np.array([variables[used].min(axis=1), variables[used].max(axis=1)]))
         limits = pull_in(ends + _MARGIN * (ends - ends[::-1]))
+        # The variables are standardised, and the ridge only lets terms be copies of each other.
         reach = cls(
             terms, np.linalg.inv(gram + 1e-9 * np.diag(np.diag(gram) + 1)), np.array(used, int), limits
         )

@@ -11,7 +11,8 @@ from .response import Values
 
 # Of the location, the log scale and the skew: simulations needed for each term, and the most terms.
 _PER_TERM, _MOST_TERMS = (8, 30, 100), (60, 25, 8)
-# Limits of the log scale, where the response's own spread is 1, and of the skew. They only prevent overflow.
+# Limits of the log scale, where the response's own spread is 1, and of the skew. They prevent overflow.
+# A scale at its floor fails the check of noise. At the other limits the law is still a law, which the checks judge.
 LOG_SCALES, _MOST_SKEW = (-18.0, 5.0), 1.5
 # Precisions of normal priors. A few cells cannot identify a scale or a shape, so these have a weak one. That of
 # a cosine is stronger, as the first few can do nearly what the location, scale and skew do.
@@ -75,6 +76,7 @@ class Regression:
         logs, scores = self.log_likelihood(designs, values, shapes)
         stray = _STRAY_SCALE / (_STRAY_SCALE**2 + values.y**2)
         stray[values.rows] = np.arctan(values.high / _STRAY_SCALE) - np.arctan(values.low / _STRAY_SCALE)
+        # A cell too narrow to have a chance as a stray is left to the regression's own law.
         total = np.logaddexp(logs, np.log(_STRAY_SHARE / np.pi * stray + 1e-300))
         return total, scores if shapes is None else scores * np.exp(logs - total)
 

@@ -36,6 +36,8 @@ def parameter_columns(problem: Problem, x: Array) -> Array:
             blocks += [one.reshape(len(x), -1) for one in arguments if one[0].size <= prior.size]
         for block in [block for block in blocks if block.shape[1] >= _LONG_VECTOR]:
             blocks.append(np.column_stack([block.mean(axis=1), np.log(block.std(axis=1))]))
+    # A view may be undefined, as the log spread of equal values is. Any function of the parameters is a valid
+    # regressor, so neither this nor the floors and clips below can bias a fit: a poor one is just not chosen.
     return np.nan_to_num(np.hstack(blocks, dtype=float)).clip(-1e150, 1e150)
 
 

@@ -15,6 +15,7 @@ _TIED = 0.02
 # Robust sds beyond the observed value and the median. Of a summary further off, only the side is used.
 _NEAR = 5.0
 # Normal scores between which the slope of each tail is measured, and the furthest that a rough score goes.
+# Rough scores only steer the rounds.
 _TAIL_FROM, _TAIL_TO, _FURTHEST = 0.5, 1.3, 30.0
 
 
@@ -52,7 +53,7 @@ class Response:
     near: tuple[float, float] = (-np.inf, np.inf)  # on the scale
 
     def __call__(self, summary: Array) -> Array:
-        """Return values on the scale."""
+        """Return values on the scale. Those that the clip moves are far from `near`, so only their side is used."""
         return ((self.scale(summary) - self.origin) / self.unit).clip(-1e9, 1e9)
 
     def is_near(self, y: Array) -> Array:
@@ -73,6 +74,7 @@ class Response:
     def log_slope(self, summary: Array) -> Array:
         """Return the log derivative of the scale, by which densities on different scales are compared."""
         step = 1e-6 * robust_scale(summary[:, None])[0]
+        # The floor binds where rounding swallows the step. That can only sway the choice among valid scales.
         return np.log(np.maximum((self(summary + step) - self(summary)) / step, 1e-300))
 
 
@@ -83,6 +85,7 @@ def candidate_responses(summary: Array, observed: float) -> list[Response]:
     if distinct[0] >= 0 and len(distinct) > 2:
         low = -distinct[1] / 2 if distinct[0] == 0 else 0.0
         scales += [Scale(low=low, power=0.5), Scale(low=low)]
+    # A summary that has become constant has no spread, and any unit will do.
     responses = [
         Response(s, float(s(observed)), float(robust_scale(s(summary)[:, None])[0]) or 1.0) for s in scales
     ]

@@ -42,6 +42,7 @@ def _rough_log_scale(log_scale: Polynomial, variables: Array, residual: Array, d
         return residual * np.exp(-log_scale(variables).clip(*LOG_SCALES))
 
     # The location's last step may have shrunk the residuals by far more than a scoring step could follow.
+    # With no residuals the scale goes to its floor, and a full fit that stays there fails the check of noise.
     log_scale = log_scale.plus(np.log(np.quantile(np.abs(errors()), 0.65) + 1e-8))
     for step in range(3):
         score = _student_weights(e := errors()) * e**2 - 1

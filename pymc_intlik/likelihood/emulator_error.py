@@ -15,10 +15,12 @@ from .._utils.validation import Array
 from ..emulator.checks import Evidence
 from ..estimator.table import INTERVAL_DEPTH
 from ..results.curve import IntegratedLikelihood, table_of, with_errors, with_shift_error, with_table
-from ..samplers.emulation.findings import check_second_estimate
+from ..samplers.emulation.findings import check_second_estimate, check_support
 
 _DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
-_OUTERMOST = 10  # draws; beyond so many from an end the regression would only follow their noise
+_OUTERMOST = (
+    10  # draws; beyond so many from an end the regression would only follow their noise, so it is level
+)
 # Draws that are judged together, and the share of them that may be extrapolated before the curve ends.
 _BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
 # Standard error within the 95% set, that moves an end by a tenth of its distance from the peak.
@@ -26,6 +28,7 @@ _LARGEST_ERROR = 0.4
 # The bootstrap takes the emulator's form to be right. Where a check shows that it is not, the band also allows for a
 # shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
 _SHIFT_IF_FAILED = 0.25
+_REGION_DEPTH = 3.0  # log units, of the 95% region for two quantities
 
 
 def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
@@ -58,6 +61,13 @@ def report_checks(
             warn(message)
         for name, counts in second.items():
             check_second_estimate(name, counts)
+        if trained_at is not None:
+            check_support(result.name, int(_within_interval(result, trained_at).sum()))
+            if evidence.too_few_to_compare:
+                warn(
+                    "The emulator has too few simulations near the data to check itself, for its "
+                    f"{len(evidence.labels)} summaries. Raise max_simulations, or use fewer summaries."
+                )
     if messages:
         result = with_shift_error(result, _SHIFT_IF_FAILED)
     result._emulator_check = evidence.held_out_counts(), second
@@ -72,11 +82,19 @@ def report_checks(
     return result
 
 
+def _within_interval(result: Any, psi: Array) -> Array:
+    """Mark the rows that lie in the 95% interval of a curve, or region of a surface."""
+    with held_back():  # some lie beyond the curve, where it is NaN
+        if psi.shape[1] == 1:
+            return result.log_likelihood(psi[:, 0]) > -INTERVAL_DEPTH
+        return result.log_likelihood(psi) > -_REGION_DEPTH
+
+
 def _largest_error(result: Any, psi: Array) -> float:
     points = psi[:: len(psi) // 2000 + 1]
-    points, depth = (points[:, 0], INTERVAL_DEPTH) if psi.shape[1] == 1 else (points, 3.0)
-    errors = result.standard_error(points)[result.log_likelihood(points) > -depth]
-    return float(errors[np.isfinite(errors)].max(initial=0))
+    errors = result.standard_error(points[:, 0] if psi.shape[1] == 1 else points)
+    # The error is infinite only where the curve is unresolved, which it reports itself.
+    return float(errors[_within_interval(result, points) & np.isfinite(errors)].max(initial=0))
 
 
 def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:
@@ -90,13 +108,14 @@ def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: A
     table = table_of(curve)
     kept = (table.grid >= low) & (table.grid <= high)
     if kept.all() or table.resolved[kept].sum() < 2:
-        return curve
+        return curve  # if too little would be left, the extrapolated share is in the band instead
     return with_table(curve, table.take(np.flatnonzero(kept)).with_peak_at_zero())
 
 
 def mean_errors(psi: Array, errors: Array, weights: Array, at: Array) -> Array:
     """Return the mean of each column of `errors` given `psi`, which has a column per quantity, at the points `at`."""
     root = np.sqrt(weights)[:, None]
+    # A quantity with few values makes some powers copies of others, which `rcond` leaves out.
     coefficients = np.linalg.lstsq(_basis(psi, psi) * root, errors * root, rcond=1e-8)[0]
     return _basis(psi, at) @ coefficients
 

@@ -38,6 +38,8 @@ _FOCUS_FROM = 0.12  # share of the budget in the region, from which rounds follo
 _LEAST_LAST = 0.3  # of a round: a smaller remainder joins it, as it would not be worth a fit of its own
 _FIRST_LOOK = 16  # simulations, after which it is known whether there is noise
 _NOISE_TRIALS = 9  # the most simulations that finding that out can take
+# Pairs of simulations in each round that share their parameters, which shows any one summary that has no noise.
+_TWINS = 4
 
 
 @dataclass
@@ -101,16 +103,28 @@ class Training:
         return Fitted(problem, emulator, rows, self.x[rows], self.proposal)
 
     def with_kernel_noise(self, run: Run, rows: Array) -> Array:
-        """Return summaries, with noise from its kernel for a simulator that has none of its own."""
-        summaries = self.summaries[rows]
+        """Return summaries, with noise from its simulator's kernel for each that has none of its own."""
+        summaries, noise_free = self.summaries[rows], self.noise_free(run.problem)
         for i, (simulator, columns) in enumerate(run.problem.summary_columns):
-            if self.noise_sources is not None and self.noise_sources[i] == "none":
+            if noise_free[columns].any():
                 rng = run.side_rng(5, i)
-                draw = rng.normal if simulator.kernel == "gaussian" else rng.laplace
-                summaries[:, columns] += (
-                    simulator.epsilon * draw(size=(self.done, simulator.observed.size))[rows]
-                )
+                draw = rng.laplace if simulator.kernel == "laplace" else rng.normal
+                noise = simulator.epsilon * draw(size=(self.done, simulator.observed.size))[rows]
+                summaries[:, columns] += noise * noise_free[columns]
         return summaries
+
+    def noise_free(self, problem: Problem) -> Array:
+        """Mark the summaries that have no noise: all of such a simulator, and any other on which all twins agree."""
+        x, succeeded = self.x[: self.done], np.isfinite(self.summaries[: self.done, 0])
+        twins = np.flatnonzero((x[:-1] == x[1:]).all(axis=1) & succeeded[:-1] & succeeded[1:])
+        first, second = self.summaries[twins], self.summaries[twins + 1]
+        marked = (first == second).all(axis=0)
+        # Counts may agree by chance, and a constant needs no noise. Neither takes many values.
+        for j in np.flatnonzero(marked):
+            marked[j] = len(np.unique(first[:, j])) >= max(_TWINS, len(twins) / 2)
+        for (_, columns), source in zip(problem.summary_columns, self.noise_sources or [], strict=False):
+            marked[columns] |= source == "none"
+        return marked
 
     def _find_noise(self, run: Run, x: Array) -> None:
         with counting_calls() as calls:
@@ -133,7 +147,7 @@ class Training:
                 tilt = run.focus(fitted, rng)
                 power = _POWER if tilt is None else 1.0
             sample = fitted.draw(rng, max(least, int(_GROWTH * self.in_region.sum())), tilt, power)
-            if len(sample.x):
+            if len(sample.x):  # otherwise the error below is raised
                 levels = fitted.log_likelihood(sample.x[resample(rng, sample.weights, _ROUGH_ROWS)])
                 self.in_region = fitted.log_likelihood(self.x) >= np.quantile(levels, _OUTSIDE) - _MARGIN
             size = max(least, int(_GROWTH * self.in_region.sum()))
@@ -146,7 +160,10 @@ class Training:
             )
         if left < (1 + _LEAST_LAST) * size:
             size = left
-        self._add_round(sample.x[rng.permutation(resample(rng, sample.weights, size))])
+        x = sample.x[rng.permutation(resample(rng, sample.weights, size))]
+        seconds = np.arange(1, min(2 * _TWINS, size), 2)
+        x[seconds] = x[seconds - 1]
+        self._add_round(x)
         self.proposal = sample.proposal
 
     def _add_round(self, x: Array) -> None:

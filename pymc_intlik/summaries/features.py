@@ -47,22 +47,33 @@ class Features:
             by_band = np.add.reduceat((standard @ self.rotation) ** 2, self.bands, axis=1)
             energy = np.log(np.cumsum(by_band[:, ::-1], axis=1) + 1e-300)
         linear = _squash(standard)
-        if self.chosen is not None:
-            starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
-            linear = np.concatenate([linear[:, self.chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
-        return np.concatenate([linear, energy], axis=1)
+        return np.concatenate([shortened(linear, self.chosen), energy], axis=1)
 
 
-def fit_features(summaries: np.ndarray, responses: np.ndarray) -> Features:
-    """Choose the features from training simulations."""
+def strongest_columns(linear: np.ndarray, responses: np.ndarray) -> np.ndarray | None:
+    """List the columns that go best with a response; None if they are few enough to use them all."""
+    if linear.shape[1] <= _MAX_COLUMNS:
+        return None
+    covariance = np.abs((linear - linear.mean(axis=0)).T @ responses).max(axis=1)
+    strength = covariance / (linear.std(axis=0) + 1e-300)
+    return np.sort(np.argsort(-strength)[: _MAX_COLUMNS // 2])
+
+
+def shortened(linear: np.ndarray, chosen: np.ndarray | None) -> np.ndarray:
+    """Return the `chosen` columns and the sums of blocks of all; with none chosen, the columns as they are."""
+    if chosen is None:
+        return linear
+    starts = np.linspace(0, linear.shape[1], _MAX_COLUMNS // 2, endpoint=False).astype(int)
+    return np.concatenate([linear[:, chosen], np.add.reduceat(linear, starts, axis=1)], axis=1)
+
+
+def fit_features(summaries: np.ndarray, responses: np.ndarray | None = None) -> Features:
+    """Choose the features from training simulations. Without `responses`, a very long vector is not shortened."""
     sample, width = summaries[:2000], summaries.shape[1]
     scale = robust_scale(sample)
     features = Features(np.median(sample, axis=0), np.where(scale > 0, scale, 1), None, np.array([0]), None)
-    if width > _MAX_COLUMNS:
-        linear = features(summaries)[:, :width]
-        covariance = np.abs((linear - linear.mean(axis=0)).T @ responses).max(axis=1)
-        strength = covariance / (linear.std(axis=0) + 1e-300)
-        features.chosen = np.sort(np.argsort(-strength)[: _MAX_COLUMNS // 2])
+    if width > _MAX_COLUMNS and responses is not None:
+        features.chosen = strongest_columns(features(summaries)[:, :width], responses)
     elif _MIN_ROTATED <= width <= _MAX_ROTATED:
         standard = ((summaries - features.centre) / features.scale).clip(-1e140, 1e140)
         # Directions only, so that a few enormous data sets do not decide the components.

@@ -19,7 +19,8 @@ _SPREAD = 1.8  # of the predictions in the last region, in their errors: less le
 _LEFT_OUT = 0.2  # of predictions with that spread, by the smallest region
 _NARROW_ENOUGH = 0.68  # a region that would keep more of the training set is not worth another round
 _WORTHWHILE_GAIN = 1.1  # in `local_gain`, for one more round; a regression that suits the data gives about 1
-_FOLDS = 5  # of its cross-validation, as features chosen on a few rows flatter those rows
+_FOLDS = 5  # of a cross-validation, as features chosen on a few rows flatter those rows
+_ROWS_PER_SUMMARY = 10  # with more, a row has too little say in its own prediction to need one
 _CERTAIN = 3.0  # standard errors, as a small training set shows gains by chance
 _LEAST_VARIANCE = 0.03  # of the predictions along a direction, in squared errors, for it to be narrowed
 _NEAR_SHARE = 0.3  # of the training set, nearest the data, on which the errors are measured
@@ -62,6 +63,10 @@ def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
 def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
     """Return a region around the data and the training rows in it; None if they are close enough already."""
     gaps = _gaps(fit)
+    if len(gaps) < _ROWS_PER_SUMMARY * fit.residuals.shape[1]:
+        # The fit would pick rows by their own parameters, and a run that stops returns those rows.
+        fit = fit._replace(errors=_held_out_errors(fit.residuals, fit.responses))
+        gaps = fit.responses - fit.errors - _observed(fit)
     # The unit is the regression's error, or less along a direction that it predicts poorly, as that may
     # only be because the data lie at the edge of the training set.
     whitening = _whitening(fit.errors, gaps)
@@ -114,16 +119,20 @@ def local_gain(fit: Regression, near: Array) -> Array:
     Under a vague prior for a variance, most simulations are far noisier than the data. They rule the fit,
     which then misses a signal that is plain near the data. A gain that could be chance counts as none.
     """
-    residuals, responses = fit.residuals[near], fit.responses[near]
+    before, after = fit.errors[near] ** 2, _held_out_errors(fit.residuals[near], fit.responses[near]) ** 2
+    saved = before - after
+    certain = saved.mean(axis=0) > _CERTAIN * saved.std(axis=0) / np.sqrt(len(saved))
+    return np.where(certain, np.sqrt(before.mean(axis=0) / (after.mean(axis=0) + 1e-300)), 1.0)
+
+
+def _held_out_errors(residuals: Array, responses: Array) -> Array:
+    """Return each row's error under features and a regression that were fitted without it."""
     errors, fold = np.empty_like(responses), np.arange(len(responses)) % _FOLDS
     for held_out in (fold == j for j in range(_FOLDS)):
         features = fit_features(residuals[~held_out], responses[~held_out])
         ridge, _ = fit_ridge(features(residuals[~held_out]), responses[~held_out])
         errors[held_out] = responses[held_out] - ridge.predict(features(residuals[held_out]))
-    before, after = fit.errors[near] ** 2, errors**2
-    saved = before - after
-    certain = saved.mean(axis=0) > _CERTAIN * saved.std(axis=0) / np.sqrt(len(saved))
-    return np.where(certain, np.sqrt(before.mean(axis=0) / (after.mean(axis=0) + 1e-300)), 1.0)
+    return errors
 
 
 def _fitting_error(fit: Regression, near: Array, k: int, regressor: Any) -> float:

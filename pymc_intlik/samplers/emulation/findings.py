@@ -9,6 +9,8 @@ from ..._utils.regression import robust_scale
 from ..._utils.validation import Array
 from ...emulator.checks import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP, Counts, Evidence
 from ...emulator.posterior import Fitted
+from ...emulator.reduction import reduced
+from ...emulator.regression import LOG_SCALES
 from ...problem.problem import Problem
 from ..emulator_training import Training
 from ..engine.driver import Run
@@ -22,8 +24,13 @@ _MOST_EXTRAPOLATED = 0.05  # of the posterior; that much can move the end of an 
 # A discarded simulation is a near miss if it lands closer to the data than this share of the training set,
 # and the emulator has missed something if it puts so many of them this far below its peak.
 _NEAR_SHARE, _FEWEST_STRAYS, _RULED_OUT = 0.1, 2, 20.0
+_FAR = 5.0  # robust sds, beyond which a summary is no match and must not stretch the covariance
 _MOST_MATCHED = 8  # summaries; among more, even the nearest simulations are no match
 _CHECKED_DRAWS = 4000  # of the posterior, which give a share to under 1%
+# Of a summary's spread over the simulations. A fit that ends so near its lowest scale has found no noise.
+_LEAST_NOISE = 3 * np.exp(LOG_SCALES[0])
+_CHANCE_CORRELATION = 6.0  # standard errors, which the best of many honest predictions does not reach
+_FEWEST_IN_INTERVAL = 10  # simulations; a sound run puts over half of those that it fits there
 
 
 def gather_evidence(fitted: Fitted, rng: Generator) -> Evidence:
@@ -47,7 +54,9 @@ def findings(run: Run, training: Training, fitted: Fitted, evidence: Evidence, p
     """Return the reasons not to trust any curve from this emulator, given draws of its posterior."""
     posterior = posterior[:: len(posterior) // _CHECKED_DRAWS + 1]
     with held_back() as found, np.errstate(all="ignore"):
-        _check_misfit(run, training, fitted, posterior)
+        _check_reduction(run, training, fitted)
+        if _check_noise(fitted, evidence, posterior):  # without it, any rounding would pass for misfit
+            _check_misfit(run, training, fitted, posterior)
         _check_held_out(evidence)
         _check_strays(run, training, fitted)
         if (share := fitted.emulator.extrapolated(fitted.columns(posterior)).mean()) > _MOST_EXTRAPOLATED:
@@ -67,6 +76,15 @@ def check_second_estimate(name: str, counts: Counts | None) -> None:
         )
 
 
+def check_support(name: str, in_interval: int) -> None:
+    """Warn if too few simulations lie within the 95% interval to show that the likelihood falls off so fast."""
+    if in_interval < _FEWEST_IN_INTERVAL:
+        warn(
+            f"The emulator fails its check for {name!r}: only {in_interval} of its simulations lie within the 95% "
+            "interval, too few to support it. Raise max_simulations, or use SMC."
+        )
+
+
 def report_run(run: Run, training: Training, outcome: str = "") -> None:
     """Close the progress bar, and warn of failed simulations and an early stop."""
     run.show_end(outcome)
@@ -79,16 +97,60 @@ def report_run(run: Run, training: Training, outcome: str = "") -> None:
         )
 
 
+def _check_reduction(run: Run, training: Training, fitted: Fitted) -> None:
+    """Check that learned summaries find the parameters, and that they cannot once those are shuffled.
+
+    Summaries that knew their own parameters would pass every other check, as those see only the summaries.
+    """
+    if fitted.emulator.summaries.columns is not None:
+        return
+    advice = "Give the Simulator a sum_stat of a few summaries, or raise max_simulations."
+    if not fitted.emulator.links:
+        warn(
+            f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {advice}"
+        )
+        return
+    rows = fitted.rows[np.isfinite(training.summaries[fitted.rows, 0])]
+    shuffled = run.side_rng(9).permutation(training.x[rows])
+    learned = reduced(
+        training.with_kernel_noise(run, rows), run.problem.observed, shuffled, learn=True
+    ).summaries
+    found, sought = (stats.zscore(stats.rankdata(values, axis=0)) for values in (learned, shuffled))
+    # A constant parameter gives NaN, which is no correlation.
+    if (np.abs(found.T @ sought) > _CHANCE_CORRELATION * np.sqrt(len(rows))).any():
+        warn(
+            "The emulator fails its check: its learned summaries predict even shuffled parameters, so its intervals "
+            f"are narrower than the simulations can support. {advice}"
+        )
+
+
+def _check_noise(fitted: Fitted, evidence: Evidence, posterior: Array) -> bool:
+    """Tell whether each summary has noise that the fit could measure, and warn if not."""
+    emulator = fitted.emulator
+    scales = emulator.noise_scales(fitted.columns(posterior))
+    for label, link, scale in zip(evidence.labels, emulator.links, scales, strict=True):
+        # A count keeps the width of its cell.
+        if scale < _LEAST_NOISE and link.response.levels is None:
+            warn(
+                f"The emulator fails its check: {label} has too little noise to measure, given the parameters and "
+                "the earlier summaries, so the width of the likelihood is arbitrary. Add the noise of its "
+                "measurement in the simulator."
+            )
+            return False
+    return True
+
+
 def _check_misfit(run: Run, training: Training, fitted: Fitted, posterior: Array) -> None:
     problem = run.problem
     residuals = training.summaries[fitted.rows] - problem.observed
-    residuals, noisy = residuals[np.isfinite(residuals[:, 0])], np.ones(problem.observed.size, dtype=bool)
+    residuals, noise_free = residuals[np.isfinite(residuals[:, 0])], training.noise_free(problem)
     with held_back() as found:
-        for i in noise_free_simulators(run, training.noise_sources or ["rng"] * len(problem.simulators)):
-            simulator, columns = problem.summary_columns[i]
-            check_noise_model(simulator, residuals[:, columns], simulator.epsilon, problem.prior.size)
-            noisy[columns] = False
-        report_misfit(problem, residuals[:, noisy], np.flatnonzero(noisy))
+        noise_free_simulators(run, training.noise_sources or ["rng"] * len(problem.simulators))
+        for simulator, columns in problem.summary_columns:
+            if (own := noise_free[columns]).any():
+                gaps = residuals[:, columns][:, own]
+                check_noise_model(simulator, gaps, simulator.epsilon[own], problem.prior.size, not own.all())
+        report_misfit(problem, residuals[:, ~noise_free], np.flatnonzero(~noise_free), may_simulate=False)
     for message in found:
         warn(message)
     scores = fitted.emulator.observed_scores(fitted.columns(posterior))
@@ -119,14 +181,14 @@ def _check_strays(run: Run, training: Training, fitted: Fitted) -> None:
     used = fitted.emulator.summaries.columns
     left_behind = np.setdiff1d(np.arange(training.done), fitted.rows)
     if used is None or not 0 < len(used) <= _MOST_MATCHED or not len(left_behind):
-        return
+        return  # there is no match to look for
     own, others = (
         training.with_kernel_noise(run, rows)[:, used] - run.problem.observed[used]
         for rows in (fitted.rows, left_behind)
     )
     own = own[np.isfinite(own[:, 0])]
     scale = robust_scale(own)
-    own, others = (own / scale).clip(-5, 5), (others / scale).clip(-5, 5)
+    own, others = (own / scale).clip(-_FAR, _FAR), (others / scale).clip(-_FAR, _FAR)
     whitening = np.linalg.pinv(np.atleast_2d(np.cov(own.T)))
     near, distance = (np.einsum("ij,ij->i", rows @ whitening, rows) for rows in (own, others))
     x = training.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]

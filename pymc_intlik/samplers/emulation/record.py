@@ -17,6 +17,9 @@ from ..engine.driver import Run
 from ..engine.trace import read_stats
 
 _CHUNK = 20_000  # draws whose errors are computed at once
+_HOPELESS = (
+    100.0  # log units of error, far beyond those that are warned of; more could overflow single precision
+)
 
 
 def draw_statistics(fitted: Fitted, x: Array) -> dict[str, Array]:
@@ -25,7 +28,7 @@ def draw_statistics(fitted: Fitted, x: Array) -> dict[str, Array]:
     for start in range(0, len(x), _CHUNK):
         columns = fitted.columns(x[start : start + _CHUNK])
         with np.errstate(all="ignore"):
-            errors.append(np.nan_to_num(fitted.emulator.log_likelihood_errors(columns)).clip(-100, 100))
+            errors.append(fitted.emulator.log_likelihood_errors(columns).clip(-_HOPELESS, _HOPELESS))
         extrapolated.append(fitted.emulator.extrapolated(columns))
     return {
         "emulator_error": np.concatenate(errors, dtype="float32"),

@@ -11,6 +11,7 @@ from .driver import Run
 
 _TEST_LEVEL = 1e-3  # of the test that the data lie as far from the best fit as the kernel says
 _FEWEST_TO_CONFIRM = 10  # residual degrees of freedom, with which that test pins epsilon to a factor of 3
+_SCATTERED = 2  # times the best fit's χ²: if most fits are worse than that, a better one may lie between them
 
 
 def noise_sources(run: Run, x: Array) -> list[str]:
@@ -38,26 +39,43 @@ def noise_free_simulators(run: Run, sources: list[str]) -> list[int]:
     return found
 
 
-def check_noise_model(simulator: Simulator, residuals: Array, epsilon: Array, parameters: int) -> None:
-    """Compare a noise-free simulator's best fit with the noise that its kernel stands for."""
-    if not isinstance(simulator.kernel, str):
-        return
+def check_noise_model(
+    simulator: Simulator, residuals: Array, epsilon: Array, parameters: int, partly: bool = False
+) -> None:
+    """Compare a noise-free simulator's best fit with the noise that its kernel stands for.
+
+    If it is only `partly` free of noise, the `residuals` are of those summaries that are.
+    """
     scaled, n = residuals / epsilon, residuals.shape[1]
+    subject = f"{simulator.name!r} has no noise of its own" + (f" in {n} of its summaries" if partly else "")
+    if not isinstance(simulator.kernel, str):
+        if partly:  # only the emulator tells summaries apart
+            warn(
+                f"{subject}, and the emulator cannot draw from its distance, so it gave them normal noise with sd "
+                'epsilon. Add the noise in the simulator, or use distance="gaussian" or "laplace".'
+            )
+        return
     if simulator.kernel == "gaussian":
-        statistic, per_summary = (scaled**2).sum(axis=1).min(), 1
+        statistics, per_summary = (scaled**2).sum(axis=1), 1
     else:
-        statistic, per_summary = 2 * np.abs(scaled).sum(axis=1).min(), 2
-    freedom = n - parameters
-    if stats.chi2.sf(statistic, per_summary * n) < _TEST_LEVEL:
+        statistics, per_summary = 2 * np.abs(scaled).sum(axis=1), 2
+    statistic, freedom = statistics.min(), n - parameters
+    too_far = stats.chi2.sf(statistic, per_summary * n) < _TEST_LEVEL
+    if too_far and np.median(statistics) > _SCATTERED * statistic:
         warn(
-            f"Model misfit: {simulator.name!r} has no noise of its own, so its kernel is the noise model, and even "
-            "the best fit lies further from the data than that allows. Raise epsilon to the size of the noise, or "
-            "mend the model."
+            f"{subject}, so its kernel is the noise model, and the simulations have not yet come as close to the "
+            "data as that asks. Raise max_simulations, or epsilon if the noise is larger."
+        )
+    elif too_far:
+        warn(
+            f"Model misfit: {subject}, so its kernel is the noise model, and even the best fit lies further from "
+            "the data than that allows. Raise epsilon to the size of the noise, or mend the model."
         )
     elif simulator.epsilon_unset and (
         freedom < _FEWEST_TO_CONFIRM or stats.chi2.cdf(statistic, per_summary * freedom) < _TEST_LEVEL
     ):
         warn(
-            f"{simulator.name!r} has no noise of its own, so its kernel is the noise model, and the default epsilon "
-            "of 1 sets the width of every interval. Set epsilon to the size of the noise (as [1.0], if 1 is right)."
+            f"{subject}, so its kernel is the noise model, and the default epsilon of 1 sets the width of "
+            f"{'any interval that rests on them' if partly else 'every interval'}. Set epsilon to the size of the "
+            "noise (as [1.0], if 1 is right)."
         )

@@ -7,6 +7,7 @@ import numpy as np
 from ..._utils.advice import AUTO_UNITS, advice, closer_match, or_cheaper, or_emulator, to_finish
 from ..._utils.errors import warn
 from ...problem.problem import Problem
+from ...problem.simulator_checks import trial_parameters, trial_summaries
 from ...summaries.adjustment import explained_share
 from .distance import scalable
 from .driver import Run
@@ -16,6 +17,10 @@ from .particles import Particles
 _BLUR_UNSET, _BLUR_AUTO = 0.55, 0.3  # of a variance: intervals are 1.5 and 1.2 times too wide
 _FEWEST_FOR_MISFIT, _MANY = 20, 100  # simulations: for any verdict, and for the narrower margin
 _MARGIN, _WIDE_MARGIN = 2, 4  # sds beyond all simulations, so that a long summary raises no alarm by chance
+# What a summary with no noise may miss by: single precision, the rounding left by a simulator's largest summary,
+# and so many times an epsilon that the user has set.
+_SINGLE_PRECISION, _ROUNDING, _EPSILONS = 1e-6, 1e-12, 4
+_NOISE_TRIALS = 3  # draws that are each simulated twice, as any one may fail
 
 
 def raise_no_draws(run: Run) -> NoReturn:
@@ -88,18 +93,29 @@ def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: n
         )
 
 
-def report_misfit(problem: Problem, residuals: np.ndarray, columns: np.ndarray) -> None:
+def report_misfit(
+    problem: Problem, residuals: np.ndarray, columns: np.ndarray, may_simulate: bool = True
+) -> None:
     """Warn where even the closest simulations all miss a summary on one side, by a wide margin.
 
-    `residuals` are simulated minus observed values of the summaries numbered `columns`.
+    `residuals` are simulated minus observed values of the summaries numbered `columns`. If it `may_simulate`,
+    a few calls settle whether a summary that only just misses has any noise.
     """
     if len(residuals) < _FEWEST_FOR_MISFIT or not len(columns):
         return
     with np.errstate(all="ignore"):
         low, high = residuals.min(axis=0), residuals.max(axis=0)
         margin = (_MARGIN if len(residuals) >= _MANY else _WIDE_MARGIN) * residuals.std(axis=0)
-        margin = np.maximum(margin, 1e-9 * np.abs(problem.observed[columns]))
-        excess = np.maximum(low, -high) / np.maximum(margin, 1e-300)
+        miss = np.maximum(low, -high)
+        excess = miss / np.maximum(margin, 1e-300)  # a constant has no margin
+    # A summary with no noise has no scatter to cover a small miss.
+    small, constant = (
+        miss <= _allowed_miss(problem)[columns],
+        high - low <= _ROUNDING * np.abs(problem.observed[columns]),
+    )
+    excess[small & constant] = 0
+    if may_simulate and (small & (excess > 1)).any():
+        excess[small & _repeats_exactly(problem)[columns]] = 0
     if not (excess > 1).any():
         return
     j = int(np.nanargmax(excess))
@@ -111,3 +127,24 @@ def report_misfit(problem: Problem, residuals: np.ndarray, columns: np.ndarray) 
         "model cannot reproduce these data, so its intervals are not to be trusted. Check the simulator, and "
         "widen the priors or the model."
     )
+
+
+def _allowed_miss(problem: Problem) -> np.ndarray:
+    """Return how far each summary may lie from the data if it has no noise."""
+    allowed = _SINGLE_PRECISION * np.abs(problem.observed)
+    for simulator, span in problem.summary_columns:
+        allowed[span] += _ROUNDING * np.abs(simulator.observed).max()
+        if not simulator.epsilon_unset:
+            allowed[span] += _EPSILONS * simulator.epsilon
+    return allowed
+
+
+def _repeats_exactly(problem: Problem) -> np.ndarray:
+    """Mark the summaries that do not change with the seed."""
+    repeats = np.zeros(problem.observed.size, dtype=bool)
+    trials = trial_parameters(problem, _NOISE_TRIALS)
+    for (simulator, span), params in zip(problem.summary_columns, trials, strict=False):
+        n = len(params[0]) if params else 1
+        gaps = trial_summaries(simulator, params, n, seed=0) - trial_summaries(simulator, params, n, seed=1)
+        repeats[span] = (gaps == 0).any(axis=0) & ~(np.abs(gaps) > 0).any(axis=0)
+    return repeats
