@@ -158,7 +158,8 @@ class Training:
             raise RuntimeError(
                 "The Potentials, ordering or exact terms rule out nearly every draw of the prior. Revise the priors."
             )
-        if left < (1 + _LEAST_LAST) * size:
+        # The last round may be all that lies in the region, so it must be large enough to fit.
+        if left - size < max(_LEAST_LAST * size, _FEWEST_IN_ROUND):
             size = left
         x = sample.x[rng.permutation(resample(rng, sample.weights, size))]
         seconds = np.arange(1, min(2 * _TWINS, size), 2)

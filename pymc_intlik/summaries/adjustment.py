@@ -42,7 +42,7 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     u = prior.to_free(prior.unflatten(x))
     usable = np.flatnonzero(np.isfinite(u).all(axis=1))
     distinct = len(np.unique(residuals[usable], axis=0))
-    size = min(effective_size(weights[usable]), len(np.unique(x[usable], axis=0)))
+    size = min(effective_size(weights[usable]), len(np.unique(np.hstack([x, residuals])[usable], axis=0)))
     if distinct > 1 and size < _DRAWS_PER_SUMMARY * residuals.shape[1]:
         warn(
             f"The draws were not adjusted: {size:.0f} of them are too few for a regression on "

@@ -76,7 +76,7 @@ REMEDIES = {
     "too few to support it": lambda: (
         (shifted(lambda: pm.Normal("psi", 0, 1e9), 1.0), n) for n in (200, 3000)
     ),
-    "too few simulations near the data to check itself": lambda: ((raw_values(15), n) for n in (150, 4000)),
+    "too few simulations near the data to check itself": lambda: ((raw_values(12), n) for n in (120, 3000)),
     "have not yet come as close": lambda: ((beside(exact, 0.7, epsilon=1e-9), n) for n in (250, 3000)),
     "too little noise to measure": lambda: ((shared_noise(own), 2000) for own in (0, 0.1)),
     "No summary that the emulator learned": lambda: (
@@ -108,19 +108,26 @@ def test_the_remedy_gives_the_exact_curve_with_no_warning(warning):
 
 def test_more_simulations_bring_the_posterior_among_them():
     with pm.Model() as model:
-        pm.Simulator("y", normal, pm.Normal("psi", 0, 1, shape=5), observed=np.full(5, 6.0))
+        pm.Simulator("y", normal, pm.Normal("psi", 0, 5, shape=5), observed=np.full(5, 12.0))
     before, after = (said_by(il.sample_emulator, 500, max_simulations=n, model=model)[1] for n in (110, 2000))
     assert "lies beyond all its simulations" in before
+    assert "If they are sound, raise max_simulations" in before
     assert after == ""
 
 
 def test_smc_follows_a_law_that_the_emulator_cannot():
     case = hard.uniform_end()
-    assert 'sampler="smc"' in said_by(il.fit_likelihood, case.var, model=case.model, sampler="emulator")[1]
-    curve, _ = said_by(il.fit_likelihood, case.var, model=case.model, sampler="smc", depth=2.5)
+    assert (
+        'with tolerance="auto"'
+        in said_by(il.fit_likelihood, case.var, model=case.model, sampler="emulator")[1]
+    )
+    options = {"sampler": "smc", "tolerance": "auto", "depth": 2.5, "max_simulations": 200_000}
+    curve, _ = said_by(il.fit_likelihood, case.var, model=case.model, **options)
     table, (low, high) = curve.summary(), case.reference().interval()
-    allowed = Z * table["mc_error"]["upper"] + table["blur"]["upper"] * (high - low)
-    assert abs(table["estimate"]["upper"] - high) < allowed
+    # The blur is stated as a share of the exact width, and the interval must err on the wide side.
+    miss, error = table["estimate"]["upper"] - high, Z * table["mc_error"]["upper"]
+    assert -error < miss < error + table["blur"]["upper"] * (high - low)
+    assert table["blur"]["upper"] < 1
 
 
 def test_a_stopped_run_is_finished_by_the_same_call(tmp_path):

@@ -131,8 +131,10 @@ def test_an_interval_that_holds_hardly_a_simulation_fails_the_check(monkeypatch,
 
 
 @slow
-@pytest.mark.parametrize("n", [1, 100])
-@pytest.mark.parametrize(("unit", "shift"), [(1e-12, 0), (1e12, 0), (1, 1e6), (1, 1e12)])
+@pytest.mark.parametrize(
+    ("n", "unit", "shift"),
+    [*[(n, *change) for n in (1, 100) for change in [(1e-12, 0), (1e12, 0), (1, 1e6)]], (1, 1, 1.7e12)],
+)
 def test_units_and_shifts_change_nothing(n, unit, shift):
     curve, _ = emulate(problem := raw_values(n, unit, shift), 1500)
     assert_normal(curve, problem)

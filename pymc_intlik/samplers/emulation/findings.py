@@ -17,7 +17,10 @@ from ..engine.driver import Run
 from ..engine.noise import check_noise_model, noise_free_simulators
 from ..engine.reporting import report_failures, report_misfit
 
-USE_SMC = 'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc".'
+USE_SMC = (
+    'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
+    'tolerance="auto".'
+)
 _REPLICATES = 8  # emulated data sets per simulation, which add 6% to the noise of the second estimate
 _MISFIT_LEVEL = 1e-3  # of the test that some parameters make the observed summaries typical
 _MOST_EXTRAPOLATED = 0.05  # of the posterior; that much can move the end of an interval
@@ -162,7 +165,7 @@ def _check_misfit(run: Run, training: Training, fitted: Fitted, posterior: Array
         warn(
             "Model misfit: at no parameters are the observed summaries like the simulated ones, so the emulator "
             "can only extrapolate to them and its intervals are not to be trusted. Check the simulator, and widen "
-            "the priors or the model. If they are sound, use SMC."
+            "the priors or the model. If they are sound, raise max_simulations or use SMC."
         )
 
 
