@@ -18,11 +18,15 @@ class IntLikWarning(UserWarning):
 
 
 class SimulationError(RuntimeError):
-    """The user's simulator or summary raised an exception; the message gives the parameters."""
+    """The user's simulator or summary raised an exception, hung or crashed; the message gives the parameters."""
 
 
-class OutOfTimeError(Exception):
-    """The deadline passed in the middle of a batch."""
+class LostCallError(Exception):
+    """A supervised call hung or killed its process; the message says which, as what "the simulator" did."""
+
+
+class OutOfTimeError(BaseException):
+    """The deadline passed in the middle of a batch. Like Ctrl-C, it must not be taken for a failed simulation."""
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""Runs batches here, on local processes, or on the user's executor, and returns results in order."""
+"""Runs batches here, on local processes, or on the user's executor, and returns their results."""
 
 import concurrent.futures as futures
 import functools
@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
+from contextlib import closing, suppress
 from typing import Any
 
 import cloudpickle
@@ -19,13 +20,15 @@ import numpy as np
 import threadpoolctl
 
 from .errors import OutOfTimeError, warn
+from .supervision import CAN_SUPERVISE, release, supervised_task
+from .supervisor_process import ONE_THREAD
 
 Job = Callable[[Any], Any]  # takes the payload
 
 _TASK_SECONDS = 0.5  # long enough to hide a scheduler's overhead, short enough to balance the load
 _PATIENCE = 10  # seconds for a cluster's first worker to start, before the user is told
 _RESTARTS = 3  # a worker that dies more often than this is not dying by chance
-_NOT_WORTH_SENDING = 2e-3  # seconds: a round trip to a local process takes about as long
+_NOT_WORTH_SPLITTING = 2e-3  # seconds: a round trip to a local process takes about as long
 _QUEUED_PER_WORKER = 4  # tasks: no worker waits for its next, and little is wasted if the round ends early
 _payloads: dict[str, Any] = {}  # in a worker: the last few payloads that it was sent
 
@@ -55,7 +58,9 @@ def _holds(token: str) -> bool:
     return token in _payloads
 
 
-def _work(token: str, jobs: bytes, packed_payload: bytes | None) -> tuple[list[Any], Any, float] | None:
+def _work(
+    token: str, jobs: bytes, packed_payload: bytes | None, run: str, timeout: float | None
+) -> tuple[list[Any], Any, float] | None:
     """Run jobs in a worker; return results, the exception that ended them, and seconds. None asks for the payload."""
     payload = _payloads.get(token)
     if payload is None:
@@ -63,7 +68,7 @@ def _work(token: str, jobs: bytes, packed_payload: bytes | None) -> tuple[list[A
             return None
         payload = _receive(token, packed_payload)
     results, start = [], time.perf_counter()
-    with one_blas_thread():
+    with one_blas_thread(), supervised_task(timeout, run):
         for job in cloudpickle.loads(jobs):
             try:
                 results.append(job(payload))
@@ -92,11 +97,20 @@ def _warm_up(module: str) -> None:
     importlib.import_module(module)
 
 
-class Workers:
-    """A context that owns its local processes and merely borrows an executor. They import `preload` at once."""
+def _is_death(error: BaseException | None) -> bool:
+    """Tell whether a task ended its worker, or tried to. Dask says so once the task has killed several."""
+    return isinstance(error, futures.BrokenExecutor | SystemExit) or type(error).__name__ == "KilledWorker"
 
-    def __init__(self, cores: int, executor: Any, preload: str) -> None:
-        self.cores, self.borrowed, self.preload = cores, executor, preload
+
+class Workers:
+    """A context that owns its local processes and merely borrows an executor. They import `preload` at once.
+
+    With a `timeout`, the workers call simulators under supervision. Deaths can bring that about too.
+    """
+
+    def __init__(self, cores: int, executor: Any, preload: str, timeout: float | None = None) -> None:
+        self.cores, self.borrowed, self.preload, self.timeout = cores, executor, preload, timeout
+        self.run = uuid.uuid4().hex
         self.parallel = executor is not None or cores > 1
         self.is_dask = hasattr(executor, "get_executor")
         self.pool: Any = None
@@ -118,11 +132,19 @@ class Workers:
         _payloads.pop(self.token, None)
         if self.borrowed is None and self.pool is not None:
             self.pool.shutdown(kill_workers=True)
+        release(self.run)
+        if self.is_dask and self.timeout is not None:
+            with suppress(Exception):  # the cluster may be gone, and supervisors also end when idle
+                self.borrowed.run(release, self.run, on_error="ignore")
+
+    def expect_deaths(self) -> None:
+        """Supervise every simulation from now on."""
+        if self.timeout is None and CAN_SUPERVISE:
+            self.timeout = np.inf
 
     def _start(self) -> None:
-        threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
         self.pool = loky.ProcessPoolExecutor(
-            self.cores, initializer=_prepare_process, initargs=(os.getpid(),), env=dict.fromkeys(threads, "1")
+            self.cores, initializer=_prepare_process, initargs=(os.getpid(),), env=ONE_THREAD
         )
         for _ in range(self.cores):
             self.pool.submit(_warm_up, self.preload)  # so that they start while the model is being read
@@ -143,40 +165,76 @@ class Workers:
             _payloads[self.token] = payload  # threads share it as it is
 
     def map(self, jobs: Sequence[Job], units: int, deadline: float = np.inf) -> Generator[Any, None, None]:
-        """Yield `job(payload)` for each job. `units` is their total work, for sizing the tasks."""
-        seconds = np.inf if self.seconds_per_unit is None else self.seconds_per_unit * units
-        if not self.parallel or (self.borrowed is None and seconds < _NOT_WORTH_SENDING):
-            for job in jobs:
-                yield job(self.payload)
+        """Yield `job(payload)` for each job, in order."""
+        results, position = dict[int, Any](), 0
+        with closing(self.as_finished(jobs, units, deadline)) as arrivals:
+            for arrived in arrivals:
+                results |= arrived
+                while position in results:
+                    yield results.pop(position)
+                    position += 1
+
+    def as_finished(
+        self, jobs: Sequence[Job], units: int, deadline: float
+    ) -> Generator[dict[int, Any], None, None]:
+        """Yield new results by the number of their job; from workers ten times a second, even if there are none.
+
+        `units` is the jobs' total work, for sizing the tasks. An error is raised once every earlier job is done.
+        """
+        if not self.parallel or not jobs:
+            for i, job in enumerate(jobs):
+                yield {i: job(self.payload)}
             return
         self._wait_for_cluster(deadline)
         count = self._count()
-        n_tasks = int(min(len(jobs), count * max(1, np.round(seconds / count / _TASK_SECONDS))))
-        edges = np.linspace(0, len(jobs), n_tasks + 1).round().astype(int)
-        tasks = [cloudpickle.dumps(jobs[a:b]) for a, b in itertools.pairwise(edges)]
-        running: dict[Future, int] = {}
-        finished: dict[int, Future] = {}
-        position, waiting, busy = 0, list(range(n_tasks)), 0.0
+        # Tasks go by the number of their first job.
+        tasks = {a: cloudpickle.dumps(jobs[a:b]) for a, b in self._split(len(jobs), units, count)}
+        most = count if self._count_is_given() else _QUEUED_PER_WORKER * count
+        waiting, running, suspects = list(tasks), dict[Future, int](), set[int]()
+        end, failure, done, busy = len(jobs), None, 0, 0.0
         try:
-            while position < n_tasks:
-                try:
-                    while waiting and len(running) < _QUEUED_PER_WORKER * count:
-                        running[self.pool.submit(_work, self.token, tasks[waiting[0]], None)] = waiting[0]
-                        waiting.pop(0)
-                    self._collect(running, finished, tasks, deadline)
-                except futures.BrokenExecutor as error:
-                    self._restart(error)
+            while any(task < end for task in (*waiting[:1], *running.values())):
+                if time.monotonic() > deadline:
+                    raise OutOfTimeError
+                while waiting and waiting[0] < end and len(running) < most:
+                    task = waiting.pop(0)
+                    running[self._submit(tasks[task], None, task in suspects)] = task
+                outcomes, death = self._collect(running, tasks, suspects)
+                arrived = {}
+                for task, (results, error, seconds) in outcomes.items():
+                    arrived |= dict(enumerate(results, task))
+                    if error is not None and task < end:
+                        end, failure = task, error
+                    done, busy = done + 1, busy + seconds
+                    self.seconds_per_unit = busy / (units * done / len(tasks))
+                yield arrived
+                if death is not None:
+                    suspects |= set(running.values())
+                    waiting = sorted([*running.values(), *waiting])
+                    self._cancel(running)
                     running.clear()
-                    waiting = [i for i in range(position, n_tasks) if i not in finished]
-                while position in finished:
-                    results, failure, spent = finished.pop(position).result()
-                    position, busy = position + 1, busy + spent
-                    self.seconds_per_unit = busy / (units * position / n_tasks)
-                    yield from results
-                    if failure is not None:
-                        raise failure
+                    self._recover(death)
+            if failure is not None:
+                raise failure
         finally:
             self._cancel(running)
+
+    def _split(self, n_jobs: int, units: int, count: int) -> list[tuple[int, int]]:
+        """Return the first job of each task, and of the next."""
+        seconds = np.inf if self.seconds_per_unit is None else self.seconds_per_unit * units
+        n_tasks = int(min(n_jobs, count * max(1, np.round(seconds / count / _TASK_SECONDS))))
+        edges = np.linspace(0, n_jobs, 2 if seconds < _NOT_WORTH_SPLITTING else n_tasks + 1)
+        return list(itertools.pairwise(edges.round().astype(int).tolist()))
+
+    def _submit(self, task: bytes, packed_payload: bytes | None, suspect: bool) -> Future:
+        """Hand out a task. One that may have killed a worker is supervised, to find the simulation at fault."""
+        timeout = np.inf if suspect and self.timeout is None and CAN_SUPERVISE else self.timeout
+        try:
+            return self.pool.submit(_work, self.token, task, packed_payload, self.run, timeout)
+        except futures.BrokenExecutor as error:
+            failed = Future[Any]()
+            failed.set_exception(error)
+            return failed
 
     def _cancel(self, running: dict[Future, int]) -> None:
         if self.borrowed is not None:  # our own pool is about to be reused or killed
@@ -184,23 +242,27 @@ class Workers:
                 future.cancel()
 
     def _collect(
-        self, running: dict[Future, int], finished: dict[int, Future], tasks: list[bytes], deadline: float
-    ) -> None:
-        if time.monotonic() > deadline:
-            raise OutOfTimeError
+        self, running: dict[Future, int], tasks: dict[int, bytes], suspects: set[int]
+    ) -> tuple[dict[int, Any], BaseException | None]:
+        """Take finished tasks out of `running`. Return what `_work` gave for each, and any death of a worker."""
+        outcomes, death = dict[int, Any](), None
         for future in futures.wait(running, timeout=0.1, return_when=futures.FIRST_COMPLETED).done:
             if future.cancelled() or isinstance(future.exception(), futures.CancelledError):
                 raise RuntimeError(
                     f"{self._name()} cancelled our tasks, as it does when it is restarted or closed. Call again "
                     "once it is running; with checkpoint= the finished work is kept."
                 )
-            i, error = running.pop(future), future.exception()
-            if isinstance(error, futures.BrokenExecutor):
-                raise error
-            if error is None and future.result() is None:
-                running[self.pool.submit(_work, self.token, tasks[i], self._send())] = i
+            if _is_death(error := future.exception()):
+                death = error
+                continue
+            task = running.pop(future)
+            if error is not None:
+                outcomes[task] = [], error, 0.0
+            elif future.result() is None:
+                running[self._submit(tasks[task], self._send(), task in suspects)] = task
             else:
-                finished[i] = future
+                outcomes[task] = future.result()
+        return outcomes, death
 
     def _send(self) -> bytes | None:
         """Give the payload once to each Dask worker that lacks it. Any other pool gets it with the task."""
@@ -233,17 +295,31 @@ class Workers:
                 warn(f"{finding}, so the run is waiting. Start some with `dask worker`.")
                 patience = np.inf
 
-    def _restart(self, error: Exception) -> None:
+    def _recover(self, death: BaseException) -> None:
         self.restarts += 1
-        if self.borrowed is not None or self.restarts > _RESTARTS:
+        if self.restarts > _RESTARTS:
             raise RuntimeError(
-                "A worker process died, perhaps from a crash in the simulator or a lack of memory. Run on one "
-                "core to see why; with checkpoint= the finished work is kept."
-            ) from error
-        self.pool.shutdown(kill_workers=True)
-        self._start()
+                "A worker process died again and again, perhaps from a lack of memory or a crash in a summary. Run "
+                "on one core to see why; with checkpoint= the finished work is kept."
+            ) from death
+        if self.borrowed is None:
+            self.pool.shutdown(kill_workers=True)
+            self._start()
+        elif isinstance(death, futures.BrokenExecutor):
+            raise RuntimeError(
+                "A worker process died, which has broken the executor. Make a new one, and pass simulation_timeout= "
+                "so that a crash of the simulator ends only that simulation; with checkpoint= the finished work is "
+                "kept."
+            ) from death
+        if self.restarts > 1 or self.borrowed is not None:
+            self.expect_deaths()
+
+    def _count_is_given(self) -> bool:
+        return self.borrowed is not None and self.cores > 1
 
     def _count(self) -> int:
+        if self._count_is_given():
+            return self.cores
         if self.is_dask:
             return max(1, sum(self.borrowed.nthreads().values()))
         return getattr(self.pool, "_max_workers", None) or os.cpu_count() or 1

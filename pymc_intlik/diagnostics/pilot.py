@@ -93,7 +93,8 @@ def pilot_run(simulations: int = 10_000, *, model: Model | None = None, **option
     model : pymc.Model, optional
         The default is the model of the enclosing ``with`` block.
     **options
-        `random_seed`, `cores`, `executor`, `progressbar`, `on_error` and the budgets, as for `sample_smc_abc`.
+        `random_seed`, `cores`, `executor`, `progressbar`, `simulation_timeout`, `on_error` and the budgets, as for
+        `sample_smc_abc`.
 
     Returns
     -------

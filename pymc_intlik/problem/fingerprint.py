@@ -9,7 +9,8 @@ import numpy as np
 from .prior import Prior
 from .problem import Problem
 from .quantity import Quantity
-from .simulator_checks import trial_parameters, trial_summaries
+from .simulator import Simulator, is_batched
+from .simulator_checks import trial_parameters, trial_policy, trial_summaries
 
 _MOST_NUMBERS = 200  # in a variable whose density is recorded, so that the record stays small
 _NEGLIGIBLE = 20.0  # log units below the best of the draws
@@ -46,11 +47,22 @@ def problem_fingerprint(problem: Problem, quantities: list[Quantity], trials: in
                 1.5 * simulator.observed.reshape(1, -1) + 1
             )
             parts[f"the parameters of {name}"] = np.array([np.abs(p).sum() for p in params], dtype=float)
-        # One stream for all generators, as stored fingerprints were made.
-        first, again = ({name: trial_summaries(simulator, params, n, shared=True)} for _ in range(2))
-        if not differences(first, again):  # a simulator with randomness of its own cannot be recognised
-            parts[f"the simulator of {name}"] = first[name][:, :64]
+        first = _outputs(simulator, params, n)
+        again = _outputs(simulator, [p[: len(first)] for p in params], len(first)) if len(first) else first
+        # A simulator with randomness of its own cannot be recognised.
+        if len(again) and not differences({name: first[: len(again)]}, {name: again}):
+            parts[f"the simulator of {name}"] = again[:, :64]
     return parts
+
+
+def _outputs(simulator: Simulator, params: list[np.ndarray], n: int) -> np.ndarray:
+    """Return trial summaries up to the first call that is lost, as the rest depend on `simulation_timeout`."""
+    policy = trial_policy()
+    # One stream for all generators, as stored fingerprints were made.
+    summaries = trial_summaries(simulator, params, n, shared=True, policy=policy)
+    if not policy.lost:
+        return summaries
+    return summaries[: 0 if is_batched(simulator.fn) else policy.lost[0][0]]
 
 
 def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
@@ -61,9 +73,13 @@ def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if old is not None and new is not None and old.shape == new.shape:
         negligible = np.isfinite(new) & (new < new.max() - _NEGLIGIBLE)
         before = before | {"the exact terms": np.where(negligible, new, old)}
-    now = {
-        key: value for key, value in now.items() if key in before or not key.startswith("the simulator of")
-    }
+    before, now = dict(before), dict(now)
+    for key in [key for key in now if key.startswith("the simulator of")]:
+        if key in before:
+            rows = min(len(before[key]), len(now[key]))
+            before[key], now[key] = before[key][:rows], now[key][:rows]
+        else:
+            del now[key]
     return differences(before, now, rtol=1e-6)
 
 

@@ -6,13 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
-from .._utils.errors import OutOfTimeError, SimulationError
+from .._utils.errors import LostCallError, OutOfTimeError, SimulationError
+from .._utils.supervision import call_simulator, prepared
 from .._utils.validation import Array
 
 Params = Sequence[Array]  # each with one row per draw
@@ -78,13 +79,12 @@ def is_batched(fn: Any) -> bool:
 
 @dataclass(frozen=True)
 class Policy:
-    """What to do when a simulation raises, and when to give up on a batch."""
+    """What to do when a simulation fails, and when to give up on a batch. Each batch has its own."""
 
     reject_errors: bool = False
     deadline: float = np.inf  # on the clock of time.monotonic
-
-
-LENIENT = Policy(reject_errors=True)
+    # Filled with the row and a description of each call that hung or crashed, after which `rng` has skipped ahead.
+    lost: list[tuple[int, str]] = field(default_factory=list)
 
 
 @dataclass
@@ -107,9 +107,10 @@ class Simulator:
 
     def summaries(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
         """Return a flat row of summaries per draw (NaN where it failed) and the number that raised."""
+        fn = prepared(self.fn)
         if is_batched(self.fn):
             return self._together(rng, n, params, policy, alone=n == 1)
-        return self._one_by_one(rng, n, params, policy)
+        return self._one_by_one(fn, rng, n, params, policy)
 
     def distance(self, summaries: Array, scale: Array | None = None) -> tuple[Array, Array]:
         """Return the distance to the observed summaries and the log kernel."""
@@ -128,7 +129,9 @@ class Simulator:
 
     def summarise(self, data: Array) -> Array:
         """Return the flat summaries of one data set; NaN if that fails."""
-        summaries, _ = self._summarise(data[None].copy(), np.zeros(1, dtype=int), [], LENIENT)
+        summaries, _ = self._summarise(
+            data[None].copy(), np.zeros(1, dtype=int), [], Policy(reject_errors=True)
+        )
         return summaries[0]
 
     def simulate(self, rng: Generator, n: int, params: Params) -> Array:
@@ -136,7 +139,7 @@ class Simulator:
         # Constants stay read-only views; drawn values are copied, as the function may write to them.
         copies = [p if p.strides[0] == 0 and n > 1 and p.size > 2**16 else p.copy() for p in params]
         self._count(n)
-        return np.asarray(self.fn(rng, *copies, (n, *(self.size or ()))))
+        return np.asarray(call_simulator(self.fn, rng, *copies, (n, *(self.size or ()))))
 
     def arguments(self, params: Params) -> Iterator[tuple[Any, ...]]:
         """Yield each draw's parameters as the user wrote them: scalars as scalars."""
@@ -181,13 +184,21 @@ class Simulator:
             second = self._together(rng, n - n // 2, [p[n // 2 :] for p in params], policy)
             if first[1] + second[1]:
                 return np.concatenate([first[0], second[0]]), first[1] + second[1]
+        if isinstance(error, LostCallError):
+            raise SimulationError(
+                f"The batched simulator of {self.name!r} {error} in a call for {n} draws, but not again for the same "
+                "parameters, so the failed draws cannot be told from the others. Allow the time and memory for a "
+                "whole batch, return NaN in the rows that fail, or remove il.batched."
+            ) from error
         raise SimulationError(
             f"The batched simulator of {self.name!r} raised {type(error).__name__}: {error}\nIt did not raise again "
             "for the same parameters, so the failed draws cannot be told from the others, and running them again "
             "would hide the failures. Return NaN in the rows that fail, or remove il.batched."
         ) from error
 
-    def _one_by_one(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
+    def _one_by_one(
+        self, fn: Callable[..., Any], rng: Generator, n: int, params: Params, policy: Policy
+    ) -> tuple[Array, int]:
         size, timed = self.size, policy.deadline < np.inf
         # Outputs shaped like the data go straight into one array; any others are grouped by shape.
         usual = self.data.shape
@@ -199,9 +210,9 @@ class Simulator:
                 raise OutOfTimeError
             try:
                 if self.pads_settled or not any(self.pads):
-                    output = self.fn(rng, *next(arguments), size)
+                    output = fn(rng, *next(arguments), size)
                 else:
-                    output = self._first_call(rng, [p[i : i + 1] for p in params])
+                    output = self._first_call(fn, rng, [p[i : i + 1] for p in params])
                     arguments = self.arguments([p[i + 1 :] for p in params])
             except Exception as error:
                 self._failed("simulator", error, params, i, policy)
@@ -230,16 +241,18 @@ class Simulator:
             raised += more
         return summaries, raised
 
-    def _first_call(self, rng: Generator, params: Params) -> Any:
+    def _first_call(self, fn: Callable[..., Any], rng: Generator, params: Params) -> Any:
         """Pass one draw's parameters as the user wrote them, or failing that with PyMC's extra leading axes."""
         state = rng.bit_generator.state
         try:
-            output = self.fn(rng, *next(self.arguments(params)), self.size)
+            output = fn(rng, *next(self.arguments(params)), self.size)
         except (IndexError, TypeError, ValueError) as error:
             rng.bit_generator.state = state  # the same noise, so that a chance failure is not run again
             self._count(1)
             try:
-                output = self.fn(rng, *[np.array(p[0]) for p in params], self.size)
+                output = fn(rng, *[np.array(p[0]) for p in params], self.size)
+            except LostCallError:
+                raise
             except Exception:
                 raise error from None
             self.pads = [0] * len(self.pads)
@@ -302,13 +315,18 @@ class Simulator:
             ) from error
 
     def _failed(self, part: str, error: Exception, params: Params, row: int, policy: Policy) -> None:
-        if policy.reject_errors:
+        lost = isinstance(error, LostCallError)
+        if policy.reject_errors and not lost:
             return
         values = next(self.arguments([p[row : row + 1] for p in params]), ())
         with np.printoptions(threshold=20):
             at = ", ".join(f"{label}={value}" for label, value in zip(self.labels, values, strict=True))
+        if policy.reject_errors:
+            policy.lost.append((row, f"{self.name!r} {error} at {at}"))
+            return
+        fate = error if lost else f"raised {type(error).__name__}: {error}"
         raise SimulationError(
-            f"The {part} of {self.name!r} raised {type(error).__name__}: {error}\nParameters: {at}\n"
+            f"The {part} of {self.name!r} {fate}\nParameters: {at}\n"
             'Mend it or narrow the prior, or pass on_error="reject" to count such draws and go on.'
         ) from error
 

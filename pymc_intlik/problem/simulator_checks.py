@@ -1,6 +1,9 @@
 """Trial simulations that catch faults which would otherwise give a silently wrong answer."""
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +14,29 @@ from scipy import stats
 from .._utils.random_streams import borrow_global_generators
 from .prior import take
 from .problem import Problem
-from .simulator import LENIENT, Simulator, is_batched
+from .simulator import Policy, Simulator, is_batched
 
 TRIAL_ROWS = 96  # of a trial batch: the KS test below needs about this many to see a moderate fault
 _KS_LEVEL = 1e-8  # a false alarm would refuse a sound model, and 32 summaries are tested
 _SOLVER_MARGIN = 0.01  # of the data's size; an ODE solver's shared step moves every row by less
 _FEWEST_COMPARABLE, _MOSTLY = 8, 0.7  # of 12 trials, and the share of them that must show another row moving
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
+_deadline = ContextVar("deadline", default=np.inf)
+
+
+@contextmanager
+def trials_until(deadline: float) -> Iterator[None]:
+    """Have a trial call that would start after the deadline raise `OutOfTimeError`."""
+    token = _deadline.set(deadline)
+    try:
+        yield
+    finally:
+        _deadline.reset(token)
+
+
+def trial_policy() -> Policy:
+    """Return a new policy for trial calls, whose failures are left for the run itself to report."""
+    return Policy(reject_errors=True, deadline=_deadline.get())
 
 
 def trial_parameters(problem: Problem, n: int) -> list[list[np.ndarray]]:
@@ -32,14 +51,19 @@ def trial_parameters(problem: Problem, n: int) -> list[list[np.ndarray]]:
 
 
 def trial_summaries(
-    simulator: Simulator, params: list[np.ndarray], n: int, seed: int = 0, shared: bool = False
+    simulator: Simulator,
+    params: list[np.ndarray],
+    n: int,
+    seed: int = 0,
+    shared: bool = False,
+    policy: Policy | None = None,
 ) -> np.ndarray:
     """Simulate from a fixed seed; failures are NaN. With `shared`, `np.random` is `rng` itself."""
     rng = np.random.default_rng(seed)
     with borrow_global_generators(rng), np.errstate(all="ignore"):
         if shared:
             np.random.set_bit_generator(rng.bit_generator)
-        return simulator.summaries(rng, n, params, LENIENT)[0]
+        return simulator.summaries(rng, n, params, policy or trial_policy())[0]
 
 
 def check_batches(problem: Problem, rows: int = TRIAL_ROWS) -> None:
@@ -71,17 +95,20 @@ def wrapped_counts(problem: Problem) -> list[str]:
     return names
 
 
-def check_streams(problem: Problem) -> None:
-    """Refuse a simulator that carries its own generator, as every worker would repeat the same numbers."""
+def check_streams(problem: Problem, whole: bool) -> None:
+    """Refuse a simulator that carries its own generator, as every worker would repeat the same numbers.
+
+    Workers get the `whole` of a Simulator, with its summary; a supervised process gets only the function.
+    """
     for simulator, params in zip(problem.simulators, trial_parameters(problem, 2), strict=False):
-        n, packed = len(params[0]) if params else 2, cloudpickle.dumps(simulator)
+        n, packed = len(params[0]) if params else 2, cloudpickle.dumps(simulator if whole else simulator.fn)
         carried = b"numpy.random._pickle" in packed or b"\x06Random" in packed
         if not carried and not _global_generators(getattr(simulator.fn, "__wrapped__", simulator.fn)):
             continue
         if not _same(trial_summaries(simulator, params, n), trial_summaries(simulator, params, n)):
             raise ValueError(
                 f"The simulator of {simulator.name!r} draws from a generator of its own, of which every worker "
-                "would get the same copy. Draw from its `rng` argument instead."
+                "or supervised process would get the same copy. Draw from its `rng` argument instead."
             )
 
 

@@ -9,8 +9,8 @@ from .._utils.errors import warn
 from .._utils.random_streams import GlobalGenerators, position_of
 from .._utils.validation import Array
 from .problem import Problem
-from .simulator import LENIENT, Params, Simulator, is_batched
-from .simulator_checks import trial_parameters
+from .simulator import Params, Simulator, is_batched
+from .simulator_checks import trial_parameters, trial_policy
 
 _CANDIDATES, _TRIALS = 64, 3  # prior draws, and the most central of them that are tried, as any one may fail
 _SEEDING = {"seed", "default_rng", "RandomState", "Random"}  # names by which code fixes a generator
@@ -61,14 +61,15 @@ def _central(params: Params) -> list[Params]:
 def _run(simulator: Simulator, params: Params, seed: int = 0) -> tuple[Any, bool, Any]:
     """Return the summaries (None on failure), whether `rng` was used, and the global generators' next numbers."""
     rng = np.random.default_rng(seed)
-    generators, start = GlobalGenerators(rng), position_of(rng)
+    generators, start, policy = GlobalGenerators(rng), position_of(rng), trial_policy()
     with generators.installed(), np.errstate(all="ignore"):
         try:
-            summaries = simulator.summaries(rng, 1, params, LENIENT)[0]
+            summaries = simulator.summaries(rng, 1, params, policy)[0]
         except Exception:
             summaries = np.array(np.nan)  # the run itself reports it
         position = generators.position()
-    return summaries if np.isfinite(summaries).all() else None, position_of(rng) != start, position
+    used_rng = position_of(rng) != start and not policy.lost
+    return summaries if np.isfinite(summaries).all() else None, used_rng, position
 
 
 def _choose_padding(simulator: Simulator, trials: list[Params], has_arrays: bool) -> Simulator:

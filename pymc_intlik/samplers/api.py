@@ -72,16 +72,20 @@ def sample_smc_abc(
     random_seed : int or numpy.random.Generator, optional
         One seed gives the same draws on any number of workers.
     cores : int
-        Local worker processes. They pay when a simulation takes 0.1 ms or more.
+        Local worker processes. They pay when a simulation takes 0.1 ms or more. With an `executor`, a number
+        above 1 is how many tasks it is given at once.
     progressbar : bool
         Whether to show progress, with a forecast of the simulations still needed.
     max_simulations, max_seconds : number, optional
         Budgets. When one runs out, or on Ctrl-C, the last valid draws are returned with a warning. With
         neither, the run stops by itself if its forecast is out of reach.
+    simulation_timeout : float, optional
+        Seconds that one call of the simulator may take. The calls are then made in a process of their own.
     on_error : {"raise", "reject"}
-        What to do when the simulator raises. NaN and inf are always rejected, counted and reported.
+        What to do when the simulator raises, takes too long or kills a worker. NaN and inf are always rejected,
+        counted and reported.
     executor : concurrent.futures.Executor or distributed.Client, optional
-        Workers to use in place of `cores`. It is left running.
+        Workers to use in place of local processes. It is left running.
     checkpoint : path, optional
         A file that is kept up to date, and resumed from if it exists.
     summaries : "learn", regressor or LearnedSummaries, optional
@@ -142,8 +146,8 @@ def sample_rejection_abc(
     quantile : float, optional
         In place of a numeric tolerance: simulate ``draws / quantile`` times and keep the closest.
         ``tolerance="auto"`` uses 0.01, or what `max_simulations` allows.
-    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, on_error, executor, \
-checkpoint, summaries, adjust
+    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, simulation_timeout, \
+on_error, executor, checkpoint, summaries, adjust
         As for `sample_smc_abc`.
 
     Returns
@@ -235,8 +239,8 @@ def sample_mcmc_abc(
     correct : bool
         With `retry`: resample the states by the tries made from them, which removes the algorithm's bias.
         False returns the states as published, with their weights in ``sample_stats["retry_weight"]``.
-    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, on_error, executor, \
-checkpoint, summaries, adjust
+    tolerance, model, random_seed, cores, progressbar, max_simulations, max_seconds, simulation_timeout, \
+on_error, executor, checkpoint, summaries, adjust
         As for `sample_smc_abc`.
 
     Returns

@@ -53,4 +53,9 @@ def _rename(names: dict[str, Any], encoded: Any) -> Any:
     return encoded | {"items": items} | ({"type": cls} if cls else {})
 
 
-FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2),))
+def _unchanged(encoded: Any) -> Any:
+    """Version 3 added `RunState.early` and the `Tally` of lost calls, whose defaults are right for older files."""
+    return encoded
+
+
+FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2), _unchanged))

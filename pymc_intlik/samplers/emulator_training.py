@@ -74,6 +74,13 @@ class Training:
         self.done += size
         return False
 
+    def leave_out(self, size: int) -> None:
+        """Drop the next planned simulations, so that later ones can be absorbed."""
+        rows = slice(self.done, self.done + size)
+        self.x, self.summaries, self.in_region = (
+            np.delete(part, rows, axis=0) for part in (self.x, self.summaries, self.in_region)
+        )
+
     def plan(self, run: Run) -> int | None:
         """Return how many of the planned simulations to run next, after planning a round if there are none."""
         budget = int(run.options.max_simulations or 0)
@@ -181,7 +188,7 @@ def simulate_at(x: Array, problem: Problem, rng: Generator, policy: Policy) -> t
         before = position_of(rng)
         with counting_calls():  # apart from the trial calls, as the tally has these
             summaries, raised = simulator.summaries(rng, len(x), parameters, policy)
-        if position_of(rng) != before:
+        if position_of(rng) != before and not policy.lost:
             tally.noisy |= 1 << i
         parts.append(summaries)
         tally.raised = max(tally.raised, raised)

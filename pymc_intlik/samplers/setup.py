@@ -1,6 +1,8 @@
 """What every sampling call does before its algorithm: read the model, resume, and learn summaries."""
 
+import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.errors import OutOfTimeError
 from .._utils.progress import Progress
+from .._utils.supervision import CAN_SUPERVISE, prepared, supervised
 from .._utils.workers import Workers, one_blas_thread
 from ..model.reader import CHECKED_DRAWS, ModelReader
 from ..problem.fingerprint import problem_fingerprint
 from ..problem.problem import Problem
 from ..problem.quantity import Quantity
-from ..problem.simulator_checks import TRIAL_ROWS, check_batches, check_streams
+from ..problem.simulator_checks import TRIAL_ROWS, check_batches, check_streams, trials_until
 from ..problem.trial_runs import settle_padding
 from ..proposals.proposal import Proposal
 from ..summaries.request import as_request
@@ -35,6 +39,9 @@ from .summary_learning import SummaryLearner
 _AUTO_COST, _AUTO_DRAWS = 250, 1000
 # Rows of a frugal call's trial batch: a share of its budget, and the fewest that can show a gross fault.
 _TRIAL_SHARE, _FEWEST_TRIAL_ROWS = 0.01, 32
+_LEAST_TRIAL_SECONDS = (
+    10  # whatever max_seconds, so that a checkpoint can still be opened and its draws returned
+)
 
 
 @dataclass
@@ -129,7 +136,9 @@ def start_sampling(
         if learn.regressor is not None and options.checkpoint is not None:
             raise ValueError('A checkpoint holds no pickles, and so no regressor. Use summaries="learn".')
 
-    with Workers(options.cores or 1, options.executor, importance.__name__) as workers, one_blas_thread():
+    workers = Workers(options.cores or 1, options.executor, importance.__name__, options.simulation_timeout)
+    timeout = _timeout_here(options, workers)
+    with workers, one_blas_thread(), supervised(timeout):
         problem = reader.problem
         metric = Metric(tolerance is not None, all_residuals=options.adjust or tolerance == "auto")
         example = problem.prior.draw(np.random.default_rng(0), CHECKED_DRAWS)
@@ -139,21 +148,26 @@ def start_sampling(
         )
         # Whatever could keep the trace from being made must fail now, not after the last simulation.
         build_trace(problem.prior, reader.labels, problem.prior.flatten(example)[None], {}, {})
-        if frugal:
-            _frugal_trials(problem, options)
-        else:
-            settle_padding(problem)
-            check_batches(problem)
         run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
-        if workers.parallel:
-            check_streams(problem)
         call = SamplingCall(run, reader, tolerance, metric)
-        if options.checkpoint is not None:
-            settings = settings | {"sampler": title, "hard_cut": metric.hard, "summaries": learn and "learn"}
-            settings |= {"adjust": options.adjust, "on_error": options.on_error}
-            fingerprint = problem_fingerprint(problem, [*quantities, *learn_for], 2 if frugal else 8)
-            call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint, FORMAT, CLASSES)
-            resume(run, call.checkpoint)
+        with _trial_calls(run, timeout):
+            if options.simulation_timeout is not None:
+                for simulator in problem.simulators:
+                    prepared(simulator.fn)  # so that one that cannot be sent is refused at once
+            if frugal:
+                _frugal_trials(problem, options)
+            else:
+                settle_padding(problem)
+                check_batches(problem)
+            run.use(problem)  # with the padding that was found
+            if workers.parallel or timeout is not None:
+                check_streams(problem, whole=workers.parallel)
+            if options.checkpoint is not None:
+                settings = settings | {"sampler": title, "hard_cut": metric.hard, "adjust": options.adjust}
+                settings |= {"summaries": learn and "learn"}
+                fingerprint = problem_fingerprint(problem, [*quantities, *learn_for], 2 if frugal else 8)
+                call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint, FORMAT, CLASSES)
+                resume(run, call.checkpoint)
         with run.progress:
             if learn is not None:
                 run.quantities, run.regressor = [quantity.evaluate for quantity in learn_for], learn.regressor
@@ -163,6 +177,28 @@ def start_sampling(
                 call.training, call.proposal = learner.sample(), learner.proposal
                 call.metric = replace(metric, learned=learner.distance)
             yield call
+
+
+def _timeout_here(options: Options, workers: Workers) -> float | None:
+    """Return the limit for simulations in this process, which a crash must not end if it has workers to lose."""
+    has_processes = workers.parallel and not isinstance(options.executor, ThreadPoolExecutor)
+    if options.simulation_timeout is None and has_processes and CAN_SUPERVISE:
+        return np.inf
+    return options.simulation_timeout
+
+
+@contextmanager
+def _trial_calls(run: Run, timeout: float | None) -> Iterator[None]:
+    """Hold the block's simulations to `max_seconds`."""
+    deadline = max(run.deadline, time.monotonic() + _LEAST_TRIAL_SECONDS)
+    try:
+        with supervised(timeout, deadline), trials_until(deadline):
+            yield
+    except OutOfTimeError:
+        raise RuntimeError(
+            "max_seconds ran out during the trial calls that check the simulator. Raise it, or if the simulator "
+            "hangs, pass simulation_timeout=."
+        ) from None
 
 
 def _frugal_trials(problem: Problem, options: Options) -> None:

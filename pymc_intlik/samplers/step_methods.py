@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import uuid
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._utils.errors import warn
 from .._utils.random_streams import GlobalGenerators, Seed
+from .._utils.supervision import supervised_task
 from .._utils.validation import check_count
 from .._utils.versions import ChainSetup
 from ..model.pymc_internals import BlockedStep, Competence
@@ -53,7 +55,9 @@ class ABCMetropolis(ChainSetup, BlockedStep):
     model : pymc.Model, optional
         The default is the model of the enclosing ``with`` block.
     on_error : {"raise", "reject"}
-        What to do when the simulator raises.
+        What to do when the simulator raises or takes too long.
+    simulation_timeout : float, optional
+        As for `sample_smc_abc`. It holds in the search for starts and in the chains.
     max_simulations, max_seconds : number, optional
         Budgets for finding the starts.
     rng : int or numpy.random.Generator, optional
@@ -99,6 +103,7 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         proposal_cov: ArrayLike | None = None,
         model: Model | None = None,
         on_error: str = "raise",
+        simulation_timeout: float | None = None,
         max_simulations: float | None = None,
         max_seconds: float | None = None,
         rng: Seed = None,
@@ -116,7 +121,15 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         self.var_names = tuple(var.name for var in self.vars)
         self.rng, self.tune = np.random.default_rng(rng), True
 
-        options = Options(0 if rng is None else rng, 1, False, max_simulations, max_seconds, on_error)
+        options = Options(
+            0 if rng is None else rng,
+            1,
+            False,
+            max_simulations,
+            max_seconds,
+            on_error,
+            simulation_timeout=simulation_timeout,
+        )
         with start_sampling(self.name, reader, tolerance, 1000, options, {}) as call:
             run = call.run
             factor = check_walkable(run.problem.prior, proposal_cov)
@@ -135,7 +148,8 @@ class ABCMetropolis(ChainSetup, BlockedStep):
             check_population(call, start)
             matrix = residual_map(call, start, len(_RESIDUALS))
         self._residual_map = np.pad(matrix, [(0, 0), (0, len(_RESIDUALS) - matrix.shape[1])])
-        self._problem, self._start, self._policy = run.problem, start, Policy(on_error == "reject")
+        self._problem, self._start, self._rejects = run.problem, start, on_error == "reject"
+        self._timeout, self._run = simulation_timeout, uuid.uuid4().hex
         self._first_metropolis = make_metropolis(run.problem, run.side_rng(1), start, factor)
         self.tolerance = start.tolerance if start.metric.hard else None
         self.n_start_simulations = run.tally.simulations
@@ -201,9 +215,9 @@ class ABCMetropolis(ChainSetup, BlockedStep):
             return False
         self._row += 1
         x, start, before = block.points.x[row : row + 1], self._start, self._chains.points.u.copy()
-        with self._globals.installed():
+        with self._globals.installed(), supervised_task(self._timeout, self._run):
             hit, tally = simulate_points(
-                x, row, start.metric, start.tolerance, self._problem, self.rng, self._policy
+                x, row, start.metric, start.tolerance, self._problem, self.rng, Policy(self._rejects)
             )
         self._tally.add(tally)
         if not len(hit[0]) or not self._metropolis.move(self._problem, self._chains, block, *hit).size:

@@ -81,9 +81,35 @@ def test_local_worker_that_dies_is_replaced(tmp_path):
     assert_same(trace, SMALL["smc"](closure_model(), 0.2))
 
 
-def test_workers_that_keep_dying_are_reported(tmp_path):
-    with pytest.raises(RuntimeError, match="worker process died"):
-        SMALL["smc"](closure_model(tmp_path, die_at=5, deaths=100), 0.2, cores=2)
+@pytest.mark.slow
+def test_workers_that_keep_dying_outside_the_simulator_are_reported():
+    parent = os.getpid()
+
+    def summary(x):
+        return np.asarray(x) if os.getpid() == parent else os._exit(1)
+
+    with pytest.raises(RuntimeError, match="worker process died again and again"):
+        SMALL["smc"](normal_model(sum_stat=summary), 0.2, cores=2)
+
+
+@pytest.mark.parametrize("cores", [2, 7])
+def test_cores_says_how_many_tasks_an_executor_gets_at_once(cores):
+    class Queue(concurrent.futures.Executor):
+        """Has no count of workers, and starts nothing until no more tasks come."""
+
+        def __init__(self):
+            self.gate, self.unfinished, self.most = threading.Event(), set(), 0
+
+        def submit(self, fn, *args):
+            future = pool.submit(lambda: (self.gate.wait(0.5), self.gate.set(), fn(*args))[2])
+            self.unfinished = {other for other in self.unfinished if not other.done()} | {future}
+            self.most = max(self.most, len(self.unfinished))
+            return future
+
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        trace = SMALL["rejection"](closure_model(), 1, executor=(queue := Queue()), cores=cores)
+    assert queue.most == cores
+    assert_same(trace, SMALL["rejection"](closure_model(), 1))
 
 
 @pytest.mark.parametrize("kind", ["threads", "spawned processes"])

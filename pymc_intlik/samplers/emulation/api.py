@@ -33,6 +33,7 @@ def sample_emulator(
     cores: int | None = 1,
     progressbar: bool = True,
     max_seconds: float | None = None,
+    simulation_timeout: float | None = None,
     on_error: Literal["raise", "reject"] = "raise",
     executor: Any = None,
     checkpoint: Path | None = None,
@@ -56,7 +57,7 @@ def sample_emulator(
         A file that keeps every finished simulation. A later call carries on from it, also to a larger budget.
     summaries : "learn", optional
         Reduce the summaries to predictions of the parameters, as is done anyway for a long vector.
-    model, random_seed, cores, progressbar, on_error, executor
+    model, random_seed, cores, progressbar, simulation_timeout, on_error, executor
         As for `sample_smc_abc`.
 
     Returns
@@ -90,6 +91,7 @@ def sample_emulator(
         executor,
         checkpoint,
         summaries,
+        simulation_timeout=simulation_timeout,
     )
     with (
         counting_calls() as calls,

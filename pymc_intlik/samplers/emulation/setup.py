@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
+from ..._utils.supervision import supervised
 from ...emulator.posterior import Fitted
 from ...model.reader import ModelReader
 from ...problem.problem import Problem
@@ -32,14 +35,18 @@ def start_emulation(reader: ModelReader, draws: int, options: Options, calls: Co
     budget = options.max_simulations
     budget = DEFAULT_BUDGET if budget is None or budget == float("inf") else int(budget)
     _require_budget(budget, 0)
-    check_memory(budget, reader.problem.observed.size + reader.problem.prior.size)
+    with supervised(options.simulation_timeout):  # reading a model can take trial calls
+        check_memory(budget, reader.problem.observed.size + reader.problem.prior.size)
     options = replace(options, max_simulations=budget, summaries=None)
     with start_sampling("Emulator", reader, None, draws, options, {}, frugal=True) as call:
         run, trials = call.run, max(calls.values(), default=0)
         if not run.tally.simulations:
             _require_budget(budget, trials)
-        run.tally.simulations += min(trials, max(budget - run.tally.simulations, 0))
-        run.state.pending = []  # the plan is in the state, and the budget may have changed
+        # The plan is in the state and the budget may have changed, so only batches that are under way stay.
+        left, state = max(budget - run.tally.simulations, 0), run.state
+        begun = state.begun()
+        state.pending, state.offset = begun[: np.searchsorted(np.cumsum(begun), left, "right")], 0
+        run.tally.simulations += min(trials, left - sum(state.pending))
         prepare_training(run, learn is not None)
         yield run
 

@@ -26,6 +26,8 @@ class Tally:
     raised: int = 0
     smallest: float = np.inf  # distance
     noisy: int = 0  # bit i is set once Simulator i has drawn from `rng`
+    lost: int = 0  # those among `raised` that hung or killed their process
+    first_lost: str = ""  # what became of the first of them, and at which parameters
 
     @property
     def failed(self) -> int:
@@ -39,6 +41,8 @@ class Tally:
         self.raised += other.raised
         self.smallest = min(self.smallest, other.smallest)
         self.noisy |= other.noisy
+        self.lost += other.lost
+        self.first_lost = self.first_lost or other.first_lost
 
 
 @dataclass
@@ -97,7 +101,7 @@ def simulate_batch(
             return rows, _nothing(problem), tally
         before = position_of(rng)
         summaries, raised = simulator.summaries(rng, len(rows), problem.parameters[i](values, rng), policy)
-        if position_of(rng) != before:
+        if position_of(rng) != before and not policy.lost:
             tally.noisy |= 1 << i
         scale = simulator.epsilon if metric.scale is None else metric.scale[columns]
         with np.errstate(all="ignore"):

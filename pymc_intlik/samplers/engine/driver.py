@@ -4,10 +4,12 @@ A sampler is a dataclass that plans a round of proposals and absorbs the results
 and streams depend only on counts, never on the clock or the workers, so one seed gives one result.
 """
 
+import copy
+import itertools
 import time
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -31,6 +33,7 @@ _WARM_UP_PROPOSALS, _LONG_WARM_UP = (
     30,
     60,
 )  # nor with fewer, unless so many seconds outweigh the workers' start
+_SUSPICIOUS_WAIT = 5  # seconds, more than workers take to start
 
 
 class Sampler(Protocol):
@@ -66,12 +69,30 @@ class RunState:
     tilts: dict[str, list[Any]] = field(default_factory=dict)  # that fit_likelihood's phases ran under
     # Of the runs that follow, each with its own budget and streams.
     followers: dict[str, "RunState"] = field(default_factory=dict)
+    # The result and tally of each pending batch that has finished ahead of its turn, by its key.
+    early: dict[str, Any] = field(default_factory=dict)
+
+    def keys(self) -> list[str]:
+        """Name each pending batch by its stream, first proposal and size, which a new plan may keep or change."""
+        firsts = itertools.accumulate(self.pending, initial=self.proposals)
+        batches = zip(itertools.count(self.streams), firsts, self.pending, strict=False)
+        return [f"{index} {first} {size}" for index, first, size in batches]
+
+    def begun(self) -> list[int]:
+        """Return the pending batch sizes up to the last batch that has finished."""
+        return self.pending[
+            : max((i + 1 for i, key in enumerate(self.keys()) if key in self.early), default=0)
+        ]
 
 
 def _run_batch(job: Callable[..., Any], entropy: int, index: int, policy: Policy, problem: Problem) -> Any:
     rng = stream(entropy, 0, index)
+    policy = replace(policy, lost=[])
     with borrow_global_generators(rng):
-        return job(problem, rng, policy)
+        result, tally = job(problem, rng, policy)
+    if policy.lost:  # a draw counts once, however many of its Simulators were lost
+        tally.lost, tally.first_lost = min(len(policy.lost), tally.raised), policy.lost[0][1]
+    return result, tally
 
 
 class Run:
@@ -93,6 +114,7 @@ class Run:
         self.batch_sizes = batch_sizes
         self.focus: Any = None
         self._next_save, self._proposed_here, self._left = 0.0, 0, 0.0
+        self._unsaved, self._last_absorbed = False, self.started
         self._interrupts = InterruptGuard()
         self.use(problem)
 
@@ -178,10 +200,36 @@ class Run:
         except KeyboardInterrupt:
             self.stop("interrupted", "it was interrupted")
         except OutOfTimeError:
-            self.stop("max_seconds", self._ran_out("max_seconds", "g"))
+            self.stop("max_seconds", self._ran_out("max_seconds", "g") + self._sign_of_a_hang())
         finally:
             if self.save is not None and consistent:
                 self.save(state)
+        if state.early and consistent and self.stop_reason in ("interrupted", "max_seconds"):
+            return self._with_early_results(phase)
+        return sampler
+
+    def _sign_of_a_hang(self) -> str:
+        now = time.monotonic()
+        waited, unlimited = now - self._last_absorbed, self.options.simulation_timeout is None
+        if self.workers.parallel and unlimited and waited > max(_SUSPICIOUS_WAIT, (now - self.started) / 2):
+            return f" after {waited:.0f} seconds of waiting for one batch (if it hangs, pass simulation_timeout=)"
+        return ""
+
+    def _with_early_results(self, phase: str) -> Any:
+        """Go on with a copy of the state that has absorbed them. The checkpoint keeps them waiting for their turn."""
+        saved, sampler = self.state, copy.deepcopy(self.state.phases[phase])
+        self.state = replace(
+            saved, tally=copy.copy(saved.tally), phases=saved.phases | {phase: sampler}, early={}
+        )
+        if (save := self.save) is not None:
+            self.save = lambda _: save(saved)
+        for key, size in zip(saved.keys(), saved.begun(), strict=False):
+            if key in saved.early:
+                result, tally = saved.early[key]
+                sampler.absorb(result, size)
+                self.tally.add(tally)
+            elif hasattr(sampler, "leave_out"):  # it places results by their order
+                sampler.leave_out(size)
         return sampler
 
     def _stop_if_hopeless(self, forecast: float) -> None:
@@ -214,30 +262,53 @@ class Run:
                 return
         # Another machine's clock means nothing here, so workers are timed from this side.
         policy = Policy(self.options.on_error == "reject", np.inf if self.workers.parallel else self.deadline)
-        starts = state.offset + np.cumsum([0, *sizes[:-1]])
+        starts, keys = state.offset + np.cumsum([0, *sizes[:-1]]), state.keys()
+        state.early = {key: state.early[key] for key in keys if key in state.early}
+        missing = [i for i in range(len(sizes)) if keys[i] not in state.early]
         jobs = [
-            partial(_run_batch, sampler.job(int(start), size), state.entropy, state.streams + i, policy)
-            for i, (start, size) in enumerate(zip(starts, sizes, strict=True))
+            partial(
+                _run_batch, sampler.job(int(starts[i]), sizes[i]), state.entropy, state.streams + i, policy
+            )
+            for i in missing
         ]
-        with closing(self.workers.map(jobs, sum(sizes), self.deadline)) as results:
-            for size, (result, tally) in zip(sizes, results, strict=False):
-                with self._interrupts.deferred():
-                    enough = sampler.absorb(result, size)
-                    state.tally.add(tally)
-                    state.streams += 1
-                    state.proposals += size
-                    state.offset += size
-                    state.pending = [] if enough else state.pending[1:]
-                self._proposed_here += size
-                self._left = max(self._left - size, 0)
-                seconds = self._seconds_for(self._left)
-                self.progress.update(sampler.status, state.tally.simulations, self._left, seconds)
+        turn, self._last_absorbed = 0, time.monotonic()
+        with closing(
+            self.workers.as_finished(jobs, sum(sizes[i] for i in missing), self.deadline)
+        ) as arrivals:
+            for arrived in itertools.chain([{}], arrivals):
+                state.early.update({keys[missing[i]]: outcome for i, outcome in arrived.items()})
+                self._unsaved |= bool(arrived)
+                if self.tally.lost or any(tally.lost for _, tally in arrived.values()):
+                    self.workers.expect_deaths()
+                while turn < len(sizes) and keys[turn] in state.early:
+                    if self._absorb(sampler, keys[turn], sizes[turn]):
+                        self._save_if_due()
+                        return
+                    turn += 1
                 self._save_if_due()
-                if enough:
-                    break
+
+    def _absorb(self, sampler: Sampler, key: str, size: int) -> bool:
+        """Give the sampler the batch whose turn it is; True ends the round."""
+        state = self.state
+        with self._interrupts.deferred():
+            result, tally = state.early.pop(key)
+            enough = sampler.absorb(result, size)
+            state.tally.add(tally)
+            state.streams += 1
+            state.proposals += size
+            state.offset += size
+            state.pending = state.pending[1:]
+            if enough:
+                state.pending, state.early = [], {}
+        self._proposed_here += size
+        self._left, self._last_absorbed = max(self._left - size, 0), time.monotonic()
+        self.progress.update(
+            sampler.status, state.tally.simulations, self._left, self._seconds_for(self._left)
+        )
+        return enough
 
     def _save_if_due(self) -> None:
-        if self.save is not None and (start := time.monotonic()) >= self._next_save:
+        if self.save is not None and self._unsaved and (start := time.monotonic()) >= self._next_save:
             self.save(self.state)
-            now = time.monotonic()
+            now, self._unsaved = time.monotonic(), False
             self._next_save = now + max(_SAVE_SECONDS, _SAVE_RATIO * (now - start))

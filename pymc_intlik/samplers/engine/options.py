@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal
 import psutil
 
 from ..._utils.random_streams import Seed
+from ..._utils.supervision import CAN_SUPERVISE
 from ..._utils.validation import Path, check_count, one_of
 
 Tolerance = float | Literal["auto"] | None
@@ -37,6 +38,11 @@ class Options:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, numbers.Real) and float(value) > 0):
                 raise ValueError(f"{name} must be a positive number or None, not {value!r}.")
+        if self.simulation_timeout is not None and not CAN_SUPERVISE:
+            raise ValueError(
+                "simulation_timeout needs Linux, macOS or WSL. Elsewhere, limit the time inside the simulator, as "
+                "with subprocess.run(timeout=...), and pass on_error."
+            )
         one_of("on_error", self.on_error, ("raise", "reject"))
         if (path := self.checkpoint) is not None and (isdir(path) or not isdir(dirname(abspath(path)))):
             raise ValueError(f"checkpoint must be a file in a folder that exists, not {str(path)!r}.")

@@ -9,7 +9,7 @@ from ..._utils.errors import warn
 from ...problem.problem import Problem
 from ...problem.simulator_checks import trial_parameters, trial_summaries
 from ...summaries.adjustment import explained_share
-from .distance import scalable
+from .distance import Tally, scalable
 from .driver import Run
 from .options import Tolerance
 from .particles import Particles
@@ -30,8 +30,8 @@ def raise_no_draws(run: Run) -> NoReturn:
     tally, names = run.tally, [s.name for s in run.problem.simulators]
     if tally.failed == tally.simulations > 0:
         raise RuntimeError(
-            f"All {tally.simulations:,} simulations of {names} failed ({tally.not_finite:,} gave NaN or inf, "
-            f"{tally.raised:,} raised). Mend the simulator, or move the priors to where it works."
+            f"All {tally.simulations:,} simulations of {names} failed ({_kinds_of_failure(tally)}). Mend the "
+            f"simulator, or move the priors to where it works.{_first_loss(tally)}"
         )
     raise RuntimeError(
         f"No valid draw was found in {tally.simulations:,} simulations of {names} (smallest distance seen: "
@@ -43,10 +43,19 @@ def report_failures(run: Run) -> None:
     """Warn of failed simulations."""
     if (tally := run.tally).failed:
         warn(
-            f"{tally.failed:,} of {tally.simulations:,} simulations failed ({tally.not_finite:,} gave NaN or inf, "
-            f"{tally.raised:,} raised) and were rejected. That conditions the model on success: parameters are "
-            "penalised by their chance of failing. If that is not meant, mend the simulator or narrow the priors."
+            f"{tally.failed:,} of {tally.simulations:,} simulations failed ({_kinds_of_failure(tally)}) and were "
+            "rejected. That conditions the model on success: parameters are penalised by their chance of failing. "
+            f"If that is not meant, mend the simulator or narrow the priors.{_first_loss(tally)}"
         )
+
+
+def _kinds_of_failure(tally: Tally) -> str:
+    lost = f", {tally.lost:,} hung or crashed" if tally.lost else ""
+    return f"{tally.not_finite:,} gave NaN or inf, {tally.raised - tally.lost:,} raised{lost}"
+
+
+def _first_loss(tally: Tally) -> str:
+    return f" The simulator of {tally.first_lost}." if tally.lost else ""
 
 
 def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) -> None:
