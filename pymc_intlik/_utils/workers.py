@@ -114,10 +114,11 @@ class Workers:
         self.parallel = executor is not None or cores > 1
         self.is_dask = hasattr(executor, "get_executor")
         self.pool: Any = None
-        self.restarts = 0
+        self.restarts, self.has_supervised = 0, False
         self.seconds_per_unit: float | None = None
         self.payload: Any = None
         self.token, self.packed = "", b""
+        self.holders: set[str] = set()  # the Dask workers that have the payload
 
     def __enter__(self) -> "Workers":
         if self.is_dask:
@@ -133,7 +134,7 @@ class Workers:
         if self.borrowed is None and self.pool is not None:
             self.pool.shutdown(kill_workers=True)
         release(self.run)
-        if self.is_dask and self.timeout is not None:
+        if self.is_dask and self.has_supervised:
             with suppress(Exception):  # the cluster may be gone, and supervisors also end when idle
                 self.borrowed.run(release, self.run, on_error="ignore")
 
@@ -152,7 +153,7 @@ class Workers:
     def share(self, payload: Any) -> None:
         """Set what every job is called with. A worker asks for it the first time that it needs it."""
         _payloads.pop(self.token, None)
-        self.payload, self.seconds_per_unit = payload, None
+        self.payload, self.seconds_per_unit, self.holders = payload, None, set()
         if self.parallel:
             try:
                 self.packed = cloudpickle.dumps(payload)
@@ -229,6 +230,7 @@ class Workers:
     def _submit(self, task: bytes, packed_payload: bytes | None, suspect: bool) -> Future:
         """Hand out a task. One that may have killed a worker is supervised, to find the simulation at fault."""
         timeout = np.inf if suspect and self.timeout is None and CAN_SUPERVISE else self.timeout
+        self.has_supervised |= timeout is not None
         try:
             return self.pool.submit(_work, self.token, task, packed_payload, self.run, timeout)
         except futures.BrokenExecutor as error:
@@ -259,21 +261,29 @@ class Workers:
             if error is not None:
                 outcomes[task] = [], error, 0.0
             elif future.result() is None:
-                running[self._submit(tasks[task], self._send(), task in suspects)] = task
+                packed_payload, some_left = self._send()
+                if some_left:  # Dask replaces a dead worker in silence, and the task comes back like this
+                    suspects |= {task, *running.values()}
+                running[self._submit(tasks[task], packed_payload, task in suspects)] = task
             else:
                 outcomes[task] = future.result()
         return outcomes, death
 
-    def _send(self) -> bytes | None:
-        """Give the payload once to each Dask worker that lacks it. Any other pool gets it with the task."""
+    def _send(self) -> tuple[bytes | None, bool]:
+        """Give the payload once to each Dask worker that lacks it. Any other pool gets it with the task.
+
+        Return what the task must carry, and whether a Dask worker that had the payload is gone.
+        """
         if not self.is_dask:
-            return self.packed
+            return self.packed, False
         held = self.borrowed.run(_holds, self.token, on_error="ignore")
+        some_left = any(not held.get(address) for address in self.holders)
+        self.holders, failed = set(held), False
         if lacking := [address for address, holds in held.items() if not holds]:
             # A worker may die meanwhile. Any other failure, such as a missing module, shows in the task itself.
             outcomes = self.borrowed.run(_store, self.token, self.packed, workers=lacking, on_error="return")
-            return self.packed if any(isinstance(one, Exception) for one in outcomes.values()) else None
-        return None
+            failed = any(isinstance(one, Exception) for one in outcomes.values())
+        return self.packed if failed else None, some_left
 
     def _name(self) -> str:
         address = getattr(getattr(self.borrowed, "scheduler", None), "address", "an unknown address")
