@@ -201,7 +201,7 @@ class Workers:
                     task = waiting.pop(0)
                     running[self._submit(tasks[task], None, task in suspects)] = task
                 outcomes, death = self._collect(running, tasks, suspects)
-                arrived = {}
+                arrived = dict[int, Any]()
                 for task, (results, error, seconds) in outcomes.items():
                     arrived |= dict(enumerate(results, task))
                     if error is not None and task < end:
