@@ -11,6 +11,7 @@ from .noise import false_peak_variance, standard_normals
 
 INTERVAL_DEPTH = 1.92  # log units below the peak, where the 95% interval ends
 LARGEST_ERROR = 0.5  # at a resolved point: beyond it the band spans the whole depth of a 95% interval
+_LEAST_STEP = 1e-3  # log units
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,9 @@ class Table:
         grid = np.union1d(self.grid, other.grid)
         grid = grid[self.locate(grid)[2] & other.locate(grid)[2]]
         if len(grid) > 1 and not (self.discrete or other.discrete):
-            # Near-duplicate points would turn rounding error into slopes.
-            widths = np.diff(grid)
-            crowded = widths[:-1] < 1e-4 * widths[1:]
+            # Near-duplicate points would turn rounding error into slopes, unless they are the two sides of a step.
+            widths, changes = np.diff(grid), np.abs(np.diff(self.value_at(grid) + other.value_at(grid)))
+            crowded = (widths[:-1] < 1e-4 * widths[1:]) & (changes[:-1] < _LEAST_STEP)
             grid = np.delete(grid, 1 + np.flatnonzero(crowded))
         if len(grid) < 2 or not np.any(self.resolved_at(grid) & other.resolved_at(grid)):
             raise ValueError(
@@ -169,7 +170,9 @@ def vertex(grid: Array, curves: Array, peak: Array) -> tuple[Array, Array]:
         fall = (curves[row, middle + 1] - curves[row, middle]) / after
         slope = rise * after + fall * before
         shift = slope / (2 * (rise - fall))
-        usable = np.isfinite(shift) & (middle == peak)
+        # Beside a step, a parabola would soar far higher than either neighbour lies below.
+        usable = (slope * shift / 2 <= np.maximum(rise * before, -fall * after)) & (middle == peak)
+        usable &= np.isfinite(shift)
         gain = np.where(usable, slope * shift / 2, 0)
     return grid[peak] + np.where(usable, shift * width, 0), curves[row, peak] + gain
 

@@ -3,6 +3,7 @@
 Every value uses the same random numbers, so most of the error is shared and cancels out of the curve.
 """
 
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,8 @@ from scipy import linalg, special
 from .._utils.validation import Array
 from .._utils.versions import pareto_k
 from .._utils.weights import effective_size, normalise, resample
-from .integral import Integral
+from .integral import Integral, Summit
+from .shoulders import find_shoulders
 
 BLOCKS = 50  # of draws, whose spread gives the error to 10%
 _PILOT_DRAWS, _ADAPTATIONS = 1000, 2  # that move a proposal from the mode to the mean and covariance
@@ -21,6 +23,12 @@ _LEAST_SHARE = 0.02  # of the draws, for a light mode
 # Weights are not trusted if their effective share is lower, or if the Pareto shape of their tail is higher
 # (Vehtari and others 2024) and they are also uneven: among nearly equal weights the shape means nothing.
 _LEAST_EFFECTIVE, LARGEST_K, _UNEVEN = 0.15, 0.7, 20.0
+_HEAVY = 10.0  # times the weight at the mode, where the draws begin to miss the mass
+_MOST_DRAWS, _MOST_NUMBERS = (
+    10**6,
+    10**7,
+)  # more would be lost in the error of interpolation, or fill the memory
+_CHUNK = 2**15  # draws that are weighed at once
 
 
 def degrees_of_freedom(d: int) -> float:
@@ -42,10 +50,15 @@ class RandomNumbers:
         radii = np.sqrt((dof - 2) / rng.chisquare(dof, (n, 1)))
         return cls(radii * rng.standard_normal((n, d)), rng.random(n))
 
+    def chunks(self) -> list["RandomNumbers"]:
+        """Split them into pieces whose draws take little memory."""
+        cuts = range(_CHUNK, len(self.uniforms), _CHUNK)
+        return list(map(RandomNumbers, np.split(self.points, cuts), np.split(self.uniforms, cuts)))
+
 
 @dataclass
 class Proposal:
-    """A mixture with a Student-t for each mode."""
+    """A mixture with a Student-t for each mode, and for each shoulder."""
 
     shares: Array
     means: Array
@@ -91,14 +104,26 @@ class ImportanceSampler:
 
     def __init__(self, integral: Integral, rng: Generator, draws: int, adapt: bool) -> None:
         self.integral, self.adapt, d = integral, adapt, len(integral.columns)
-        self.draws = BLOCKS * int(np.ceil(draws / BLOCKS))
+        self.draws = BLOCKS * int(np.ceil(min(draws, _MOST_DRAWS, _MOST_NUMBERS / max(d, 1)) / BLOCKS))
         self.numbers, self.pilot = (RandomNumbers.draw(rng, n, d) for n in (self.draws, _PILOT_DRAWS))
         self.estimates: dict[float, NodeEstimate] = {}
+        self.fitted: dict[float, Proposal] = {}
+        self.shoulders: dict[float, list[Summit]] = {}
+
+    def with_fewer(self, draws: int) -> "ImportanceSampler":
+        """Return a sampler that takes only the first of the draws, and shares the work of adapting."""
+        fewer, n = copy(self), BLOCKS * int(np.ceil(draws / BLOCKS))
+        fewer.numbers = RandomNumbers(self.numbers.points[:n], self.numbers.uniforms[:n])
+        fewer.draws, fewer.estimates = len(fewer.numbers.uniforms), {}
+        return fewer
 
     def __call__(self, t: Array) -> tuple[Array, Array]:
         """Return the log integrals and their noise, with NaN where they cannot be trusted."""
         values, noise = self.integral.rough(t), np.zeros((len(t), BLOCKS))
-        for i in np.flatnonzero(np.isfinite(values) & (len(self.integral.columns) > 0)):
+        rows = np.flatnonzero(np.isfinite(values) & (len(self.integral.columns) > 0))
+        if self.adapt:
+            self.has_shoulders(t[rows])  # which are found faster together
+        for i in rows:
             if t[i] not in self.estimates:
                 self.estimates[t[i]] = self._estimate(t[i])
             found = self.estimates[t[i]]
@@ -113,19 +138,45 @@ class ImportanceSampler:
             self.integral.modes[t][0].u, proposal.draw(self.numbers)[rows], np.array(t)
         )[0]
 
-    def _proposal(self, t: float) -> Proposal:
-        modes = self.integral.important_modes(t)
-        proposal = Proposal(
-            _shares(normalise(np.array([mode.log_mass for mode in modes]))),
-            np.array([mode.u[self.integral.columns] for mode in modes]),
-            np.array([_triangular(mode.root) for mode in modes]),
+    def has_shoulders(self, t: Array) -> bool:
+        """Tell whether Laplace's proposal misses some of the mass at any of these values, whose modes are known."""
+        new = [value for value in t if value not in self.shoulders]
+        self.shoulders |= find_shoulders(self.integral, new, self._is_missed)
+        return any(self.shoulders[value] for value in t)
+
+    def _is_missed(self, part: Summit) -> bool:
+        """Compare the weight at the part with that at the main mode, leaving out the quantity's slope."""
+        modes = self.integral.important_modes(part.t)
+        proposal, u = self._around(modes), np.array([part.u, modes[0].u])
+        logs = np.logaddexp.reduce(proposal.log_parts(proposal.whitened(u[:, self.integral.columns])))
+        return bool((part.height - logs[0]) - (modes[0].height - logs[1]) > np.log(_HEAVY))
+
+    def _around(self, parts: list[Summit]) -> Proposal:
+        return Proposal(
+            _shares(normalise(np.array([part.log_mass for part in parts]))),
+            np.array([part.u[self.integral.columns] for part in parts]),
+            _triangular(np.array([part.root for part in parts])),
         )
-        for _ in range(_ADAPTATIONS if self.adapt else 0):
-            proposal = _adapted(proposal, *self._weigh(t, proposal, self.pilot))
-        return proposal
+
+    def _proposal(self, t: float) -> Proposal:
+        return self._fitted(t) if self.adapt else self._around(self.integral.important_modes(t))
+
+    def _fitted(self, t: float) -> Proposal:
+        """Return a proposal for the modes and their shoulders, adapted to the pilot draws."""
+        if t not in self.fitted:
+            self.has_shoulders(np.array([t]))
+            proposal = self._around(self.integral.important_modes(t) + self.shoulders[t])
+            for _ in range(_ADAPTATIONS):
+                proposal = _adapted(proposal, *self._weigh(t, proposal, self.pilot))
+            self.fitted[t] = proposal
+        return self.fitted[t]
 
     def _estimate(self, t: float) -> NodeEstimate:
-        log_weights = self._weigh(t, self._proposal(t), self.numbers)[0]
+        found = self._estimate_with(t, self._proposal(t))
+        return found if found.trusted or self.adapt else self._estimate_with(t, self._fitted(t))
+
+    def _estimate_with(self, t: float, proposal: Proposal) -> NodeEstimate:
+        log_weights = np.concatenate([self._weigh(t, proposal, chunk)[0] for chunk in self.numbers.chunks()])
         if not np.isfinite(log_weights).any():
             return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
         weights = normalise(log_weights)
@@ -148,9 +199,9 @@ def _shares(masses: Array) -> Array:
 
 
 def _triangular(root: Array) -> Array:
-    """Return the Cholesky factor of `root @ root.T` without forming that, which would lose a narrow direction."""
-    lower = np.linalg.qr(root.T, mode="r").T
-    return lower * np.sign(np.diag(lower))
+    """Return the Cholesky factor of each `root @ root.T` without forming that, which would lose a narrow direction."""
+    lower = np.linalg.qr(root.mT, mode="r").mT
+    return lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None]
 
 
 def _adapted(proposal: Proposal, log_weights: Array, whitened: Array, membership: Array) -> Proposal:

@@ -9,11 +9,14 @@ from scipy import special
 from .._utils.validation import Array
 from ..problem.density import Smooth
 from .level_sets import LevelSets
-from .newton import Climbs, climb
+from .newton import Climbs, climb, first_roots
 
 SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
 MOST_MODES = 8  # that are followed from one value of the quantity to the next
 NEGLIGIBLE = 12.0  # log units of mass below the main mode, where another cannot change the curve
+
+# The centres and the precisions, by climb and coordinate, of a normal density that multiplies what is climbed.
+Window = tuple[Array | float, Array | float]
 
 
 class UnsuitableError(Exception):
@@ -71,24 +74,44 @@ class Integral:
         ends = zip(t, u, found.height, found.root, masses, found.settled, found.peaked, strict=True)
         return [Summit(*end) for end in ends if np.isfinite(end[2])]
 
-    def climb(self, starts: Array, t: Array, roots: Array | None) -> tuple[Array, Array, Climbs]:
+    def climb(
+        self, starts: Array, t: Array, roots: Array | None, window: Window = (0, 0)
+    ) -> tuple[Array, Array, Climbs]:
         """Return the point where each climb ends, the log of Laplace's mass there, and the climbs."""
         solved = self.levels.solve(starts, t)[0]
         base, column = np.where(np.isnan(solved), starts, solved), self.levels.column
+        centres, precisions = (np.broadcast_to(part, (len(starts), len(self.columns))) for part in window)
 
         def value(x: Array, rows: Array) -> Array:
-            return self._height(self.points(base[rows], x, t[rows])[0])
+            penalty = np.sum(precisions[rows] * (x - centres[rows]) ** 2, axis=1) / 2
+            return self._height(self.points(base[rows], x, t[rows])[0]) - penalty
 
         # The solved coordinate's slope is left out of the climb, which only places a proposal.
         def gradient(x: Array, rows: Array) -> Array:
             u, slopes = self.points(base[rows], x, t[rows])
-            base[rows] = np.where(np.isnan(u), base[rows], u)  # from which the next solution is near
-            own = self.density.gradient(np.nan_to_num(u))
-            return (own - own[:, [column]] * slopes / slopes[:, [column]])[:, self.columns]
+            base[rows] = u = np.where(np.isnan(u), base[rows], u)  # from which the next solution is near
+            own = self.density.gradient(u)  # where nothing was solved, the slopes make the result NaN
+            along = own - own[:, [column]] * slopes / slopes[:, [column]]
+            return along[:, self.columns] - precisions[rows] * (x - centres[rows])
 
+        roots = first_roots(self.starts, self.columns, len(starts)) if roots is None else roots
         found = climb(value, gradient, base[:, self.columns], roots)
-        masses = self.log_integrand(base, found.x, t) + np.linalg.slogdet(found.root)[1]
-        return self.points(base, found.x, t)[0], masses, found
+        u, slopes = self.points(base, found.x, t)
+        jacobians = 1 / np.abs(slopes[:, column])
+        if len(self.levels.uses) > 1 and len(self.columns):
+            jacobians = self._typical_jacobians(base, found, t)
+        found.height += np.sum(precisions * (found.x - centres) ** 2, axis=1) / 2
+        masses = found.height + np.log(jacobians) + np.linalg.slogdet(found.root)[1]
+        return u, np.where(np.isfinite(masses), masses, -np.inf), found
+
+    def _typical_jacobians(self, base: Array, found: Climbs, t: Array) -> Array:
+        """Return the root mean square over each peak. At the top it may vanish, as a ratio's does with its divisor."""
+        x = found.x[:, None] + np.concatenate([0 * found.root[:, :1], found.root.mT, -found.root.mT], axis=1)
+        each = x.shape[1]
+        slopes = self.points(np.repeat(base, each, axis=0), x.reshape(-1, x.shape[2]), np.repeat(t, each))[1]
+        squares = slopes[:, self.levels.column].reshape(-1, each) ** -2
+        solved = np.isfinite(squares)
+        return np.sqrt(np.sum(squares, axis=1, where=solved) / solved.sum(axis=1))
 
     def search(self, t: Array, starts: Array) -> bool:
         """Climb from each of the `starts` at each of `t`; tell whether that found a new mode."""

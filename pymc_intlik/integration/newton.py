@@ -11,13 +11,14 @@ from .._utils.validation import Array
 Objective = Callable[[Array, Array], Array]
 
 _MOST_STEPS, _MOST_STALLS = 40, 5  # a start that needs more is far from any peak, or on a ridge or an edge
-_FIRST_SPREAD = 0.1  # a guess of each standard deviation, which one step can correct
+FIRST_SPREAD = 0.1  # of a coordinate's unit: a guess of its standard deviation, which one step can correct
 _DIFFERENCE = 1e-4  # standard deviations, over which gradients are differenced for the curvature
 _FLATTEST = 1e-2  # of the last step's curvature, so that a spread grows at most tenfold in a step
 # Multiples of a Newton step that are tried. The long ones climb an exponential wall, as that of a log scale.
 _LENGTHS = 2.0 ** np.array([0, 1, 2, 4, -1, -2, -4, -6, -9, -12])
 # Squared standard deviations to the top: at a peak, and where rounding has ended the climb.
 _AT_TOP, _NEAR_TOP = 1e-6, 1e-3
+_ROUNDING = 1e-15  # relative, in a height
 _STEADY = 0.2  # change in the curvature since the last step, within which it has been measured
 
 
@@ -35,24 +36,41 @@ class Climbs:
 def climb(value: Objective, gradient: Objective, starts: Array, roots: Array | None = None) -> Climbs:
     """Maximise from each row of `starts`. Steps are taken in the coordinates that the last curvature whitens."""
     n, d = starts.shape
-    height = np.nan_to_num(value(starts, np.arange(n)), nan=-np.inf, neginf=-np.inf, posinf=-np.inf)
-    roots = np.tile(_FIRST_SPREAD * np.eye(d), (n, 1, 1)) if roots is None else roots.copy()
+    height = value(starts, np.arange(n))
+    height = np.where(np.isfinite(height), height, -np.inf)  # such a start is never climbed from
+    roots = np.tile(FIRST_SPREAD * np.eye(d), (n, 1, 1)) if roots is None else roots.copy()
     at_top = np.isfinite(height) & (d == 0)
     found, stalls = Climbs(starts.copy(), height, roots, at_top, at_top.copy()), np.zeros(n, int)
     for _ in range(_MOST_STEPS):
         rows = np.flatnonzero(np.isfinite(height) & ~found.peaked & (stalls < _MOST_STALLS))
         if not len(rows):
             break
-        slope, steady = _whiten(gradient, found, rows)
+        slope, curvatures = _whiten(gradient, found, rows)
+        steady = (np.abs(curvatures - 1) < _STEADY).all(axis=1)
         to_top = np.sum(slope**2, axis=1)
         found.settled[rows], found.peaked[rows] = to_top < _NEAR_TOP, (to_top < _AT_TOP) & steady
-        gain = _advance(value, found, rows, np.nan_to_num(found.root[rows] @ slope[..., None])[..., 0])
-        stalls[rows] = np.where(gain > _AT_TOP, 0, stalls[rows] + 1)
+        # To close in on a peak for ever could meet a singular point, as where a ratio is 0 / 0.
+        step = np.where(to_top[:, None] < _AT_TOP**2, 0, (found.root[rows] @ slope[..., None])[..., 0])
+        gain = _advance(value, found, rows, step)
+        # A spread that was guessed far too small is still growing toward the one that has been measured.
+        growing = (curvatures[:, 0] > 0) & (curvatures[:, 0] < _FLATTEST)
+        stalls[rows] = np.where(gain > _AT_TOP, 0, stalls[rows] + ~growing)
     return found
 
 
+def units_of(starts: Array) -> Array:
+    """Return each coordinate's own unit: how far from the first start those lie that were spread around it."""
+    return np.median(np.abs(starts[1::2] - starts[0]), axis=0)
+
+
+def first_roots(starts: Array, columns: Array, n: int) -> Array:
+    """Return the guesses with which `n` climbs over some columns of the model's `starts` begin."""
+    units = units_of(starts[:, columns]) if len(columns) else np.empty(0)
+    return np.tile(np.diag(FIRST_SPREAD * units), (n, 1, 1))
+
+
 def _whiten(gradient: Objective, found: Climbs, rows: Array) -> tuple[Array, Array]:
-    """Measure the curvature and update the roots; return the whitened slope, and whether the curvature has held."""
+    """Measure the curvature and update the roots; return the whitened slope, and the curvature's eigenvalues."""
     root, d = found.root[rows], found.x.shape[1]
     points = found.x[rows, None] + _DIFFERENCE * np.pad(root.mT, ((0, 0), (1, 0), (0, 0)))
     slopes = gradient(points.reshape(-1, d), np.repeat(rows, d + 1)).reshape(points.shape) @ root
@@ -61,9 +79,10 @@ def _whiten(gradient: Objective, found: Climbs, rows: Array) -> tuple[Array, Arr
     known = np.isfinite(curvature).all(axis=(1, 2))
     curvature[~known] = np.eye(d) / _FLATTEST
     values, axes = np.linalg.eigh(curvature / 2 + curvature.mT / 2)
+    # The floor only slows a climb: it ends at a peak where every eigenvalue is near 1.
     turn = axes / np.sqrt(np.maximum(np.abs(values), _FLATTEST))[:, None]
     found.root[rows] = root @ turn
-    return (slopes[:, :1] @ turn)[:, 0], (np.abs(values - 1) < _STEADY).all(axis=1)
+    return (slopes[:, :1] @ turn)[:, 0], values
 
 
 def _advance(value: Objective, found: Climbs, rows: Array, step: Array) -> Array:
@@ -72,7 +91,12 @@ def _advance(value: Objective, found: Climbs, rows: Array, step: Array) -> Array
     heights = value(trials.reshape(-1, step.shape[1]), np.repeat(rows, len(_LENGTHS))).reshape(len(rows), -1)
     heights = np.where(np.isfinite(heights), heights, -np.inf)
     best, gain = heights.argmax(axis=1), heights.max(axis=1) - found.height[rows]
-    better = gain > 0
+    # Where the heights differ only by rounding, Newton's own step is the best.
+    unclear = np.abs(heights[:, 0] - heights.max(axis=1)) + np.abs(gain) < _ROUNDING * np.abs(
+        found.height[rows]
+    )
+    best[unclear], gain[unclear] = 0, 0
+    better = (gain > 0) | unclear
     found.x[rows[better]] = trials[better, best[better]]
     found.height[rows[better]] = heights[better, best[better]]
     return gain

@@ -1,10 +1,11 @@
 """From a log likelihood at nodes to the table behind a curve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
+from scipy.spatial.distance import pdist
 
 from .._utils.scales import Scale
 from .._utils.validation import Array, Bounds
@@ -12,24 +13,27 @@ from ..estimator.noise import compress
 from ..estimator.table import Table
 from .importance import BLOCKS
 from .nodes import Nodes
+from .sections import SMALLEST_STEP
 
 _SUBDIVISIONS = 16  # of each gap between nodes, after which the table's own interpolation errs by under 10⁻⁵
 _FLOOR = 1000.0  # log units down, which stands for a likelihood of zero
-_FLAT = 4.0  # standard errors, within which a whole curve must lie to count as flat
+# Two values of a flat curve differ by no more than so many standard errors, or by the rounding error of a climb.
+_FLAT, _ROUNDING = 5.0, 1e-6
+_DOME = 1e-9  # log units, by which the middle of a stair's tread is raised, to be its peak whatever the seed
+_ERRORS = 2  # columns of the error of interpolation
 
 
 @dataclass
 class Tabulated:
-    """A table, the quantity's limits, and how high the curve is where it could not be followed."""
+    """A table, and the quantity's limits."""
 
     table: Table
     bounds: Bounds
-    lost_at: float
 
 
 def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array]) -> Tabulated:
     """Interpolate each stretch of nodes and close its ends. `impossible` marks the `t` that the prior rules out."""
-    rows, bounds, lost_at = list[Array](), [scale.low, scale.high], -np.inf
+    rows, bounds = list[Array](), [scale.low, scale.high]
     stretches, levels = nodes.stretches(), nodes.levels
     for stretch in stretches:
         own = _interpolated(nodes, stretch, scale)
@@ -51,33 +55,58 @@ def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array]) -
                 rows.insert(len(rows) if side else -1, edge)
             elif outermost and nodes.is_level(end, -outward):
                 edge[0, 0] = bounds[side] if np.isfinite(bounds[side]) else edge[0, 0]
+                edge[0, 3] += levels[end] - levels[end - outward]  # about what it has still to change by
                 rows.insert(len(rows) if side else -1, edge)
-            elif level_beyond is not None:
-                lost_at = max(lost_at, levels[end])
-    return Tabulated(_table(np.vstack(rows)), (bounds[0], bounds[1]), lost_at)
+    return Tabulated(_table(np.vstack(rows), _is_flat(nodes)), (bounds[0], bounds[1]))
 
 
 def _roundest(low: float, high: float) -> float:
     """Return the number with the fewest digits between two close ones, as a prior's limit is likely to be."""
-    rounded = (round(low / 2 + high / 2, digits) + 0.0 for digits in range(-20, 30))
+    rounded = [0.0, *(float(f"{low / 2 + high / 2:.{digits}e}") for digits in range(17))]
     return next((x for x in rounded if low <= x <= high), low)
 
 
 def _interpolated(nodes: Nodes, stretch: slice, scale: Scale) -> Array:
-    """Return rows of the quantity, the value, 1 for resolved, the error of interpolation and the noise."""
-    t = nodes.t[stretch]
-    fine = np.interp(np.arange((len(t) - 1) * _SUBDIVISIONS + 1) / _SUBDIVISIONS, np.arange(len(t)), t)
-    columns = np.column_stack([nodes.levels[stretch], nodes.noise[stretch]])
-    spline = make_interp_spline(t, columns, min(3, len(t) - 1))(fine)
-    error = nodes.interpolation_error(stretch, fine)[0] if len(t) > 5 else np.zeros(len(fine))
-    return np.column_stack([scale.inverse(fine), spline[:, 0], np.ones(len(fine)), error, spline[:, 1:]])
+    """Return rows of the quantity, the value, 1 for resolved, the errors of interpolation and the noise."""
+    cuts = np.flatnonzero((nodes.at_step | nodes.steep)[stretch.start : stretch.stop - 1]) + stretch.start + 1
+    ends = pairwise([stretch.start, *cuts, stretch.stop])
+    return np.vstack([_smooth_rows(nodes, slice(start, stop), scale) for start, stop in ends])
 
 
-def _table(rows: Array) -> Table:
+def _smooth_rows(nodes: Nodes, run: slice, scale: Scale) -> Array:
+    """Return those rows for nodes that have no step between them."""
+    t, places, last = nodes.t[run], np.arange(_SUBDIVISIONS) / _SUBDIVISIONS, run.stop - 1
+    rows = np.r_[scale.inverse(t[-1]), nodes.levels[last], 1, np.zeros(_ERRORS), nodes.noise[last]][None]
+    if len(t) == 1:
+        return rows
+    if nodes.at_step.any() and np.ptp(nodes.levels[run]) <= SMALLEST_STEP:  # the tread of a stair
+        rows = np.repeat(rows, 3, axis=0)
+        rows[:, 0] = np.linspace(scale.inverse(t[0]), rows[0, 0], 3)
+        rows[1, 1] += _DOME
+        return rows
+    values, errors = nodes.interpolated(run, places)
+    values, fine = values.reshape(-1, values.shape[-1]), (t[:-1, None] + np.diff(t)[:, None] * places).ravel()
+    own = [
+        scale.inverse(fine),
+        values[:, 0],
+        np.ones(len(fine)),
+        errors[..., 0].reshape(_ERRORS, -1).T,
+        values[:, 1:],
+    ]
+    return np.vstack([np.column_stack(own), rows])
+
+
+def _is_flat(nodes: Nodes) -> bool:
+    """Tell whether every pair of nodes agrees within its own error, so that a large error elsewhere hides nothing."""
+    known = np.isfinite(nodes.levels)
+    noise, levels = nodes.noise[known], nodes.levels[known, None]
+    return bool((pdist(levels) <= _FLAT * pdist(noise) + _ROUNDING).all())
+
+
+def _table(rows: Array, flat: bool) -> Table:
     grid, distinct = np.unique(rows[:, 0], return_index=True)  # values very near a bound round to it
     values, resolved, noise = rows[distinct, 1], rows[distinct, 2] == 1, rows[distinct, 3:]
     # The error that all values share cancels out of the curve. Left in, it would crowd out the rest in `compress`.
     noise = noise - noise[resolved].mean(axis=0)
-    table = Table(grid, values, compress(noise[:, : 1 + BLOCKS]), compress(noise[:, 1 + BLOCKS :]), resolved)
-    flat = np.ptp(values) <= _FLAT * np.linalg.norm(table.noise, axis=1).max() + 1e-6
-    return replace(table, flat=bool(flat)).normalised()
+    noises = compress(noise[:, : _ERRORS + BLOCKS]), compress(noise[:, _ERRORS + BLOCKS :])
+    return Table(grid, values, *noises, resolved, flat=flat and values.min() > -_FLOOR).normalised()

@@ -12,6 +12,7 @@ from .._utils.validation import Array, Bounds
 from ..integration.importance import ImportanceSampler
 from ..integration.integral import Integral, Summit
 from ..integration.level_sets import LevelSets, find_level_sets
+from ..integration.newton import units_of
 from ..integration.tails import diverging_column
 from ..model.bounds import bounds_of
 from ..model.density_reader import read_density
@@ -24,6 +25,7 @@ from .potential_roles import Potentials, relevant_prior
 MOST_COORDINATES = 100  # beyond which the curvature is costly, and importance weights are hardly ever even
 _TRIED_LEVELS = np.linspace(0.1, 0.9, 5)  # quantiles of the starts' values, at which a prior must factorise
 _ROUNDING = 1e-8  # relative, in a log density
+_NUDGE = 1e-12  # relative, from a bound to a value inside it
 # Of an integrated prior under sampling, which leave an error near 0.005.
 _NODES, _DRAWS = 24, 40_000
 
@@ -110,7 +112,8 @@ class DensityOfQuantity:
         """Raise if the integral diverges at the value of the quantity where `top` is."""
         if top is None and of_prior and integral.failures:  # with no data to hold it, a climb can run away
             t, start = integral.failures[0].t, self.density.starts[0]
-            top = Summit(t, start, 0.0, np.eye(len(integral.columns)), 0.0, settled=False, peaked=False)
+            units = np.diag(units_of(self.density.starts)[integral.columns])
+            top = Summit(t, start, 0.0, units, 0.0, settled=False, peaked=False)
         if top is None or (column := diverging_column(integral, top, self.density.improper)) is None:
             return
         culprit = str(self.density.names[column])
@@ -163,13 +166,15 @@ class LogPrior:
         scale = self.integral.levels.scale
         with np.errstate(all="ignore"):
             # A bound has the density that is next to it.
-            nudge = 1e-12 * (np.abs(psi) + 1e-12)
+            typical = np.abs(self.integral.levels.quantity.value(self.integral.starts[:1]) - psi)
+            nudge = _NUDGE * (np.abs(psi) + _NUDGE * typical)
             inside = psi + nudge * (psi == scale.low) - nudge * (psi == scale.high)
             if self.spline is None:
                 logs = self.integral.log_integrand(
                     self.integral.starts[0], np.empty((len(psi), 0)), scale(inside)
                 )
             else:
+                # Beyond the draws that it was made for, the spline goes on as a straight line.
                 ends = scale(inside).clip(*self.spline.x[[0, -1]])
                 logs = self.spline(ends) + self.spline(ends, 1) * (scale(inside) - ends)
             logs = logs + scale.log_slope(inside)

@@ -24,9 +24,16 @@ from .copying import copy_model
 from .graphs import evaluate, program
 from .potentials import graph_of
 from .reader import ModelReader
+from .units import centre_and_lengths
 
 _STARTS = 48  # from which a mode with a tenth of them in its basin is all but sure to be reached
-_JITTERS = (1.0, 3.0)  # standard deviations of the starts around PyMC's initial point
+_JITTERS = (1.0, 3.0)  # standard deviations, in a coordinate's unit, of the starts around the first
+_UNIT = 10.0  # lengths over which the density bends, unless the prior is narrower
+_LOG_UNITS = (
+    1e-2,
+    2e4,
+)  # between which a transformed coordinate is taken for a log or a logit, whose unit is 1
+_MOST_MEASURED = 100  # coordinates; with more, the units come from the prior alone
 _WIDEST_START = 3.0  # powers of ten, for a coordinate whose prior says nothing of its size
 _FURTHEST_LOG = 12.0  # of a start on a log or logit scale; a vague Gamma prior draws numbers that underflow
 _TRIAL_POINTS = 8  # at which a batched graph is first compared with PyTensor's own evaluation
@@ -42,15 +49,16 @@ def read_density(
     in_prior = [rv for rv in model.free_RVs if rv.name in names]
     improper = layout.mask([_may_be_improper(rv) for rv in model.free_RVs])
     to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
+    joint = _smooth(layout, model.logp, "the log density")
     return Density(
-        joint=_smooth(layout, model.logp, "the log density"),
+        joint=joint,
         prior=_smooth(layout, lambda: model.logp([*in_prior, *factors]), "the log prior"),
         quantity=_smooth(layout, lambda: model.replace_rvs_by_values([psi])[0], repr(quantity.name)),
         names=np.repeat([rv.name for rv in model.free_RVs], layout.sizes),
         in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
         improper=improper,
         discrete=layout.discrete,
-        starts=_starts(layout, improper, to_values, rng),
+        starts=_starts(layout, joint, improper, to_values, rng),
         to_values=lambda u: dict(zip([rv.name for rv in model.free_RVs], to_values(u), strict=True)),
         from_values=layout.from_values,
     )
@@ -218,23 +226,36 @@ def _may_be_improper(rv: Variable) -> bool:
     return internals.is_improper(op) or (internals.is_custom(op) and isinstance(op, RandomVariable))
 
 
-def _starts(layout: _Layout, improper: Array, to_values: _Function, rng: np.random.Generator) -> Array:
-    """Return the initial point, and after it in turn a point near it and a draw of the prior."""
+@np.errstate(all="ignore")
+def _starts(
+    layout: _Layout, joint: Smooth, improper: Array, to_values: _Function, rng: np.random.Generator
+) -> Array:
+    """Return a central point, and after it in turn a point near it and a draw of the prior."""
     model, shape = layout.model, (_STARTS, len(layout.initial))
-    starts = layout.initial + rng.choice(_JITTERS, (_STARTS, 1)) * rng.standard_normal(shape)
     transformed = layout.mask([model.rvs_to_transforms.get(rv) is not None for rv in model.free_RVs])
-    wide = layout.initial + rng.standard_normal(shape) * np.where(
-        transformed, _JITTERS[-1], 10 ** rng.uniform(0, _WIDEST_START, shape)
-    )
-    # What cannot be drawn stands at its initial value, so that its children can be.
+    centre, lengths = layout.initial, np.full(shape[1], 1 / _UNIT)
+    if shape[1] <= _MOST_MEASURED and not layout.discrete.any():
+        with suppress(UnreadableError):
+            centre, lengths = centre_and_lengths(joint.value, layout.initial, transformed | improper)
+    # What cannot be drawn stands at its central value, so that its children can be.
     try:
-        initial = to_values(layout.initial[None]) if improper.any() else []
-        fixed = {rv: x[0] for rv, x in zip(model.free_RVs, initial, strict=False) if _may_be_improper(rv)}
+        central = to_values(centre[None]) if improper.any() else []
+        fixed = {rv: x[0] for rv, x in zip(model.free_RVs, central, strict=False) if _may_be_improper(rv)}
         drawn = _side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
     except (ValueError, UnreadableError):  # PyMC has no way to draw some prior, such as an ICAR
-        drawn = wide
-    drawn = np.where(improper | np.isnan(drawn), wide, drawn)
-    bounded = drawn.clip(layout.initial - _FURTHEST_LOG, layout.initial + _FURTHEST_LOG)
-    starts[::2] = np.where(transformed | np.isinf(drawn), bounded, drawn)[::2]
-    starts[:, layout.discrete], starts[0] = drawn[:, layout.discrete].round(), layout.initial
+        drawn = np.full(shape, np.nan)
+    drawn[:, improper] = np.nan
+
+    units = np.fmin(_UNIT * lengths, np.median(np.abs(drawn - np.median(drawn, axis=0)), axis=0))
+    is_log = transformed & (units > _LOG_UNITS[0]) & (units < _LOG_UNITS[1])
+    units[is_log | np.isinf(units) | (units == 0)] = 1
+    starts = centre + units * rng.choice(_JITTERS, (_STARTS, 1)) * rng.standard_normal(shape)
+    widths = np.where(transformed, _JITTERS[-1], 10 ** rng.uniform(0, _WIDEST_START, shape))
+    drawn = np.where(np.isnan(drawn), centre + units * widths * rng.standard_normal(shape), drawn)
+    # Starts only begin searches, so to bring the wildest of them in limits no curve.
+    reach = _FURTHEST_LOG * np.maximum(units, 1)
+    starts[::2] = np.where(transformed | np.isinf(drawn), drawn.clip(centre - reach, centre + reach), drawn)[
+        ::2
+    ]
+    starts[:, layout.discrete], starts[0] = drawn[:, layout.discrete].round(), centre
     return starts

@@ -30,6 +30,6 @@ class Density:
     in_prior: Array
     improper: Array  # or with only a log density, which need not integrate
     discrete: Array
-    starts: Array  # PyMC's initial point, and then others that are spread widely
+    starts: Array  # a central point, and then in turn one near it and one far out
     to_values: Callable[[Array], Values]
     from_values: Callable[[Values], Array]
