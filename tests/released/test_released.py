@@ -1,5 +1,6 @@
 """What a release wrote still opens and resumes, and what it offered can still be called."""
 
+import gzip
 import json
 
 import arviz as az
@@ -9,9 +10,10 @@ from scipy import stats
 
 import pymc_intlik as il
 from pymc_intlik.samplers.checkpoint_format import CLASSES, FORMAT
+from pymc_intlik.samplers.engine import driver
 from pymc_intlik.samplers.engine.checkpoint import Checkpoint
 from tests.harness import Case, Z, curve_z, within, worst_z
-from tests.released import recipes
+from tests.released import recipes, recipes_47882f4
 
 READINGS = json.loads((recipes.FILES / "readings.json").read_text(encoding="utf-8"))
 SIGNATURES = json.loads((recipes.FILES / "signatures.json").read_text(encoding="utf-8"))
@@ -78,6 +80,37 @@ def test_checkpoint_resumes(name, tmp_path):
         exact = likelihood(result.sample_stats.attrs)
         case = Case(recipes.model, None, lambda t: stats.norm.pdf(t, 0, recipes.PRIOR_SD) * exact(t), GRID)
         assert worst_z(result, case) < Z
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", recipes_47882f4.CHECKPOINTS)
+def test_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
+    call, path = recipes_47882f4.CHECKPOINTS[name][0], tmp_path / "run.npz"
+    path.write_bytes(gzip.decompress((recipes_47882f4.FILES / f"checkpoint-{name}.npz.gz").read_bytes()))
+    assert numbers_in(path)[0] == 2
+    with pytest.raises(ValueError, match=r"another (random_seed|model)"):  # so the file is read, not replaced
+        call(checkpoint=path, random_seed=1)
+
+    def proposals():
+        state = Checkpoint(path, {}, {}, FORMAT, CLASSES).load()
+        return sum(one.proposals for one in (state, *state.followers.values()))
+
+    def run_batch(*args):
+        result, tally = original(*args)
+        simulated.append(tally.simulations)
+        return result, tally
+
+    before, original, simulated = proposals(), driver._run_batch, []
+    monkeypatch.setattr(driver, "_run_batch", run_batch)
+    curve = call(checkpoint=path)
+    assert before > 0 and 0 < sum(simulated) <= proposals() - before
+    assert curve.attrs["stop_reason"] == "complete" and numbers_in(path)[0] == FORMAT.version
+    assert ("calibration" in curve.attrs) == name.endswith("calibration")
+    ends = curve.summary().loc[["lower", "upper"]]
+    # The tolerance of 0.2 adds its own variance, which moves an end by 0.013.
+    exact = 1 + stats.norm.ppf([0.025, 0.975]) * np.sqrt(1 + (0.2**2 / 3 if name == "smc" else 0))
+    assert np.all(np.abs(ends["estimate"] - exact) < Z * ends["mc_error"])
+    assert ends["mc_error"].max() < 0.1 * np.ptp(exact)
 
 
 def numbers_in(path):
