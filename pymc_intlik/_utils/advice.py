@@ -16,7 +16,9 @@ _TO_FINISH = {
         "into the priors."
     ),
 }
-_TRANSFORM = "use a transform that spreads the draws out there, such as arcsinh((x - place) / width)"
+_TRANSFORM = (
+    "spread the draws out by a transform, such as arcsinh((x - place) / width) for a detail of that width"
+)
 # A curve's note that its tolerance is not in units of epsilon, so that a smaller number may be a looser cut.
 AUTO_UNITS = {"tolerance_units": 'chosen by "auto"'}
 

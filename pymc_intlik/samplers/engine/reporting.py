@@ -35,7 +35,7 @@ def raise_no_draws(run: Run) -> NoReturn:
         )
     raise RuntimeError(
         f"No valid draw was found in {tally.simulations:,} simulations of {names} (smallest distance seen: "
-        f"{tally.smallest:.4g}), because {run.stop_detail}. Raise the budget or revise the priors."
+        f"{tally.smallest:.4g}), because {run.stop_detail}. {to_finish(run.stop_reason)} Or revise the priors."
     )
 
 
