@@ -5,7 +5,6 @@ import pymc as pm
 import pytest
 
 import pymc_intlik as il
-from benchmarks.emulator import hard
 from tests.emulator.problems import Problem, assert_normal, beside, emulate, raw_values, said_by
 from tests.harness import Z, normal
 
@@ -116,18 +115,13 @@ def test_more_simulations_bring_the_posterior_among_them():
 
 
 def test_smc_follows_a_law_that_the_emulator_cannot():
-    case = hard.uniform_end()
-    assert (
-        'with tolerance="auto"'
-        in said_by(il.fit_likelihood, case.var, model=case.model, sampler="emulator")[1]
-    )
-    options = {"sampler": "smc", "tolerance": "auto", "depth": 2.5, "max_simulations": 200_000}
-    curve, _ = said_by(il.fit_likelihood, case.var, model=case.model, **options)
-    table, (low, high) = curve.summary(), case.reference().interval()
-    # The blur is stated as a share of the exact width, and the interval must err on the wide side.
-    miss, error = table["estimate"]["upper"] - high, Z * table["mc_error"]["upper"]
-    assert -error < miss < error + table["blur"]["upper"] * (high - low)
-    assert table["blur"]["upper"] < 1
+    # A comb of narrow humps, of which the one at the data is all that the prior leaves in reach.
+    comb = il.batched(lambda rng, psi, size: psi + 12 * rng.integers(-3, 4, size) + rng.normal(size=size))
+    problem = shifted(lambda: pm.Uniform("psi", -4, 6), 1.0, comb)
+    assert 'sampler="smc", with tolerance="auto"' in emulate(problem, 3000)[1]
+    curve, said = said_by(il.fit_likelihood, "psi", model=problem.model, sampler="smc", tolerance="auto")
+    assert said == ""
+    assert_normal(curve, problem)
 
 
 def test_a_stopped_run_is_finished_by_the_same_call(tmp_path):

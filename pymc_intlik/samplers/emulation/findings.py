@@ -196,7 +196,7 @@ def _check_strays(run: Run, training: Training, fitted: Fitted) -> None:
     near, distance = (np.einsum("ij,ij->i", rows @ whitening, rows) for rows in (own, others))
     x = training.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
     if len(x) < _FEWEST_STRAYS:
-        return
+        return  # too few matches for the test below to fail
     strays = np.sum(fitted.log_likelihood(x) < np.quantile(fitted.log_likelihood(fitted.x), 0.9) - _RULED_OUT)
     if strays >= _FEWEST_STRAYS:
         warn(
