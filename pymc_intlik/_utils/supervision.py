@@ -43,7 +43,7 @@ class Supervisor:
         self.runner: Any = None
         self.runner_pid: int | None = None
         self.loaded: dict[int, Any] = {}  # the functions that the runner has, by id
-        self.closed = False
+        self.closed = self.warm = False  # the latter once the runner has finished a call
 
     def call(self, fn: Callable[..., Any], rng: np.random.Generator, args: tuple[Any, ...]) -> Any:
         """Return `fn(rng, *args)`, or raise what it raised, or `LostCallError`."""
@@ -54,14 +54,16 @@ class Supervisor:
             try:
                 answer = self._exchange(request, self.timeout)
             except TimeoutError:
-                self._stop_runner()
                 fate = f"took longer than simulation_timeout={self.timeout:g} seconds"
+                fate += "" if self.warm else " (in its first call, which includes any compiling)"
+                self.stop_runner()
                 break
             except _GONE:
-                fate = f"killed its process ({_describe_exit(self._stop_runner())})"
+                fate = f"killed its process ({_describe_exit(self.stop_runner())})"
             else:
                 states, output, error = pickle.loads(answer)
                 states.restore(rng)
+                self.warm = True
                 if error is not None:
                     raise error
                 return output
@@ -80,7 +82,7 @@ class Supervisor:
             if error is not None:
                 raise error
         except Exception as error:
-            self._stop_runner()
+            self.stop_runner()
             raise TypeError(
                 f"The simulator cannot be sent to workers or to a supervised process: {error!r}. Open files, locks "
                 "and connections inside the simulator, not outside it, or run on one core with no simulation_timeout."
@@ -124,12 +126,13 @@ class Supervisor:
         if self.closed:
             self.close()
             raise OutOfTimeError
+        self.warm = False
         self.runner, theirs = Pipe()
         with theirs, self._starting_afresh_if_cut_short():
             self.control.send_bytes(packed)
             reduction.send_handle(self.control, theirs.fileno(), self.process.pid)
 
-    def _stop_runner(self) -> int | None:
+    def stop_runner(self) -> int | None:
         """Kill the runner and all that it started; return its exit code."""
         runner, pid, code = self.runner, self.runner_pid, None
         self.runner, self.runner_pid, self.loaded = None, None, {}
@@ -154,10 +157,15 @@ def _describe_exit(code: int | None) -> str:
     return f"exit code {code}"
 
 
+def replace_runner() -> None:
+    """Have the next supervised call made by a new process, as it is after a lost one."""
+    if (supervisor := _current.get()) is not None:
+        supervisor.stop_runner()
+
+
 def call_simulator(fn: Callable[..., Any], rng: np.random.Generator, *args: Any) -> Any:
     """Return `fn(rng, *args)`, from another process if this is inside `supervised`."""
-    supervisor = _current.get()
-    return fn(rng, *args) if supervisor is None else supervisor.call(fn, rng, args)
+    return prepared(fn)(rng, *args)
 
 
 def prepared(fn: Callable[..., Any]) -> Callable[..., Any]:

@@ -19,6 +19,8 @@ import cloudpickle
 import numpy as np
 import psutil
 
+from .random_streams import GeneratorStates
+
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -126,14 +128,14 @@ def serve(descriptor: int) -> None:
 
 
 def _simulate(
-    fn: Callable[..., Any], states: Any, float_errors: dict[str, Any], args: tuple[Any, ...]
+    fn: Callable[..., Any], states: GeneratorStates, float_errors: dict[str, Any], args: tuple[Any, ...]
 ) -> bytes:
     rng = states.install()
     with np.errstate(**float_errors):
         output, error = _attempt(fn, rng, *args)
     with suppress(OSError, ValueError, AttributeError):
         sys.stdout.flush()  # which a kill would not
-    states = states.of(rng)
+    states = GeneratorStates.of(rng)
     answer, unsendable = _attempt(cloudpickle.dumps, (states, output, error))
     return answer or cloudpickle.dumps((states, None, unsendable))
 

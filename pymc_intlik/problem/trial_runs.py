@@ -7,6 +7,7 @@ import numpy as np
 
 from .._utils.errors import warn
 from .._utils.random_streams import GlobalGenerators, position_of
+from .._utils.supervision import replace_runner, supervised
 from .._utils.validation import Array
 from .problem import Problem
 from .simulator import Params, Simulator, is_batched
@@ -47,6 +48,22 @@ def noise_source(problem: Problem, index: int, x: Array) -> str:
             return "global" if any(position[i] != other[i] for i in moved) else "frozen"
         source = "frozen" if _SEEDING & _names_in(simulator.fn) else "none"
     return source
+
+
+def noise_restarts(problem: Problem, index: int) -> bool:
+    """Tell whether a simulator hides a generator that gives the same numbers again in each new process."""
+
+    def in_new_process(params: Params) -> list[Any]:
+        replace_runner()
+        return [_run(problem.simulators[index], params)[0] for _ in range(_TRIALS)]
+
+    with supervised(np.inf):
+        for own in trial_parameters(problem, _CANDIDATES)[index : index + 1]:
+            first = in_new_process(params := _central(own)[0])
+            varies = all(one is not None for one in first) and (np.array(first) != first[0]).any()
+            if varies and all(map(np.array_equal, first, in_new_process(params))):
+                return True
+    return False
 
 
 def _central(params: Params) -> list[Params]:

@@ -228,6 +228,35 @@ def test_a_lost_call_does_not_pass_for_noise():
     assert trace.sample_stats.attrs["n_failed"] and "noise_free" in trace.sample_stats.attrs
 
 
+@pytest.mark.parametrize("seeded", [False, True])
+def test_noise_that_starts_again_in_each_process_is_reported_until_it_is_seeded(seeded):
+    def simulator(rng, mean, size):
+        library = ctypes.CDLL(None)
+        if seeded:
+            library.srand(int(rng.integers(2**31)))
+        return os._exit(1) if mean > EDGE else np.full(size, mean + library.rand() / 2**31)
+
+    options = {"simulation_timeout": 60, "on_error": "reject"} | QUIET
+    _, messages = said(il.pilot_run, 80, model=normal_model(simulator), **options)
+    assert ["has therefore repeated" in message for message in messages] == [False] + [True] * (not seeded)
+
+
+@pytest.mark.slow
+def test_the_emulator_and_its_calibration_treat_a_death_as_an_exception():
+    def fit(fail, **options):
+        model = normal_model(
+            lambda rng, mean, size: fail() if mean > EDGE else rng.normal(mean, 1, size), 0.0
+        )
+        options |= {"sampler": "emulator", "calibrate": True, "max_simulations": 3000, "on_error": "reject"}
+        return said(il.fit_likelihood, "theta", model=model, **options | QUIET)
+
+    curve, messages = fit(FAULTS["exit"], cores=2)
+    assert "hung or crashed" in messages[0] and "calibration" in curve.attrs
+    ends = curve.summary().loc[["lower", "upper"]]
+    assert np.all(np.abs(ends["estimate"] - [-1.96, 1.96]) < Z * ends["mc_error"])
+    assert curve.summary().equals(fit(lambda: 1 / 0)[0].summary())
+
+
 @pytest.mark.slow
 def test_a_step_method_holds_its_chains_to_the_limit():
     with faulty("exit", edge=4.5):

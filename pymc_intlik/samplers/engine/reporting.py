@@ -8,6 +8,7 @@ from ..._utils.advice import AUTO_UNITS, advice, closer_match, or_cheaper, or_em
 from ..._utils.errors import warn
 from ...problem.problem import Problem
 from ...problem.simulator_checks import trial_parameters, trial_summaries
+from ...problem.trial_runs import noise_restarts
 from ...summaries.adjustment import explained_share
 from .distance import Tally, scalable
 from .driver import Run
@@ -47,6 +48,13 @@ def report_failures(run: Run) -> None:
             "rejected. That conditions the model on success: parameters are penalised by their chance of failing. "
             f"If that is not meant, mend the simulator or narrow the priors.{_first_loss(tally)}"
         )
+    for i, simulator in enumerate(run.problem.simulators):
+        if tally.lost and not tally.noisy >> i & 1 and noise_restarts(run.problem, i):
+            warn(
+                f"The simulator of {simulator.name!r} has a generator of its own, which started again after each hang "
+                "or crash. Its noise has therefore repeated, and the result is not to be trusted. Seed that generator "
+                "from the `rng` argument in every call."
+            )
 
 
 def _kinds_of_failure(tally: Tally) -> str:
