@@ -135,6 +135,7 @@ def skip_ahead(rng: np.random.Generator) -> None:
 def _reseed_globals(source: np.random.Generator, under_numba: bool) -> None:
     seeds = source.integers(2**32, size=10).tolist()
     np.random.seed(seeds[:4])  # noqa: NPY002
+    np.random.set_bit_generator(np.random.get_bit_generator())  # which drops a normal value that is in store
     random.seed(str(seeds[4:8]))
     for (helpers, pointer), seed in zip(_numba_generators() if under_numba else [], seeds[8:], strict=False):
         helpers.rnd_seed(pointer, seed)
