@@ -19,7 +19,8 @@ from benchmarks.rewrites.families import FAMILIES, YES
 from benchmarks.rewrites.spelling import Writer
 
 DEPTH = 3  # log units, that a sampled curve is asked to cover
-TOLERANCE = 0.5  # standard errors of the summaries
+TOLERANCE = 0.7  # standard errors of the summaries
+_UNITS = [float(f"1.7e{power}") for power in range(-12, 13)]
 _MOST_SECONDS = 150  # of processor time, after which a fit counts as a crash
 
 
@@ -122,13 +123,11 @@ class Route:
     simulated: bool
     families: tuple = FAMILIES
     without: tuple[str, ...] = ()  # rewrites that would change what this route computes
-    largest_power: int = 12  # of ten, in a unit
     reaches: float = DEPTH - 0.5  # log units, to which a curve must go on unless it warns
 
     def rewrites(self, problem):
         """Return the rewrites that keep the meaning of a problem on this route, each with its values."""
-        powers = [k for k in range(-self.largest_power, self.largest_power + 1) if k]
-        options = {"unit": [float(f"1.7e{k}") for k in powers], "reordered": YES} | problem.rewrites()
+        options = {"unit": _UNITS, "reordered": YES} | problem.rewrites()
         if "design_matrix" in options:
             options["containers"] = YES
         if not self.simulated:
@@ -195,16 +194,15 @@ ROUTES = {
     "calibrated density": Route(
         partial(_fit, calibrate=True, max_simulations=6000), False, without=("potential",)
     ),
-    # PyMC's own adaptation takes minutes beyond these units, and still fails.
-    "nuts": Route(partial(_fit, **_NUTS), False, largest_power=3),
-    "nuts trace, sensitivity": Route(_from_trace, False, largest_power=3, reaches=0),
-    "smc": Route(partial(_fit, tolerance=TOLERANCE, draws=500), True, _SIMULABLE),
+    "nuts": Route(partial(_fit, **_NUTS), False),
+    "nuts trace, sensitivity": Route(_from_trace, False, reaches=0),
+    "smc": Route(partial(_fit, tolerance=TOLERANCE, draws=500, max_simulations=10**6), True, _SIMULABLE),
     "smc trace, sensitivity": Route(
         _from_trace, True, _but(families.CountComponent, families.Lifetimes), reaches=0
     ),
     "emulator": Route(partial(_fit, sampler="emulator", max_simulations=3000), True, _SIMULABLE),
     "calibrated emulator": Route(partial(_fit, sampler="emulator", calibrate=True), True, _SIMULABLE),
-    "calibrated smc": Route(partial(_fit, tolerance=TOLERANCE, draws=500, calibrate=True), True, _SIMULABLE),
+    "calibrated smc": Route(partial(_fit, tolerance=TOLERANCE, draws=250, calibrate=True), True, _SIMULABLE),
     # True values come from the prior, so the quantity must keep its own.
     "coverage": Route(
         _coverage,
