@@ -187,7 +187,8 @@ def _but(*left_out):
 
 
 _SIMULABLE = _but(families.CountComponent)  # which has no short sufficient summary
-_NUTS = {"sampler": "nuts", "chains": 2, "cores": 1, "sample_kwargs": {"tune": 500}}
+# Rounds that are tilted into a funnel, or across the pole of a ratio, would take minutes.
+_NUTS = {"sampler": "nuts", "chains": 2, "cores": 1, "max_seconds": 25, "sample_kwargs": {"tune": 500}}
 ROUTES = {
     "importance": Route(partial(_fit, sampler="importance"), False),
     # A Potential cannot be simulated, so it is not the same model to a calibration.
