@@ -30,11 +30,11 @@ _CYCLE = [name for turn in range(max(_SHARES.values())) for name, share in _SHAR
 class Trial:
     """One random problem on one route, which by default is the next in the cycle."""
 
-    def __init__(self, number, seed=0, route=None):
+    def __init__(self, number, seed=0, route=None, left_out=()):
         self.number, self.seed, self.route_name = number, seed, route or _CYCLE[number % len(_CYCLE)]
         self.route, rng = ROUTES[self.route_name], np.random.default_rng([seed, number])
-        family = self.route.families[rng.integers(len(self.route.families))]
-        self.problem = family(rng, self.route.simulated)
+        families = [family for family in self.route.families if family not in left_out]
+        self.problem = families[rng.integers(len(families))](rng, self.route.simulated)
 
     @cached_property
     def exact(self):
