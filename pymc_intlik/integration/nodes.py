@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -10,18 +10,22 @@ from .._utils.validation import Array
 from ..estimator.table import runs
 from .integral import UnsuitableError
 from .interpolation import NODES_USED, interpolate
-from .sections import SMALLEST_STEP, Section, find_steps, first_change
+from .sections import SMALLEST_STEP, Section, find_steps, first_change, rounding_noise
 
 # Values and their noise, by node. A value is -inf where the likelihood is zero, and NaN where it is unknown.
 Evaluate = Callable[[Array], tuple[Array, Array]]
 
 _MOST_PASSES = 80  # enough to close in from a range 10²⁰ times too wide
 _MOST_NODES, _NODES_PER_STEP, _MOST_STEPS = 300, 4, 500  # enough for several peaks, and more for a staircase
+# A curve with many corners would need too many. So for each further so many nodes ten times the error is allowed,
+# up to the log units of a rough curve. The band shows the error that remains.
+_MANY_NODES, ROUGH_ACCURACY = 100, 0.05
 # Between neighbours: log units, or far down this share of the depth. Within that a polynomial cannot swing far.
 _LARGEST_FALL, _FALL_SHARE = 3.0, 0.6
 _STRICT_DEPTH = 10.0  # log units, down to which the error allowed grows as the depth, and then as its square
 _SHARPER = 2.0  # times the rise that a concave curve could make between two nodes
 _LEVEL = 1e-3  # log units: a last step that changes the curve by less, and is no steeper than the one before
+_AT_A_CORNER = 10.0  # times the last term of its series, by which a polynomial misses a corner of the curve
 _UNEVEN = 4.5  # times its neighbour, that a gap may be; or the two could not show each other's errors
 _WIDTH = 20.0  # times the length over which the curve usually changes by a log unit, as for a normal one
 _ROUNDING = 1e-5  # log units, by which a value depends on just where a climb ended
@@ -107,10 +111,13 @@ class Nodes:
         return bool(last < _LEVEL / reach + noise and last <= before + noise)
 
     def interpolated(self, stretch: slice, places: Array) -> tuple[Array, Array]:
-        """Interpolate the level, in the first column, and its noise; see `interpolate`."""
-        return interpolate(
-            self.t[stretch], np.column_stack([self.levels[stretch], self.noise[stretch]]), places
-        )
+        """Return the level and its noise (gap, place, column), and two errors (term, gap, place) beyond the noise."""
+        columns = np.column_stack([self.levels[stretch], self.noise[stretch]])
+        values, terms = interpolate(self.t[stretch], columns, places)
+        noise = _NOISE * np.linalg.norm(terms[..., 1:], axis=-1)
+        errors = terms[..., 0] - terms[..., 0].clip(-noise, noise)  # the rest is in the error of sampling
+        errors[-1] *= _AT_A_CORNER
+        return values, errors
 
 
 @dataclass
@@ -131,13 +138,16 @@ class Explorer:
 
     def passes(self, evaluate: Evaluate, t: Array, depth: float, accuracy: float) -> Iterator[Nodes]:
         """Yield the nodes after each pass of `explore`."""
+        evaluate = partial(self._with_rounding, evaluate)
         nodes = Nodes(t, *evaluate(t), depth, self.steps)
         for _ in range(_MOST_PASSES):
             yield nodes
-            new = np.setdiff1d(np.r_[self._further_out(nodes), self._in_between(nodes, accuracy)], nodes.t)
-            if not len(new):
+            count = len(nodes.t) - _NODES_PER_STEP * min(len(self.steps), _MOST_STEPS)
+            loosened = accuracy * 10 ** max(count / _MANY_NODES - 1, 0)
+            between = self._in_between(nodes, min(loosened, ROUGH_ACCURACY))
+            if not len(new := np.setdiff1d(np.r_[self._further_out(nodes), between], nodes.t)):
                 return
-            if len(nodes.t) + len(new) > _MOST_NODES + _NODES_PER_STEP * min(len(self.steps), _MOST_STEPS):
+            if count > _MOST_NODES:
                 break
             nodes = replace(_with(nodes, new, evaluate), steps=self.steps)
             # A node that failed may succeed now that it has a nearer neighbour to start from.
@@ -145,6 +155,15 @@ class Explorer:
             if len(failed := nodes.t[beside_new & ~np.isfinite(nodes.values)]):
                 nodes = _with(nodes, failed, evaluate)
         raise UnsuitableError("the curve is not smooth")
+
+    def _with_rounding(self, evaluate: Evaluate, t: Array) -> tuple[Array, Array]:
+        """Add the rounding error to the noise, and call a value unknown if that is large, and large beside the value."""
+        values, noise = evaluate(t)
+        own = rounding_noise(self.section, t[known := np.isfinite(values)])
+        rounding = np.zeros((len(t), own.shape[1]))
+        rounding[known] = own
+        lost = np.linalg.norm(rounding, axis=1) > np.maximum(ROUGH_ACCURACY, _ROUNDING * np.abs(values))
+        return np.where(lost, np.nan, values), np.hstack([rounding, noise])
 
     def _further_out(self, nodes: Nodes) -> Array:
         t, new = nodes.t, []
@@ -200,11 +219,10 @@ def _too_wide(nodes: Nodes, accuracy: float) -> Array:
             # Two equal values may lie either side of a peak, but three are the tread of a stair.
             split[between] = stretch.stop - stretch.start < 3 or np.ptp(levels[stretch]) > SMALLEST_STEP
         elif not nodes.steep[between].any():
-            errors = nodes.interpolated(stretch, np.array([0.5]))[1][:, :, 0]
+            errors = nodes.interpolated(stretch, np.array([0.5]))[1][..., 0]
             depth = -np.maximum(levels[1:], levels[:-1])[between]
             allowed = accuracy * np.maximum(1 + depth, depth**2 / _STRICT_DEPTH)
-            noise = np.linalg.norm(errors[..., 1:], axis=2)
-            split[between] |= (np.abs(errors[..., 0]) > allowed + _NOISE * noise).any(axis=0)
+            split[between] |= (np.abs(errors) > allowed).any(axis=0)
             gaps = np.diff(nodes.t[stretch])
             split[between] |= gaps > _UNEVEN * np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])
     return split & can_split

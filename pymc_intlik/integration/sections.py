@@ -16,7 +16,8 @@ SMALLEST_STEP = 1e-4  # log units; a smaller one is within the accuracy of inter
 _PARTS, _ZOOMS = 32, 6  # into which a gap is cut, and how often, which places a step to 10⁻⁹ of it
 _ALONE = 100.0  # times the usual change beside it, that tells a step from rounding error
 _CHANGE = 1e-2  # log units, that end a level stretch
-_NUDGE = 1e-10  # relative change of `t`, that shows the rounding error and nothing else
+_NUDGES = 1 + 1e-13 * np.arange(11)  # multiples of `t`, that show the rounding error and nothing else
+_ROUNDING_COLUMNS = 8  # of noise, enough to make the rounding at one node all but independent of the next
 
 
 def find_steps(section: Section, low: Array, high: Array) -> Array:
@@ -42,10 +43,24 @@ def find_steps(section: Section, low: Array, high: Array) -> Array:
 def first_change(section: Section, node: float, behind: float, beyond: Array) -> list[float]:
     """Return the first of the values `beyond` a node where a level likelihood really changes, if there is one."""
     t = np.r_[node, behind, beyond]
-    heights, *nudged = section(np.full(3, node), t + _NUDGE * np.abs(t) * np.array([[0], [1], [-1]]))
-    changes, rounding = np.abs(heights - heights[0]), np.abs(nudged[0] - 2 * heights + nudged[1])
-    # Rounding error only grows further out, so the search ends where it first shows.
-    ended = ~(changes < _CHANGE) | ~(rounding < _CHANGE / _ALONE)
-    first = ended.argmax()
+    heights = section(np.array([node]), t[None])[0]
+    changes = np.abs(heights - heights[0])
+    first = np.argmin(changes < _CHANGE)
     # If it changes toward the node `behind`, the curve is level only because the other parameters move with it.
-    return [t[first]] if first > 1 and _CHANGE + _ALONE * rounding[first] < changes[first] < np.inf else []
+    if first < 2 or not np.isfinite(changes[first]):
+        return []
+    return [t[first]] if changes[first] > _ALONE * _rounding(section, np.array([node]), t[[first]])[0] else []
+
+
+def rounding_noise(section: Section, nodes: Array) -> Array:
+    """Return the loadings of each node's rounding error, which is large where huge terms of a density cancel."""
+    seeds = nodes.astype(float).view(np.uint64).tolist()
+    normals = [np.random.default_rng(seed).standard_normal(_ROUNDING_COLUMNS) for seed in seeds]
+    sizes = _rounding(section, nodes, nodes) / np.sqrt(_ROUNDING_COLUMNS)
+    return sizes[:, None] * np.reshape(normals, (-1, _ROUNDING_COLUMNS))
+
+
+def _rounding(section: Section, nodes: Array, t: Array) -> Array:
+    """Return the scatter of the section over nearly equal values. The median passes over a step among them."""
+    bends = np.abs(np.diff(section(nodes, t[:, None] * _NUDGES), 2))
+    return np.median(np.where(np.isfinite(bends), bends, 0), axis=1)

@@ -90,7 +90,7 @@ def _smooth_rows(nodes: Nodes, run: slice, scale: Scale) -> Array:
         scale.inverse(fine),
         values[:, 0],
         np.ones(len(fine)),
-        errors[..., 0].reshape(_ERRORS, -1).T,
+        errors.reshape(_ERRORS, -1).T,
         values[:, 1:],
     ]
     return np.vstack([np.column_stack(own), rows])
@@ -108,5 +108,5 @@ def _table(rows: Array, flat: bool) -> Table:
     values, resolved, noise = rows[distinct, 1], rows[distinct, 2] == 1, rows[distinct, 3:]
     # The error that all values share cancels out of the curve. Left in, it would crowd out the rest in `compress`.
     noise = noise - noise[resolved].mean(axis=0)
-    noises = compress(noise[:, : _ERRORS + BLOCKS]), compress(noise[:, _ERRORS + BLOCKS :])
+    noises = compress(noise[:, :-BLOCKS]), compress(noise[:, -BLOCKS:])
     return Table(grid, values, *noises, resolved, flat=flat and values.min() > -_FLOOR).normalised()

@@ -16,7 +16,7 @@ from ..integration.importance import ImportanceSampler
 from ..integration.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..integration.level_sets import LevelSets
 from ..integration.newton import climb, first_roots
-from ..integration.nodes import Explorer, Nodes
+from ..integration.nodes import ROUGH_ACCURACY, Explorer, Nodes
 from ..integration.stopwatch import Stopwatch
 from ..integration.tabulate import tabulate
 from ..problem.density import UnreadableError
@@ -32,7 +32,7 @@ _SCANNED = np.linspace(
     0.03, 0.97, 9
 )  # quantiles of the starts' values, where the search for the curve begins
 _FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
-_ROUGH_ACCURACY, _ACCURACY = 0.05, 5e-4  # of the spline near the peak, in log units
+_ACCURACY = 5e-4  # of the interpolation near the peak, in log units
 _ERROR_GOAL = 0.006  # standard error at the interval's ends, for the default number of draws
 _TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 500, 30_000  # at a node
 _PEAK_DRAWS, _HOPELESS = 1000, 0.02  # of a first try, and the effective share that ends all tries
@@ -177,6 +177,8 @@ class _Ratio:
         return ~np.isfinite(logs) | (np.abs(logs) < _LARGEST_LOG_PRIOR)
 
     def _section(self, nodes: Array, t: Array) -> Array:
+        if not t.size:
+            return t
         base = np.repeat([self.joint.modes[node][0].u for node in nodes], t.shape[1], axis=0)
         u = self.way.solve(base, t.ravel())[0]
         logs, solved = np.full(len(u), np.nan), np.isfinite(u).all(axis=1)
@@ -190,7 +192,7 @@ class _Ratio:
         def laplace(t: Array) -> tuple[Array, Array]:
             return _divided(self.joint.rough(t), self.prior.rough(t)), np.zeros((len(t), 1))
 
-        return self.explorer.explore(laplace, t, depth, _ROUGH_ACCURACY)
+        return self.explorer.explore(laplace, t, depth, ROUGH_ACCURACY)
 
     def _require_finite(self, rough: Nodes) -> None:
         peak = rough.t[np.nanargmax(rough.values)] if rough.high.any() else np.nan

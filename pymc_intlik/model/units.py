@@ -57,7 +57,9 @@ def _nearest_feature(density: Callable[[Array], Array], u: Array, column: int) -
     before, here, after = heights[:-2], heights[1:-1], heights[2:]
     peaks = here - np.fmax(before, after) > _SMOOTH
     bends = np.isfinite(before + after) & (2 * here - before - after > 1)
-    for i in sorted(np.flatnonzero(peaks | bends), key=lambda i: (not peaks[i], abs(moves[i]))):
+    # Only the Jacobian of a logarithm may make the density lower there.
+    possible = ~(here < heights[len(heights) // 2] - np.abs(moves))
+    for i in sorted(np.flatnonzero((peaks | bends) & possible), key=lambda i: (not peaks[i], abs(moves[i]))):
         nudged = density(u + (moves[i] + _NUDGE * np.array([[1], [-1]])) * along)
         if abs(nudged.sum() - 2 * here[i]) < _SMOOTH:
             return float(moves[i])
