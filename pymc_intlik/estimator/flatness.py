@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from .._utils.validation import Array
+from .noise import EXACT
 from .table import Table
 
 _TEST_LEVEL = 1e-3  # strict, as a false peak would be published with an interval
@@ -25,14 +26,15 @@ def centre_if_flat(
 ) -> tuple[Array, Array, Array] | None:
     """Return values and loadings less their average if a constant fits the resolved values, else None."""
     noise = np.hstack([posterior_noise, prior_noise])[resolved]
-    variance = np.sum(noise**2, axis=1) + 1e-12
+    variance = np.sum(noise**2, axis=1) + EXACT
     share = 1 / (variance + np.median(variance))
     share /= share.sum()
     noise -= share @ noise
-    error = np.sqrt(np.sum(noise**2, axis=1) + 1e-12)
+    error = np.sqrt(np.sum(noise**2, axis=1) + EXACT)
     scores = (values[resolved] - share @ values[resolved]) / error
     # The leading directions of the noise catch a gentle slope, and single points a narrow bump.
     directions, singular, _ = np.linalg.svd(noise / error[:, None], full_matrices=False)
+    # The test is valid for any number of directions. With no noise at all, the floor leaves it to the scores alone.
     rank = int(np.clip(np.sum(singular > _WEAKEST_DIRECTION * singular[0]), 1, _MOST_DIRECTIONS))
     statistic = np.sum((scores @ directions[:, :rank] / np.maximum(singular[:rank], 1e-12)) ** 2)
     if special.chdtrc(rank, statistic) < _TEST_LEVEL or np.abs(scores).max() > _SINGLE_POINT_Z:

@@ -11,7 +11,10 @@ from .noise import false_peak_variance, standard_normals
 
 INTERVAL_DEPTH = 1.92  # log units below the peak, where the 95% interval ends
 LARGEST_ERROR = 0.5  # at a resolved point: beyond it the band spans the whole depth of a 95% interval
-_LEAST_STEP = 1e-3  # log units
+_CROWDED, _LEAST_STEP = (
+    1e-4,
+    1e-3,
+)  # a gap so small beside the next, with a rise of so many log units, is a step
 
 
 @dataclass(frozen=True)
@@ -47,12 +50,17 @@ class Table:
     def slopes(self) -> Array:
         """Slopes at the grid points that make a cubic interpolant monotone between them."""
         widths = np.diff(self.grid)
-        secants = np.diff(self.values) / np.maximum(widths, 1e-300)
+        secants = np.diff(self.values) / np.maximum(widths, 1e-300)  # the floor only prevents an overflow
         before, after = secants[:-1], secants[1:]
         share = widths[1:] / (widths[:-1] + widths[1:])
         limit = 3 * np.minimum(np.abs(before), np.abs(after))
         limit[np.sign(before) != np.sign(after)] = 0  # level at a local extreme (Fritsch and Carlson 1980)
+        # The limit changes the curve only between grid points, and keeps it between their values.
         inner = np.clip(share * before + (1 - share) * after, -limit, limit)
+        # The rise across a step says nothing of the slope beside it.
+        at_step = np.abs(np.diff(self.values)) > _LEAST_STEP
+        inner = np.where(at_step[1:] & (share < _CROWDED), before, inner)
+        inner = np.where(at_step[:-1] & (share > 1 - _CROWDED), after, inner)
         return np.concatenate([secants[:1], inner, secants[-1:]])
 
     def replicates(self) -> Array:
@@ -74,6 +82,7 @@ class Table:
         """Return each point's segment, its place from 0 to 1 in it, and whether the table covers it."""
         covered = (x >= self.grid[0]) & (x <= self.grid[-1])
         x = np.where(covered, x, self.grid[0])
+        # The last grid point belongs to the last segment; a point that is outside is marked as not covered.
         index = np.clip(np.searchsorted(self.grid, x, "right") - 1, 0, len(self.grid) - 2)
         place = (x - self.grid[index]) / (self.grid[index + 1] - self.grid[index])
         if self.discrete:
@@ -133,7 +142,7 @@ class Table:
         if len(grid) > 1 and not (self.discrete or other.discrete):
             # Near-duplicate points would turn rounding error into slopes, unless they are the two sides of a step.
             widths, changes = np.diff(grid), np.abs(np.diff(self.value_at(grid) + other.value_at(grid)))
-            crowded = (widths[:-1] < 1e-4 * widths[1:]) & (changes[:-1] < _LEAST_STEP)
+            crowded = (widths[:-1] < _CROWDED * widths[1:]) & (changes[:-1] < _LEAST_STEP)
             grid = np.delete(grid, 1 + np.flatnonzero(crowded))
         if len(grid) < 2 or not np.any(self.resolved_at(grid) & other.resolved_at(grid)):
             raise ValueError(
@@ -162,6 +171,7 @@ class Estimate:
 
 def vertex(grid: Array, curves: Array, peak: Array) -> tuple[Array, Array]:
     """Return the top of the parabola through each curve's highest grid point and its two neighbours."""
+    # A peak at an end has no parabola: it gets its neighbour's, which is then not used.
     row, middle = np.arange(len(curves)), np.clip(peak, 1, len(grid) - 2)
     width = grid[middle + 1] - grid[middle - 1]
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -27,7 +27,7 @@ _HEAVY = 10.0  # times the weight at the mode, where the draws begin to miss the
 _MOST_DRAWS, _MOST_NUMBERS = (
     10**6,
     10**7,
-)  # more would be lost in the error of interpolation, or fill the memory
+)  # more would fill the memory; the stated error is that of those taken
 _CHUNK = 2**15  # draws that are weighed at once
 
 
@@ -195,6 +195,7 @@ class ImportanceSampler:
 
 
 def _shares(masses: Array) -> Array:
+    # Any shares give the same integral, as the weights are computed from them.
     return (masses + _LEAST_SHARE) / np.sum(masses + _LEAST_SHARE)
 
 

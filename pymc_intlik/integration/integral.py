@@ -61,6 +61,7 @@ class Integral:
         """Return the log of what is integrated."""
         u, slopes = self.points(base, x, t)
         values = self._height(u) - np.log(np.abs(slopes[:, self.levels.column]))
+        # NaN is a point with no solution, or one that PyMC's samplers would reject too: it has no mass.
         return np.where(np.isfinite(values), values, -np.inf)
 
     def _height(self, u: Array) -> Array:
@@ -102,7 +103,7 @@ class Integral:
             jacobians = self._typical_jacobians(base, found, t)
         found.height += np.sum(precisions * (found.x - centres) ** 2, axis=1) / 2
         masses = found.height + np.log(jacobians) + np.linalg.slogdet(found.root)[1]
-        return u, np.where(np.isfinite(masses), masses, -np.inf), found
+        return u, np.where(np.isfinite(masses), masses, -np.inf), found  # `keep` counts those as failures
 
     def _typical_jacobians(self, base: Array, found: Climbs, t: Array) -> Array:
         """Return the root mean square over each peak. At the top it may vanish, as a ratio's does with its divisor."""

@@ -89,7 +89,7 @@ def _advance(value: Objective, found: Climbs, rows: Array, step: Array) -> Array
     """Move by the best multiple of each step; return the gain."""
     trials = found.x[rows, None] + _LENGTHS[:, None] * step[:, None]
     heights = value(trials.reshape(-1, step.shape[1]), np.repeat(rows, len(_LENGTHS))).reshape(len(rows), -1)
-    heights = np.where(np.isfinite(heights), heights, -np.inf)
+    heights = np.where(np.isfinite(heights), heights, -np.inf)  # such a trial is never moved to
     best, gain = heights.argmax(axis=1), heights.max(axis=1) - found.height[rows]
     # Where the heights differ only by rounding, Newton's own step is the best.
     unclear = np.abs(heights[:, 0] - heights.max(axis=1)) + np.abs(gain) < _ROUNDING * np.abs(

@@ -157,7 +157,7 @@ class Explorer:
         raise UnsuitableError("the curve is not smooth")
 
     def _with_rounding(self, evaluate: Evaluate, t: Array) -> tuple[Array, Array]:
-        """Add the rounding error to the noise, and call a value unknown if that is large, and large beside the value."""
+        """Add the rounding error to the noise, and call a value unknown where it is mostly that."""
         values, noise = evaluate(t)
         own = rounding_noise(self.section, t[known := np.isfinite(values)])
         rounding = np.zeros((len(t), own.shape[1]))
@@ -194,7 +194,7 @@ class Explorer:
                 search[stretch.start : stretch.stop - 1] = True
         search &= ~np.isin(middles, list(self.searched))
         self.searched.update(middles[search])
-        found = find_steps(self.section, t[:-1][search], t[1:][search])
+        found = find_steps(self.section, t[:-1][search], t[:-1][search], t[1:][search])
         self.steps = np.vstack([self.steps, found])
         split[np.searchsorted(t, found.mean(axis=1)) - 1] = False
         return np.r_[found.ravel(), middles[split | _beside_an_edge(nodes, self.needed)]]

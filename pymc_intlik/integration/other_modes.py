@@ -29,10 +29,7 @@ def missed_mode(density: Density, u: Array) -> tuple[int, Array] | None:
 
 def _ascend(density: Smooth, x: Array, spread: Array) -> tuple[Array, Array, Array]:
     """Climb from every row at once, in units of `spread`; return the ends, their heights, and which are modes."""
-    heights, slopes = (
-        np.nan_to_num(density.value(x), nan=-np.inf, neginf=-np.inf),
-        density.gradient(x) * spread,
-    )
+    heights, slopes = density.value(x), density.gradient(x) * spread
     moving, memory = np.isfinite(heights) & np.isfinite(slopes).all(axis=1), list[tuple[Array, Array]]()
     for _ in range(_MOST_STEPS):
         if not len(rows := np.flatnonzero(moving & (np.abs(slopes).max(axis=1) > _AT_TOP))):
@@ -41,7 +38,7 @@ def _ascend(density: Smooth, x: Array, spread: Array) -> tuple[Array, Array, Arr
         trials = density.value((x[rows, None] + steps * spread).reshape(-1, x.shape[1])).reshape(
             len(rows), -1
         )
-        trials = np.where(np.isfinite(trials), trials, -np.inf)
+        trials = np.where(np.isfinite(trials), trials, -np.inf)  # such a trial is never moved to
         moving[rows] = better = trials.max(axis=1) > heights[rows]
         rows, step, change = rows[better], np.zeros(x.shape), np.zeros(x.shape)
         step[rows], heights[rows] = steps[better, trials.argmax(axis=1)[better]], trials.max(axis=1)[better]
@@ -53,6 +50,7 @@ def _ascend(density: Smooth, x: Array, spread: Array) -> tuple[Array, Array, Arr
 
 def _direction(slopes: Array, memory: list[tuple[Array, Array]]) -> Array:
     """Return the step of the two-loop recursion (Nocedal 1980). A pair of the wrong curvature is left out."""
+    # The floor keeps a first step within one standard deviation; it does not change where a climb ends.
     direction, unit, kept = slopes.copy(), 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1), []
     for step, change in memory[::-1]:
         product = np.vecdot(step, change)

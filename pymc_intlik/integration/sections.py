@@ -20,9 +20,11 @@ _NUDGES = 1 + 1e-13 * np.arange(11)  # multiples of `t`, that show the rounding 
 _ROUNDING_COLUMNS = 8  # of noise, enough to make the rounding at one node all but independent of the next
 
 
-def find_steps(section: Section, low: Array, high: Array) -> Array:
+def find_steps(
+    section: Section, nodes: Array, low: Array, high: Array, smallest: float = SMALLEST_STEP
+) -> Array:
     """Return values just below and just above (step, side) the largest step in each gap that has one."""
-    nodes, places = low, np.arange(-1, _PARTS + 2) / _PARTS
+    places = np.arange(-1, _PARTS + 2) / _PARTS
     for zoom in range(_ZOOMS):
         if not len(nodes):
             break
@@ -34,7 +36,7 @@ def find_steps(section: Section, low: Array, high: Array) -> Array:
         )
         excess[~np.isfinite(excess)] = 0  # an edge of the support, which the nodes find
         least = _ALONE * np.median(np.abs(changes), axis=1) if zoom == _ZOOMS - 1 else 0
-        rows = np.flatnonzero(excess.max(axis=1) > SMALLEST_STEP + least)
+        rows = np.flatnonzero(excess.max(axis=1) > smallest + least)
         part = excess.argmax(axis=1)[rows] + 1
         nodes, low, high = nodes[rows], t[rows, part], t[rows, part + 1]
     return np.column_stack([low, high])
@@ -63,4 +65,4 @@ def rounding_noise(section: Section, nodes: Array) -> Array:
 def _rounding(section: Section, nodes: Array, t: Array) -> Array:
     """Return the scatter of the section over nearly equal values. The median passes over a step among them."""
     bends = np.abs(np.diff(section(nodes, t[:, None] * _NUDGES), 2))
-    return np.median(np.where(np.isfinite(bends), bends, 0), axis=1)
+    return np.median(np.where(np.isfinite(bends), bends, 0), axis=1)  # an edge among them is no rounding

@@ -13,10 +13,10 @@ from ..estimator.noise import compress
 from ..estimator.table import Table
 from .importance import BLOCKS
 from .nodes import Nodes
-from .sections import SMALLEST_STEP
+from .sections import SMALLEST_STEP, Section
 
 _SUBDIVISIONS = 16  # of each gap between nodes, after which the table's own interpolation errs by under 10⁻⁵
-_FLOOR = 1000.0  # log units down, which stands for a likelihood of zero
+_FLOOR = 1000.0  # log units down, which stands for a likelihood of zero, and whose exponential is zero
 # Two values of a flat curve differ by no more than so many standard errors, or by the rounding error of a climb.
 _FLAT, _ROUNDING = 5.0, 1e-6
 _DOME = 1e-9  # log units, by which the middle of a stair's tread is raised, to be its peak whatever the seed
@@ -31,7 +31,7 @@ class Tabulated:
     bounds: Bounds
 
 
-def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array]) -> Tabulated:
+def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array], section: Section) -> Tabulated:
     """Interpolate each stretch of nodes and close its ends. `impossible` marks the `t` that the prior rules out."""
     rows, bounds = list[Array](), [scale.low, scale.high]
     stretches, levels = nodes.stretches(), nodes.levels
@@ -50,7 +50,7 @@ def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array]) -
             if level_beyond == -np.inf and outermost and impossible(nodes.t[[beyond]])[0]:
                 bounds[side] = edge[0, 0] = _roundest(*np.sort(scale.inverse(nodes.t[[end, beyond]])))
                 rows.insert(len(rows) if side else -1, edge)
-            elif level_beyond == -np.inf:
+            elif level_beyond == -np.inf and not (outermost and _overflows(nodes, section, end, outward)):
                 edge[0, :3] = scale.inverse(nodes.t[beyond]), -_FLOOR, 0
                 rows.insert(len(rows) if side else -1, edge)
             elif outermost and nodes.is_level(end, -outward):
@@ -58,6 +58,12 @@ def tabulate(nodes: Nodes, scale: Scale, impossible: Callable[[Array], Array]) -
                 edge[0, 3] += levels[end] - levels[end - outward]  # about what it has still to change by
                 rows.insert(len(rows) if side else -1, edge)
     return Tabulated(_table(np.vstack(rows), _is_flat(nodes)), (bounds[0], bounds[1]))
+
+
+def _overflows(nodes: Nodes, section: Section, end: int, outward: int) -> bool:
+    """Tell whether a level curve ends in NaN, which is a failure of arithmetic and no likelihood of zero."""
+    beyond = section(nodes.t[[end]], nodes.t[[end + outward]][None])
+    return bool(np.isnan(beyond).all()) and nodes.is_level(end, -outward)
 
 
 def _roundest(low: float, high: float) -> float:

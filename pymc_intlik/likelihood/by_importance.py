@@ -17,6 +17,7 @@ from ..integration.integral import MOST_MODES, SAME_MODE, Integral, Summit, Unsu
 from ..integration.level_sets import LevelSets
 from ..integration.newton import climb, first_roots
 from ..integration.nodes import ROUGH_ACCURACY, Explorer, Nodes
+from ..integration.sections import find_steps
 from ..integration.stopwatch import Stopwatch
 from ..integration.tabulate import tabulate
 from ..problem.density import UnreadableError
@@ -47,6 +48,10 @@ _SEARCH_STARTS = 16  # at each of three values of the quantity, from which other
 _COMPARABLE, _ELSEWHERE = 3.0, 3.0
 # Share of the starts that each reach a mode of their own, which estimates the chance of yet another (Good 1953).
 _MANY_UNSEEN = 0.15
+_STEP_REACH, _LEAST_STEP = (
+    4.0,
+    0.1,
+)  # sds from the mode, and log units; a lower step only makes weights uneven
 _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 
@@ -128,6 +133,7 @@ class _Ratio:
         wanted = self.explorer.needed
         rough = self._explore_roughly(self.explorer.scan, INTERVAL_DEPTH)
         self._require_finite(rough)
+        self._require_no_step(rough)
         self._try_at_peak(rough, rng)
         rough = self._explore_roughly(np.union1d(rough.t, self._other_peaks(rough)), wanted)
         if self._found_other_modes(_landmarks(rough)):
@@ -201,6 +207,20 @@ class _Ratio:
             self.model.require_finite(integral, top, of_prior=integral is self.prior)
         if not rough.high.any():
             raise UnsuitableError(_NO_PEAK)
+
+    def _require_no_step(self, rough: Nodes) -> None:
+        """Give way if the density jumps along another parameter, as no climb could find the modes beyond a step."""
+        mode, columns = self.joint.modes[_landmarks(rough)[0]][0], self.joint.columns
+        moves = np.diag(np.linalg.norm(mode.root, axis=1))
+
+        def section(rows: Array, distances: Array) -> Array:
+            x = mode.u[columns] + distances[..., None] * moves[rows, None]
+            logs = self.joint.log_integrand(mode.u, x.reshape(-1, len(columns)), np.array(mode.t))
+            return logs.reshape(distances.shape)
+
+        reach = np.full(len(columns), _STEP_REACH)
+        if len(find_steps(section, np.arange(len(columns)), -reach, reach, _LEAST_STEP)):
+            raise UnsuitableError("the density has a step along one of the other parameters")
 
     def _try_at_peak(self, rough: Nodes, rng: Generator) -> None:
         """Fail early, as most large models will."""
@@ -276,12 +296,12 @@ class _Ratio:
 
     def _result(self, draft: _Draft, bounds: Any, stop_reason: str) -> IntegratedLikelihood:
         nodes, sampler, depth = draft.nodes, draft.sampler, self.depth
-        untimed = replace(self.prior, density=self.model.density.prior)
-        found = tabulate(nodes, self.way.scale, lambda t: untimed.rough(t) == -np.inf)
+        self.watch.deadline = np.inf  # what remains is a few evaluations
+        found = tabulate(nodes, self.way.scale, lambda t: self.prior.rough(t) == -np.inf, self._section)
         name, table = self.model.name, found.table
         given = read_bounds(bounds, name)
         limits = max(found.bounds[0], given[0]), min(found.bounds[1], given[1])
-        if limits != found.bounds:
+        if limits != found.bounds:  # the user's bounds cut the curve
             if len(grid := np.unique(table.grid.clip(*limits))) < 2:
                 raise ValueError(f"The curve of {name!r} lies outside its `bounds`, {given}. Widen them.")
             table = table.at(grid).normalised()

@@ -178,7 +178,7 @@ class LogPrior:
                 ends = scale(inside).clip(*self.spline.x[[0, -1]])
                 logs = self.spline(ends) + self.spline(ends, 1) * (scale(inside) - ends)
             logs = logs + scale.log_slope(inside)
-        return np.where(np.isfinite(logs), logs, -np.inf)
+        return np.where(np.isfinite(logs), logs, -np.inf)  # NaN is outside the bounds, or has no solution
 
 
 def highest(integral: Integral) -> Summit | None:

@@ -64,9 +64,52 @@ def decay(unit, flat=False, var="rate"):
     return model, var, exact, np.linspace(9.3, 10.7, 15)
 
 
-def change_point(prior=lambda: pm.Uniform("c", 0, 30), shift=1.5, n=30, var="c"):
-    times = np.linspace(0.5, 29.5, n)
-    y = shift * (times > 17) + np.random.default_rng(0).normal(size=n)
+def counted_decay(unit, var, prior=pm.HalfFlat):
+    times = np.linspace(0.1, 0.8, 8)
+    y = np.random.default_rng(1).poisson(80 * np.exp(-4 * times))
+    with pm.Model() as model:
+        pm.Poisson("y", pm.HalfFlat("start") * pt.exp(-prior("rate") * (times / unit)), observed=y)
+
+    def exposure(rate):
+        return np.exp(-np.multiply.outer(rate, times)).sum(axis=-1)
+
+    if var == "rate":
+        exact = _each(lambda x: -x / unit * (y @ times) - (y.sum() + 1) * np.log(exposure(x / unit)))
+        return model, var, exact, unit * np.linspace(3, 5.5, 12)
+    rates = np.linspace(0, 10, 1001)
+    exact = _each(
+        lambda x: y.sum() * np.log(x) + special.logsumexp(-rates * (y @ times) - x * exposure(rates))
+    )
+    return model, var, exact, np.linspace(60, 130, 12)
+
+
+def regression(x_unit, y_unit):
+    x, noise = np.random.default_rng(2).normal(size=(2, 12))
+    x, y = x - x.mean(), 2 * x + noise
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("a") + pm.Flat("b") * (x * x_unit), pm.HalfFlat("sd"), observed=y * y_unit)
+    exact = _each(lambda b: -5 * np.log(np.var(y - b * x_unit / y_unit * x)))
+    return model, "b", exact, np.linspace(0, 4, 15) * y_unit / x_unit
+
+
+def broken_stick(jump):
+    times = np.linspace(0, 10, 25)
+    y = (times > 6) * (jump + times - 6) + np.random.default_rng(0).normal(size=25) / 2
+    with pm.Model() as model:
+        c = pm.Normal("c", 5, 3)
+        pm.Normal("y", pm.Normal("b", 0, 3) * pt.switch(times > c, jump + times - c, 0), 0.5, observed=y)
+
+    @_each
+    def exact(c):
+        x = (times > c) * (jump + times - c)
+        return (4 * x @ y) ** 2 / (4 * x @ x + 1 / 9) / 2 - np.log(4 * x @ x + 1 / 9) / 2
+
+    return model, "c", exact, np.linspace(5.01, 7.2, 60)
+
+
+def change_point(prior=lambda: pm.Uniform("c", 0, 30), shift=1.5):
+    times = np.arange(30) + 0.5
+    y = shift * (times > 17) + np.random.default_rng(0).normal(size=30)
     with pm.Model() as model:
         before, after = pm.Normal("before", 0, 5), pm.Normal("after", 0, 5)
         pm.Normal("y", pt.switch(times > prior(), after, before), observed=y)
@@ -74,16 +117,8 @@ def change_point(prior=lambda: pm.Uniform("c", 0, 30), shift=1.5, n=30, var="c")
     def log_mass(part):
         return part.sum() ** 2 / (len(part) + 1 / 25) / 2 - np.log(len(part) + 1 / 25) / 2
 
-    if var == "c":
-        exact = _each(lambda c: log_mass(y[times > c]) + log_mass(y[times <= c]))
-        return model, var, exact, np.r_[times[1:] - 1e-4, times[:-1] + 1e-4, times[:-1] + 12 / n]
-
-    @_each
-    def exact_after(after):
-        logs = [log_mass(y[:i]) + after * y[i:].sum() - (n - i) * after**2 / 2 for i in range(n + 1)]
-        return special.logsumexp(logs, b=np.diff(np.r_[0, times, 30]))
-
-    return model, var, exact_after, y[times > 17].mean() + np.linspace(-1, 1, 15)
+    exact = _each(lambda c: log_mass(y[times > c]) + log_mass(y[times <= c]))
+    return model, "c", exact, np.r_[times[1:] - 1e-4, times[:-1] + 1e-4, times[:-1] + 0.4]
 
 
 def ryegrass():
