@@ -62,8 +62,8 @@ FROM_MODEL = replace(
     FROM_TRACE_AND_MODEL,
     more_prior=_WITH_MODEL,
     more_draws="Raise `draws`, and the budget if there is one.",
-    stuck="Reparameterise the model, for instance with non-centred effects.",
-    further="To go further, raise `draws` and the budget; a curve that levels off has no end to find.",
+    stuck="Raise `draws`. If NUTS diverges too, follow the advice about that first.",
+    further="To go further, raise `depth`, and the budget if there is one.",
     emulator=_EMULATOR.format('fit_likelihood(sampler="emulator")'),
 )
 _current = ContextVar("advice", default=FROM_DRAWS)

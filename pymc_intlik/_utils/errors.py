@@ -21,6 +21,10 @@ class SimulationError(RuntimeError):
     """The user's simulator or summary raised an exception, hung or crashed; the message gives the parameters."""
 
 
+class OutsideBoundsError(ValueError):
+    """Draws of a quantity contradict the bounds that were given for it."""
+
+
 class LostCallError(Exception):
     """A supervised call hung or killed its process; the message says which, as what "the simulator" did."""
 

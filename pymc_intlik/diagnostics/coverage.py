@@ -1,7 +1,7 @@
 """Simulates data sets from the model, fits each, and counts the intervals that cover."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,13 +14,16 @@ from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import check_count, check_level
 from .._utils.workers import Workers
+from ..likelihood.data_check import require_data_of_the_density
 from ..likelihood.from_model import fit_likelihood
 from ..likelihood.from_trace import integrated_likelihood, make_curve
 from ..likelihood.marginal_prior import MarginalPrior
 from ..likelihood.potential_roles import Potentials, relevant_prior, require_simulable
+from ..likelihood.random_effects import check_names
 from ..model import nuts
 from ..model.copying import copy_model
 from ..model.reader import Model, ModelReader
+from ..problem.prior import take
 from ..samplers.api import sample_smc_abc
 from ..samplers.engine.options import Options, Tolerance, check_tolerance
 from ..samplers.engine.reporting import report_failures
@@ -46,6 +49,7 @@ def check_coverage(
     fit: Callable[[Model, np.random.Generator], Any] | None = None,
     sampler: str | None = None,
     calibrate: bool = False,
+    random_effects: Sequence[str] | None = None,
     draws: int = 2000,
     tolerance: Tolerance = None,
     model: Model | None = None,
@@ -72,8 +76,8 @@ def check_coverage(
     fit : callable, optional
         A procedure of your own: ``fit(model, rng)`` gets the model with simulated data and returns a curve
         or ``(low, high)``. The default is `sample_smc_abc`, or `pm.sample`, and then `integrated_likelihood`.
-    sampler, calibrate
-        With either, each data set goes through `fit_likelihood` with these arguments, as your own data did.
+    sampler, calibrate, random_effects
+        With any, each data set goes through `fit_likelihood` with these arguments, as your own data did.
     draws : int
         For each data set, in all.
     tolerance : float, "auto" or None
@@ -81,8 +85,9 @@ def check_coverage(
     model, potentials
         As for `integrated_likelihood`.
     **options
-        `random_seed`, `cores`, `executor`, `progressbar`, `on_error`, `summaries` and `adjust`, as for
-        `sample_smc_abc`. `max_simulations` is for each data set and `max_seconds` for the whole check.
+        `random_seed`, `cores`, `executor`, `progressbar`, `on_error`, `simulation_timeout`, `summaries` and
+        `adjust`, as for `sample_smc_abc`.
+        `max_simulations` is for each data set and `max_seconds` for the whole check.
 
     Returns
     -------
@@ -105,8 +110,14 @@ def check_coverage(
     if settings.checkpoint is not None:
         raise TypeError("check_coverage takes no checkpoint. If interrupted, it returns the finished fits.")
     require_simulable(reader, potentials)
+    reader.require_all_data()
     settings = replace(settings, summaries=as_request(settings.summaries, var))
-    route = {"sampler": sampler, "calibrate": calibrate} if sampler or calibrate else {}
+    route = {
+        "sampler": sampler,
+        "calibrate": calibrate,
+        "random_effects": check_names(reader, random_effects),
+    }
+    route = route if sampler or calibrate or random_effects is not None else {}
     if route and fit is not None:
         raise ValueError(
             "`fit` is a whole procedure, so sampler and calibrate would have no effect. Leave them out."
@@ -120,6 +131,8 @@ def check_coverage(
         )
     entropy, deadline = entropy_of(settings.random_seed), time.monotonic() + (settings.max_seconds or np.inf)
     values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
+    middle = np.argsort(quantity.evaluate(values))[[n_datasets // 2]]
+    require_data_of_the_density(reader, take(values, middle), "check_coverage", stream(entropy, 4))
 
     alone = replace(settings, executor=None)
     fitter = _Fitter(reader.model, var, level, fit, route, draws, tolerance, potentials, alone)
@@ -207,7 +220,8 @@ class _Fitter:
         )
 
     def _passed_on(self) -> dict[str, Any]:
-        return {k: getattr(self.options, k) for k in ("max_simulations", "on_error", "summaries", "adjust")}
+        names = ("max_simulations", "simulation_timeout", "on_error", "summaries", "adjust")
+        return {name: getattr(self.options, name) for name in names}
 
     def _whole(self, model: Model, options: dict[str, Any]) -> Any:
         options |= self._passed_on()

@@ -1,5 +1,6 @@
 """Reweights one trace to a wider and a narrower prior of the nuisance parameters (Kallioinen and others 2024)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -18,17 +19,19 @@ from ..likelihood.density_prior import DensityOfQuantity
 from ..likelihood.from_trace import curve_of, read_trace, read_weights
 from ..likelihood.marginal_prior import MarginalPrior
 from ..likelihood.potential_roles import Potentials, relevant_prior
+from ..likelihood.random_effects import check_names, find_effects
 from ..likelihood.trace_check import align, centred_intercepts
-from ..model.latent import random_effects
 from ..model.prior_reader import NoDrawsError
 from ..model.reader import Model, ModelReader
-from ..problem.prior import FreeVariable, Values
+from ..problem.prior import FreeVariable, Values, take
 from ..problem.quantity import Quantity
 from ..results.curve import IntegratedLikelihood, table_of, with_table
 from ..results.intervals import depth_of, errors_of
 from .sensitivity_result import ALL, PriorSensitivity
 
 _PRIOR_DRAWS, _MOST_NUMBERS = 200_000, 10**7  # which leave the prior's part of a change an error near 0.01
+_EXAMINED_DRAWS = 1000  # at which random effects are looked for
+_SWAPPED_DRAWS = 32  # in which a part of a variable is exchanged, to see whether the quantity uses it
 _FEWEST_EFFECTIVE = 100  # reweighted draws, for the mean weight to be fitted along a curve
 # Pareto shape beyond which a weighted mean cannot be trusted, unless no weight is even this many times the mean.
 _LARGEST_K, _UNEVEN = 0.7, 5.0
@@ -41,6 +44,7 @@ def check_prior_sensitivity(
     *,
     model: Model | None = None,
     parameters: list[str] | None = None,
+    random_effects: Sequence[str] | None = None,
     factor: float = 2.0,
     level: float = 0.95,
     bounds: Any = None,
@@ -63,6 +67,8 @@ def check_prior_sensitivity(
     parameters : list of str, optional
         The free variables whose priors are changed. The default is all that have a proper prior and are not random
         effects, whose law is part of the model.
+    random_effects : list of str, optional
+        As for `fit_likelihood`. By default they are found in the same way.
     factor : float
         The powers are ``1 / factor`` and `factor`. With 2, a normal prior's variance is doubled and halved, and so are
         the prior counts of a gamma or a beta.
@@ -91,6 +97,7 @@ def check_prior_sensitivity(
     if isinstance(var, list | tuple):
         raise ValueError("check_prior_sensitivity takes one quantity. Call it once for each.")
     reader = ModelReader(model)
+    named = check_names(reader, random_effects)
     draws, weights = read_trace(trace, var, model, None, potentials, random_seed), read_weights(trace, None)
     with advising(draws.advice):
         curve = curve_of(trace, draws, weights, bounds)
@@ -102,7 +109,11 @@ def check_prior_sensitivity(
     values = {name: _flat(x) if name in posterior else x for name, x in values.items()}
 
     psi, (quantity,) = draws.psi.ravel(), reader.quantities(var, labels=labels)
-    variables = _scalable(reader, quantity, parameters, values)
+    effects = []
+    if parameters is None:
+        rows = np.arange(0, len(psi), len(psi) // _EXAMINED_DRAWS + 1)
+        effects = find_effects(reader, quantity, take(values, rows), potentials, named).random
+    variables = _scalable(reader, quantity, parameters, effects, values)
     samples = [
         _Sample(
             psi, np.ones(len(psi)) if weights is None else weights.ravel(), _logs(variables, values, quantity)
@@ -117,7 +128,12 @@ def check_prior_sensitivity(
         for change, power in {"wider": 1 / factor, "narrower": factor}.items():
             curves[label, change], rows[label, change] = _reweighted(curve, samples, names, power, level)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["parameter", "prior"])
-    return PriorSensitivity(curve, curves, table, level)
+    vectors = [
+        name
+        for name in variables
+        if variables[name].example.size > 1 and named is None and parameters is None
+    ]
+    return PriorSensitivity(curve, curves, table, level, tuple(effects), tuple(vectors))
 
 
 @dataclass
@@ -138,14 +154,17 @@ def _every_draw(posterior: Any) -> Any:
     return np.unravel_index(np.arange(shape[0] * shape[1]), shape)
 
 
-def _scalable(reader: ModelReader, quantity: Quantity, asked: Any, values: Values) -> dict[str, FreeVariable]:
+def _scalable(
+    reader: ModelReader, quantity: Quantity, asked: Any, effects: list[str], values: Values
+) -> dict[str, FreeVariable]:
     """Return the variables whose priors are changed."""
-    effects, found = random_effects(reader), {}
-    names = (
-        [name for name in reader.names if name not in effects] if asked is None else np.ravel(asked).tolist()
+    roots = [name for name in reader.names if reader.lineage([name]) == {name}]
+    found, names = (
+        {},
+        [name for name in roots if name not in effects] if asked is None else np.ravel(asked).tolist(),
     )
     for name in names:
-        if name not in reader.names or reader.lineage([name]) != {name}:
+        if name not in roots:
             raise ValueError(
                 f"parameters must be free variables that have no random parents, and {name!r} is not."
             )
@@ -171,16 +190,44 @@ def _scalable(reader: ModelReader, quantity: Quantity, asked: Any, values: Value
     return found
 
 
-def _logs(variables: dict[str, FreeVariable], values: Values, quantity: Quantity) -> dict[str, Array]:
-    """Return each variable's log density, less that of the quantity itself, which would only cancel."""
+def _logs(
+    variables: dict[str, FreeVariable],
+    values: Values,
+    quantity: Quantity,
+    counted: dict[str, Array] | None = None,
+) -> dict[str, Array]:
+    """Return the log density of each variable, or of its `counted` blocks, less that of the quantity itself.
+
+    That would only cancel.
+    """
     logs = {}
     for name, var in variables.items():
         if name in values:
             terms = var.block_densities(values[name], var.to_free(values[name], values), values)
+            kept = np.ones(var.blocks, bool) if counted is None else counted[name].copy()
             if quantity.function is None and quantity.needs == [name] and var.blocks == var.example.size:
-                terms = np.delete(terms, np.ravel_multi_index(quantity.index, var.example.shape), axis=1)
-            logs[name] = terms.sum(axis=1)
+                kept[np.ravel_multi_index(quantity.index, var.example.shape)] = False
+            logs[name] = terms[:, kept].sum(axis=1)
     return logs
+
+
+def _blocks_that_matter(marginal: MarginalPrior, var: FreeVariable, values: Values) -> Array:
+    """Mark the independent parts of a variable that bear on the quantity's prior. The rest would only add noise."""
+    problem, (quantity,) = marginal.problem, marginal.quantities
+    if (
+        var.blocks == 1
+        or var.restricted
+        or any(var.name in other.parents for other in problem.prior.variables)
+    ):
+        return np.ones(var.blocks, bool)
+    some = take(values, np.arange(min(_SWAPPED_DRAWS, len(values[var.name]))))
+    before, matter = (quantity.evaluate(some), problem.log_exact(some)), np.zeros(var.blocks, bool)
+    for block in range(var.blocks):
+        x = some[var.name].reshape(len(before[0]), var.blocks, -1).copy()
+        x[:, block] = np.roll(x[:, block], 1, axis=0)
+        swapped = some | {var.name: x.reshape(some[var.name].shape)}
+        matter[block] = not np.array_equal(before, (quantity.evaluate(swapped), problem.log_exact(swapped)))
+    return matter
 
 
 def _prior_sample(
@@ -201,7 +248,11 @@ def _prior_sample(
     n = min(_PRIOR_DRAWS, _MOST_NUMBERS // marginal.problem.prior.size)
     values, found, log_weights = marginal.draws_around(psi[:, None], n, rng)
     near = (found[:, 0] >= psi.min()) & (found[:, 0] <= psi.max())
-    logs = _logs(variables, {name: x[near] for name, x in values.items()}, quantity)
+    values = take(values, near)
+    counted = {
+        name: _blocks_that_matter(marginal, var, values) for name, var in variables.items() if name in values
+    }
+    logs = _logs(variables, values, quantity, counted)
     return [_Sample(found[near, 0], normalise(log_weights[near]), logs)]
 
 

@@ -30,12 +30,18 @@ class PriorSensitivity:
         interval's width, and its `mc_error`; the weights' `pareto_k`; and whether the row is `reliable`.
     level : float
         Of the intervals.
+    random_effects : tuple of str
+        The variables that were taken for random effects, and so left alone.
     """
 
     curve: IntegratedLikelihood
     curves: dict[tuple[str, str], IntegratedLikelihood]
     table: pd.DataFrame
     level: float
+    random_effects: tuple[str, ...] = ()
+    _vectors: tuple[
+        str, ...
+    ] = ()  # that were taken for parameters, though the user has not said that they are
 
     @property
     def sensitive(self) -> bool | None:
@@ -54,6 +60,14 @@ class PriorSensitivity:
     @property
     def verdict(self) -> str:
         """The finding in a sentence or two."""
+        sentences = [self._finding()]
+        if self.sensitive is not False and self.parameter in self._vectors:
+            sentences.append(f"If {self.parameter!r} holds random effects, name it in random_effects.")
+        if self.random_effects:
+            sentences.append(f"The random effects {list(self.random_effects)} were left alone.")
+        return " ".join(sentences)
+
+    def _finding(self) -> str:
         table, name = self.table, self.curve.name
         largest = table["shift"][table["reliable"]].max()
         if self.sensitive:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._utils.errors import OutsideBoundsError
 from .._utils.validation import Array, Bounds, as_numbers
 
 LogDensity = Callable[[Array], Array]
@@ -66,7 +67,7 @@ def require_inside(draws: Array, bounds: Bounds, which: str, name: str) -> None:
     """Refuse draws that contradict the stated bounds."""
     low, high = np.nanmin(draws), np.nanmax(draws)
     if low < bounds[0] or high > bounds[1]:
-        raise ValueError(
+        raise OutsideBoundsError(
             f"The {which} draws of {name!r} run from {low:.6g} to {high:.6g}, outside its bounds {bounds}. "
             "Correct `bounds` or leave it out."
         )

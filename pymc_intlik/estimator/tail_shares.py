@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, stats
 
 from .._utils.validation import Array
 
@@ -11,6 +11,12 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 _TIE = 1e-4  # in the squared root, within which two data sets are equally extreme
 _HIGHEST_DEGREE = 9  # of the polynomial that the share beyond a given root follows along the curve
 _TRIED_ROOTS = np.array([-2.0, -1.0, -0.5, 1.0, 2.0])  # at which that degree is chosen
+# A lump is this share of the roots within so short a stretch, which is three times what a normal law puts there.
+# One that is nearer to 0, as at a bound, changes no small p-value.
+_LUMP_SHARE, _LUMP_WIDTH, _LUMP_FROM = 0.06, 0.05, 0.3
+_STEP_Z = 3.0  # standard errors, by which a change between two nodes must stand out to be a step
+_BESIDE = 0.02  # of the gap between two nodes, over which a step is drawn
+_FIT_LEVEL = 1e-5  # of the test that a node's own data sets agree with the smoother
 
 
 @dataclass
@@ -30,16 +36,46 @@ class NullSample:
         milder = np.array([np.abs(own) < np.abs(seen) - _TIE, own > seen + _TIE, own < seen - _TIE])
         return 1 - milder @ self.counts / self.counts.sum()
 
+    @property
+    def is_lumpy(self) -> bool:
+        """Whether many roots are nearly the same, as when there are few events. The p-value then has steps."""
+        roots = np.sort(np.repeat(self.roots, self.counts.astype(int)))
+        within = np.searchsorted(roots, roots + _LUMP_WIDTH) - np.searchsorted(roots, roots)
+        return bool((within[np.abs(roots) > _LUMP_FROM] > _LUMP_SHARE * len(roots)).any())
 
-def at_each_value(samples: list[NullSample]) -> tuple[Array, Array]:
-    """Return p-values by alternative and value, and the simulations behind each. Steps, as for counts, are kept.
 
-    A step may lie anywhere between two values, so each takes the largest of itself and its neighbours.
-    """
+def _own_shares(samples: list[NullSample]) -> tuple[Array, Array]:
     shares = np.hstack([sample.shares(np.array([sample.observed])) for sample in samples])
-    return ndimage.maximum_filter1d(shares, 3, axis=1), np.array(
-        [sample.counts.sum() for sample in samples], dtype=float
-    )
+    return shares, np.array([sample.counts.sum() for sample in samples], dtype=float)
+
+
+def at_each_value(samples: list[NullSample], nodes: Array) -> tuple[Array, Array, Array]:
+    """Return values, the p-values there by alternative, and the simulations behind each. Nothing is smoothed.
+
+    A step, as counts make, may lie anywhere between two nodes. So the larger p-value holds across that gap.
+    """
+    shares, sizes = _own_shares(samples)
+    changes, variances = np.diff(shares), (shares * (1 - shares) + 1 / sizes) / sizes
+    usual = ndimage.median_filter(changes, (1, 5), mode="mirror")
+    steps = np.abs(changes - usual) > _STEP_Z * np.sqrt(variances[:, 1:] + variances[:, :-1])
+    gaps, ranks = np.flatnonzero(steps.any(axis=0)), np.arange(len(nodes))
+    places = np.sort(np.r_[ranks, gaps + _BESIDE, gaps + 1 - _BESIDE])
+    x, sizes, *rows = (np.interp(places, ranks, row) for row in (nodes, sizes, *shares))
+    higher = np.where(steps, np.maximum(shares[:, 1:], shares[:, :-1]), 0)
+    between, found = places % 1 > 0, np.array(rows)
+    found[:, between] = np.maximum(found[:, between], higher[:, places[between].astype(int)])
+    return x, found, sizes
+
+
+def can_be_smoothed(samples: list[NullSample], nodes: Array, least_degree: int) -> bool:
+    """Tell whether the smoothed p-values agree with each node's own, as they do not where the law changes quickly."""
+    own, sizes = _own_shares(samples)
+    fitted = smoothed(samples, nodes, nodes, np.array([sample.observed for sample in samples]), least_degree)[
+        0
+    ]
+    # The spare count keeps a tail that holds one or two data sets from deciding.
+    squares = (own - fitted) ** 2 * sizes / ((own + fitted) / 2 * (1 - (own + fitted) / 2) + 1 / sizes)
+    return bool(stats.chi2.sf(squares.sum(axis=1).max(), len(samples)) > _FIT_LEVEL)
 
 
 def smoothed(

@@ -1,8 +1,9 @@
 """From a model to a curve in one call."""
 
 import numbers
+import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import fields, replace
 from typing import Any, Literal, overload
@@ -23,19 +24,19 @@ from ..samplers.setup import start_sampling
 from ..summaries.request import as_request
 from .abc_rounds import AbcRounds
 from .calibration import budgets
-from .calibration.requirements import require_calibratable
+from .calibration.requirements import effects_of_a_simulator, require_calibratable
 from .calibration.with_simulator import SimulatorCalibration
 from .emulator_rounds import EmulatorRounds
 from .marginal_prior import MarginalPrior
-from .ordinary import Request, check_sample_kwargs, fit_ordinary
+from .ordinary import fit_ordinary
 from .potential_roles import Potentials
+from .random_effects import check_names
+from .request import DEFAULT_DEPTH, MOST_HELD, Request, check_request, check_sample_kwargs
 from .rounds import TiltedRounds
 
 _SAMPLERS = ("smc", "emulator", "importance", "nuts")
-_MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
 _SIMULATIONS_PER_DRAW, _FEWEST_DRAWS = 50, 100  # about the least that SMC needs, and by chain for a curve
 _TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
-_ABC_ONLY, _FOR_SIMULATIONS = ("summaries", "adjust"), ("executor", "checkpoint", "max_simulations")
 
 
 @overload
@@ -49,7 +50,8 @@ def fit_likelihood(
     *,
     sampler: Literal["smc", "emulator", "importance", "nuts"] | None = None,
     calibrate: bool = False,
-    depth: float = 4,
+    random_effects: Sequence[str] | None = None,
+    depth: float = DEFAULT_DEPTH,
     model: Model | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -77,6 +79,9 @@ def fit_likelihood(
         Take intervals and p-values from the simulated law of the likelihood ratio, and not from χ². Any route but
         NUTS can do it. Budgets, workers and the checkpoint also apply to its data sets, which get half of a
         Simulator's budget, or by default 25,000 simulations.
+    random_effects : list of str, optional
+        The free variables that each of a calibration's data sets draws afresh. By default they are found from how
+        they act in the model, and you are asked for them if that cannot be told.
     depth : float
         The 95% interval ends 1.92 down. Under ABC each further unit costs about twice the simulations.
         Importance sampling goes down to 10 anyway, where it can.
@@ -92,8 +97,9 @@ def fit_likelihood(
     sample_kwargs : dict, optional
         Passed to `pm.sample` if NUTS is used: `target_accept`, `tune`, `nuts_sampler` and so on.
     **options
-        `random_seed`, `cores`, `progressbar`, `max_simulations`, `max_seconds`, `on_error`, `executor`,
-        `checkpoint`, `summaries` and `adjust`, as for `sample_smc_abc`. Budgets are for all rounds together.
+        `random_seed`, `cores`, `progressbar`, `max_simulations`, `max_seconds`, `simulation_timeout`, `on_error`,
+        `executor`, `checkpoint`, `summaries` and `adjust`, as for `sample_smc_abc`. Budgets are for all rounds
+        together. An option that the route has no use for is refused, or warned of, before any work.
 
     Returns
     -------
@@ -118,13 +124,28 @@ def fit_likelihood(
     check_count("chains", chains)
     if sampler is not None:
         one_of("sampler", sampler, _SAMPLERS)
+    if calibrate not in (True, False, None):
+        raise ValueError(f"calibrate must be True or False, not {calibrate!r}.")
     settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)
+    deadline = time.monotonic() + (settings.max_seconds or np.inf)
     with counting_calls() as calls:  # reading a model can call its simulator
         reader = ModelReader(model)
+        quantities, named = reader.quantities(var), check_names(reader, random_effects)
         request = Request(
-            reader, reader.quantities(var), potentials, float(depth), draws, chains, bounds, bool(calibrate)
+            reader,
+            quantities,
+            potentials,
+            float(depth),
+            draws,
+            chains,
+            bounds,
+            bool(calibrate),
+            named,
+            deadline,
         )
-        _check_route(sampler, request, tolerance, options, sample_kwargs)
+        if calibrate:
+            require_calibratable(reader, quantities, potentials)
+        check_request(request, sampler, tolerance, settings, sample_kwargs)
         if not reader.simulated:
             return fit_ordinary(request, sampler, settings, sample_kwargs)
         if sampler is None and tolerance is None:
@@ -150,19 +171,20 @@ def _fit_simulated(
     marginal = MarginalPrior(reader, request.quantities, request.potentials)
     own, draws = options, request.draws
     if request.calibrate:
-        budgets.check_budget(options)
+        budgets.check_budget(options, budgets.LEAST_WITH_SIMULATOR)
+        effects = effects_of_a_simulator(request, options)
         options = budgets.less_trials(options) if sampler == "smc" else options
         own = budgets.for_curve(options)
     rounds: AbcRounds | EmulatorRounds
     with ExitStack() as stack:
         if sampler == "emulator":
-            run = stack.enter_context(start_emulation(reader, _MOST_HELD * total, own, calls))
+            run = stack.enter_context(start_emulation(reader, MOST_HELD * total, own, calls))
             rounds = EmulatorRounds(run, marginal, depth, request.bounds)
         else:
             own = replace(own, summaries=as_request(own.summaries, var))
             same = {"depth": depth, "draws": total, "tolerance": tolerance}
             start = start_sampling(
-                "Likelihood", reader, tolerance, _MOST_HELD * total, own, same, marginal.quantities
+                "Likelihood", reader, tolerance, MOST_HELD * total, own, same, marginal.quantities
             )
             call = stack.enter_context(start)
             run, rounds = call.run, AbcRounds(call, marginal.quantities)
@@ -174,37 +196,8 @@ def _fit_simulated(
         tilted = TiltedRounds(
             rounds, marginal, depth, draws, request.chains, request.bounds, run.state.entropy
         )
-        result = SimulatorCalibration(tilted, run, options).run() if request.calibrate else tilted.run()
+        result = (
+            SimulatorCalibration(tilted, run, options, effects).run() if request.calibrate else tilted.run()
+        )
     result.attrs["route"] = sampler
     return result
-
-
-def _check_route(
-    sampler: str | None,
-    request: Request,
-    tolerance: Tolerance,
-    options: dict[str, Any],
-    sample_kwargs: dict,
-) -> None:
-    """Check that the sampler suits the model and the options."""
-    reader, names = request.reader, _ABC_ONLY + (() if request.calibrate else _FOR_SIMULATIONS)
-    given = [name for name in names if options.get(name)] + ([] if tolerance is None else ["tolerance"])
-    if request.calibrate:
-        require_calibratable(reader, request.quantities, request.potentials)
-    if not reader.simulated:
-        if sampler in ("smc", "emulator"):
-            raise ValueError(
-                f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out."
-            )
-        if given:
-            warn(
-                f"The model has no Simulator, so its density is used and {given} have no effect. Leave them out."
-            )
-    elif sampler in ("importance", "nuts"):
-        raise ValueError(
-            f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'
-        )
-    elif sampler == "emulator" and (unused := sorted({"tolerance", "adjust"} & set(given))):
-        raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
-    if sample_kwargs and (reader.simulated or sampler == "importance"):
-        raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")

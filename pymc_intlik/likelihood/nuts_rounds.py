@@ -26,6 +26,10 @@ _LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder
 # diverges all the same is made again with shorter ones still.
 _TILTED_ACCEPTANCE, _RETRIED_ACCEPTANCES = 0.92, (0.98, 0.998)
 _TILTED_TUNING = 300  # iterations, from a start that is already among the draws
+_LEAST_SECONDS = 3.0  # for the first round once it is compiled, in which a small model gives a rough curve
+_FEWEST_DRAWS = 100  # in each chain of a first round that was cut short
+_RARE_DIVERGENCES = 1e-3  # share of the draws; what so few could have missed is within the curve's error
+_SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
 
 
 class NutsRounds:
@@ -42,10 +46,11 @@ class NutsRounds:
         options: Options,
         sample_kwargs: dict,
         rng: Generator,
+        deadline: float,
     ) -> None:
         self.marginal, self.reader, self.quantities = marginal, marginal.reader, marginal.quantities
         self.density, self.options, self.sample_kwargs, self.rng = density, options, sample_kwargs, rng
-        self.deadline = time.monotonic() + (options.max_seconds or np.inf)
+        self.deadline = deadline
         self.stopped, self.reason, self.divergences = "", "complete", list[int]()
         self.worst_rhat = (1.0, "")  # over all rounds, with its variable
         self.start: Values = {}
@@ -117,10 +122,10 @@ class NutsRounds:
         }
         options |= {"random_seed": int(self.rng.integers(2**30)), "compute_convergence_checks": False}
         options["var_names"] = self.reader.names
-        if tilt is None:  # without a first round there is nothing to return, so it has no deadline
-            trace = nuts.sample(self.reader.model, draws, np.inf, options | self.sample_kwargs)
-            if trace is None:
-                raise KeyboardInterrupt
+        if tilt is None:
+            trace = nuts.sample(
+                self.reader.model, draws, self.deadline, options | self.sample_kwargs, _LEAST_SECONDS
+            )
         else:
             model = tilted_model(self.reader.model, self.quantities[0], tilt)
             for name, value in self.start.items():
@@ -135,6 +140,15 @@ class NutsRounds:
             self.stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
         elif shape != (chains, draws):
             self.stopped, self.reason = "it was interrupted", "interrupted"
+        if tilt is None and shape[1] < min(draws, _FEWEST_DRAWS):
+            if self.reason == "interrupted":
+                raise KeyboardInterrupt
+            raise RuntimeError(f"{self.stopped} before NUTS had enough draws for any curve. Raise it.")
+        if tilt is None and shape != (chains, draws):
+            warn(
+                f"NUTS made only {shape[0] * shape[1]:,} of its first {chains * draws:,} draws, in {shape[0]} of "
+                f"{chains} chains, because {self.stopped}. Its checks may have missed a mode. Allow more time."
+            )
         return trace if tilt is None or shape == (chains, draws) else None
 
     def pooled_curve(self, bounds: Any, rng: Generator) -> Any:
@@ -165,13 +179,25 @@ class NutsRounds:
             )
         else:
             self._look_for_another_mode()
-        if total := sum(self.divergences):
+        total = sum(self.divergences)
+        if total > _RARE_DIVERGENCES * sum(psi[..., 0].size for psi in self.psi):
             warn(
                 f"NUTS had {total} divergences, so it may have missed part of the posterior and the curve may be "
-                'biased. Pass sample_kwargs={"target_accept": 0.99}, or reparameterise the model, for instance with '
-                "non-centred effects."
+                f"biased. {self._against_divergences()}"
             )
         return {"sampler": "pm.sample", "stop_reason": self.reason, "divergences": total}
+
+    def _against_divergences(self) -> str:
+        """Return the remedies that have not been taken yet."""
+        reader, remedies = self.reader, []
+        if nuts.target_accept(self.sample_kwargs) < _SHORTEST_STEPS:
+            remedies.append(f'pass sample_kwargs={{"target_accept": {_SHORTEST_STEPS}}}')
+        if centred := [rv.name for rv in reader.free if reader.reads(rv.owner.inputs)]:
+            remedies.append(f"write {centred} in non-centred form")
+        remedies = remedies or [
+            "look for an edge in the density, and bound the parameters by their priors instead"
+        ]
+        return f"To avoid them, {', or '.join(remedies)}."
 
     def _look_for_another_mode(self) -> None:
         if self.density is None or self.density.discrete.any():

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._utils.advice import to_finish
-from .._utils.errors import held_back, warn
+from .._utils.errors import OutsideBoundsError, held_back, warn
 from .._utils.random_streams import stream
 from ..estimator.table import INTERVAL_DEPTH
-from ..results.curve import table_of
+from ..results.curve import table_of, within_bounds
 from ..results.intervals import end_depths
 from .abc_rounds import AbcRounds
 from .blur import blur_of, record_blur
@@ -43,6 +43,7 @@ class TiltedRounds:
     bounds: Any
     entropy: int
     rounds: list[Round] = field(default_factory=list)
+    cut: Any = None  # takes the place of `bounds` that the draws go beyond
 
     def run(self) -> Any:
         """Return the curve, or the surface of a single round."""
@@ -68,6 +69,12 @@ class TiltedRounds:
             blur = blur_of(curve, best.psi, self.sampler.residuals[number], None)
             auto = self.sampler.call.tolerance == "auto"
             record_blur(curve, blur, self.marginal.reader.has_default_epsilon(), auto)
+        if self.cut is not None and len(self.marginal.quantities) > 1:
+            warn(
+                f"The draws go beyond the bounds {self.cut}, which are not used. Put them in the priors instead."
+            )
+        elif self.cut is not None:
+            curve = within_bounds(curve, self.cut)
         return curve
 
     def sample(self) -> str:
@@ -92,19 +99,27 @@ class TiltedRounds:
         tilt: Any = wanted and self.sampler.adopt(number, wanted)
         if (psi := self.sampler.draw(number, tilt, draws, self.chains)) is None:
             return None
-        rng = stream(self.entropy, 2, number)
-        if isinstance(self.sampler, NutsRounds):
-            with held_back() as caught:
-                curve = self.sampler.pooled_curve(self.bounds, rng)
-        else:
-            prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
-            with held_back() as caught:
-                curve = make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt)
+        try:
+            curve, caught = self._curve(psi, tilt, names)
+        except OutsideBoundsError:
+            if self.bounds is None:
+                raise
+            self.cut, self.bounds = self.bounds, None
+            curve, caught = self._curve(psi, tilt, names)
         depth, error = depth_reached(curve, self.depth) if len(names) == 1 else (self.depth, 0.0)
         if len(names) == 1 and curve.attrs["method"] == "gradient":
             error = _GRADIENT_GAIN * depth_reached(curve, INTERVAL_DEPTH)[1]
         self.rounds.append(Round(psi.reshape(-1, len(names)), tilt, curve, depth, error, caught))
         return self.rounds[-1]
+
+    def _curve(self, psi: np.ndarray, tilt: Any, names: list[str]) -> tuple[Any, list[str]]:
+        rng = stream(self.entropy, 2, len(self.rounds))
+        if isinstance(self.sampler, NutsRounds):
+            with held_back() as caught:
+                return self.sampler.pooled_curve(self.bounds, rng), caught
+        prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
+        with held_back() as caught:
+            return make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt), caught
 
     def _good_enough(self, last: Round, goal: float) -> bool:
         refinements = sum(r.depth >= self.depth for r in self.rounds[1:-1])

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
 from .._utils.validation import Array
-from ..problem.density import Density, Smooth, UnreadableError
+from ..problem.density import Coordinates, Density, Smooth, UnreadableError
 from ..problem.prior import Values
 from ..problem.quantity import Quantity
 from ..vectorize.draw_by_draw import python_only
@@ -64,22 +64,38 @@ def read_density(
     )
 
 
-def read_density_of_any_data(reader: ModelReader) -> tuple[Smooth, Array]:
-    """Return the log density of points that have a data set after the parameters, and the observed data set."""
+def read_coordinates(reader: ModelReader) -> Coordinates:
+    """Return the maps between the free variables and points, for any model."""
+    model, layout = reader.model, _Layout(reader.model)
+    names = [rv.name for rv in model.free_RVs]
+    to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
+    return Coordinates(
+        names=np.repeat(names, layout.sizes),
+        discrete=layout.discrete,
+        to_values=lambda u: dict(zip(names, to_values(u), strict=True)),
+        from_values=layout.from_values,
+    )
+
+
+def read_terms(reader: ModelReader, terms: list[str] | None, varying: list[str]) -> tuple[Smooth, Array]:
+    """Return the sum of some `terms` of the log density, or of all, and the data of the variables `varying`.
+
+    Its points have the parameters first, and then any data set of those variables.
+    """
     model, data = copy_model(reader.model), {}
     # A copy can have its variables in another order.
     model.free_RVs.sort(key=lambda rv: reader.names.index(rv.name))
-    for rv in [model[rv.name] for rv in reader.model.observed_RVs]:
+    for rv in [model[name] for name in varying]:
         old, new = model.rvs_to_values[rv], rv.type(name=rv.name)
         model.values_to_rvs.pop(old, None)
         model.rvs_to_values[rv], model.values_to_rvs[new], data[new] = new, rv, evaluate(old)
-    return _smooth(_Layout(model, data), model.logp, "the log density"), _side_by_side(
-        [x[None] for x in data.values()]
-    )[0]
+    chosen = None if terms is None else [model[name] for name in terms]
+    observed = np.concatenate([[], *(x.ravel() for x in data.values())])
+    return _smooth(_Layout(model, data), lambda: model.logp(chosen), "the log density"), observed
 
 
 @contextmanager
-def _unreadable_if_it_fails() -> Iterator[None]:
+def unreadable_if_it_fails() -> Iterator[None]:
     """Leave to `pm.sample` any operation that defeats us; it may still take the model, or say why not."""
     try:
         yield
@@ -124,7 +140,7 @@ class _Layout:
             for rv, transform in zip(self.model.free_RVs, transforms, strict=True)
         ]
 
-    @_unreadable_if_it_fails()
+    @unreadable_if_it_fails()
     def from_values(self, values: Values) -> Array:
         free, data = self.model.free_RVs, {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         arrays = [values[rv.name] for rv in free]
@@ -180,7 +196,7 @@ class _Function:
             self.layout.variables, self.graphs, on_unused_input="ignore", allow_input_downcast=True
         )
 
-    @_unreadable_if_it_fails()
+    @unreadable_if_it_fails()
     def __call__(self, u: Array) -> list[Array]:
         """Return each graph's values, with a leading axis for the rows of `u`, of which there must be some."""
         if (plan := self._plan) is None or (plan.interpreted and not plan.random):
@@ -199,7 +215,7 @@ def padded(gradient: Array, u: Array) -> Array:
 def _smooth(layout: _Layout, build: Callable[[], Variable], label: str) -> Smooth:
     value = _Function(layout, lambda: [build()], label)
     gradient = _Function(
-        layout, lambda: _gradients(value.graphs[0], layout.parameters), f"the gradient of {label}"
+        layout, lambda: gradients(value.graphs[0], layout.parameters), f"the gradient of {label}"
     )
     return Smooth(
         lambda u: value(u)[0].astype(float) if len(u) else np.empty(0),
@@ -207,16 +223,17 @@ def _smooth(layout: _Layout, build: Callable[[], Variable], label: str) -> Smoot
     )
 
 
-def _gradients(graph: Variable, variables: list[Variable]) -> list[Variable]:
+def gradients(graph: Variable, variables: list[Variable]) -> list[Variable]:
+    """Return the gradient of a scalar for each variable; zeros for one that is discrete or unused."""
     # The gradient of log(1 + exp(x)) overflows where that of softplus(x) does not.
     given = [var for var in graph_inputs([graph]) if not isinstance(var, Constant)]
-    (graph,) = stabilised([_plain(graph)], given, internals.REWRITES)
+    (graph,) = stabilised([plain(graph)], given, internals.REWRITES)
     real = [var for var in variables if var.dtype.startswith("float") and var in given]
     found = dict(zip(real, pytensor.grad(graph, real, disconnected_inputs="ignore"), strict=True))
-    return [found[var] if var in found else pt.zeros_like(_plain(var), dtype="float64") for var in variables]
+    return [found[var] if var in found else pt.zeros_like(plain(var), dtype="float64") for var in variables]
 
 
-def _plain(var: Variable) -> Variable:
+def plain(var: Variable) -> Variable:
     """Drop the names that pymc.dims gives to a variable's axes."""
     return var.values if hasattr(var.type, "dims") else var
 

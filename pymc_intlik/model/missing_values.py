@@ -76,3 +76,8 @@ def _unmasked(param: Variable, ndim: int, name: str) -> Variable:
             "that were observed, and have the simulator return only those."
         )
     return param.owner.inputs[0]
+
+
+def shares_its_density(rv: Variable) -> bool:
+    """Tell whether it is the observed part of a multivariate law, whose density PyMC gives only for the whole."""
+    return internals.partly_observed(rv.owner.op) and getattr(rv.owner.inputs[0].owner.op, "ndim_supp", 0) > 0

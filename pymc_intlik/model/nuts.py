@@ -1,26 +1,55 @@
 """Runs `pm.sample`."""
 
+import numbers
 import time
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
+from .._utils.validation import check_count, one_of
 from .._utils.versions import Trace
+from .pymc_internals import sampling_arguments
+
+_SAMPLERS = ("pymc", "nutpie", "numpyro", "blackjax")
 
 
-def sample(model: pm.Model, draws: int, deadline: float, options: dict[str, Any]) -> Trace | None:
-    """Return PyMC's trace, cut short at the deadline or by Ctrl-C; None if that left no draws."""
-    own_callback = options.get("callback")
+def check_arguments(options: dict[str, Any]) -> None:
+    """Refuse now what `pm.sample` would, if it came to be called."""
+    if options and (unknown := sorted(map(str, options.keys() - sampling_arguments()))):
+        raise ValueError(f"pm.sample does not take {unknown}. Leave them out of sample_kwargs.")
+    if options.get("nuts_sampler") is not None:
+        one_of("nuts_sampler", options["nuts_sampler"], _SAMPLERS)
+    if options.get("tune") is not None:
+        check_count("tune", options["tune"], 0)
+    acceptance = options.get("target_accept", 0.8)
+    if not (isinstance(acceptance, numbers.Real) and 0 < float(acceptance) < 1):
+        raise ValueError(f"target_accept must be between 0 and 1, such as 0.95, not {acceptance!r}.")
+
+
+def can_be_stopped(options: dict[str, Any]) -> bool:
+    """Tell whether the sampler is PyMC's own. The others take no callback."""
+    return options.get("nuts_sampler") in (None, "pymc")
+
+
+def sample(
+    model: pm.Model, draws: int, deadline: float, options: dict[str, Any], least_seconds: float = 0
+) -> Trace | None:
+    """Return PyMC's trace, cut short at the deadline or by Ctrl-C; None if that left no draws.
+
+    Once the model is compiled it is given `least_seconds`, whatever the deadline.
+    """
+    own_callback, earliest = options.get("callback"), None
 
     def watch(**state: Any) -> None:
+        nonlocal earliest
+        earliest = earliest or time.monotonic() + least_seconds
         if own_callback is not None:
             own_callback(**state)
-        if time.monotonic() > deadline:
+        if time.monotonic() > max(deadline, earliest):
             raise KeyboardInterrupt  # the one way to end pm.sample early
 
-    # Other samplers than PyMC's own take no callback, so their deadline is checked between rounds.
-    if deadline < np.inf and options.get("nuts_sampler") in (None, "pymc"):
+    if deadline < np.inf and can_be_stopped(options):
         options = options | {"callback": watch}
     try:
         return pm.sample(draws, model=model, **options)
@@ -31,10 +60,16 @@ def sample(model: pm.Model, draws: int, deadline: float, options: dict[str, Any]
         return None
 
 
+def target_accept(options: dict[str, Any]) -> float:
+    """Return the acceptance rate that the options ask for, or 0."""
+    return options.get("nuts", {}).get("target_accept", options.get("target_accept", 0))
+
+
 def with_shorter_steps(model: pm.Model, options: dict[str, Any], acceptance: float) -> dict[str, Any]:
     """Return the options with at least this `target_accept`, if NUTS will sample any of the model."""
     if not model.continuous_value_vars:
         return options
+    raised = {"target_accept": max(target_accept(options), acceptance)}
     if "target_accept" in (own := options.get("nuts", {})):
-        return options | {"nuts": own | {"target_accept": max(own["target_accept"], acceptance)}}
-    return options | {"target_accept": max(options.get("target_accept", 0), acceptance)}
+        return options | {"nuts": own | raised}
+    return options | raised

@@ -17,6 +17,7 @@ from pymc.logprob.utils import CheckParameterValue as CheckParameterValue
 from pymc.model.fgraph import clone_model
 from pymc.step_methods.compound import BlockedStep as BlockedStep
 from pymc.step_methods.compound import Competence as Competence
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 
 REWRITES = ("local_check_parameter_to_ninf_switch",)  # by which an invalid parameter gives a density of 0
 _SMOOTH_FAMILIES = {f"pymc.distributions.{part}" for part in ("continuous", "multivariate", "timeseries")}
@@ -56,8 +57,20 @@ def keeps_continuity(op: Any) -> bool:
 
 
 def is_minibatch(op: Any) -> bool:
-    """Tell whether a node takes a minibatch, or rescales a density for one."""
-    return type(op).__name__ in ("MinibatchOp", "MinibatchRandomVariable")
+    """Tell whether a node takes a minibatch."""
+    return type(op).__name__ == "MinibatchOp"
+
+
+def has_total_size(op: Any) -> bool:
+    """Tell whether a node rescales a density, as for a minibatch."""
+    return type(op).__name__ == "MinibatchRandomVariable"
+
+
+def sampling_arguments() -> set[str]:
+    """Name all that `pm.sample` takes: its own arguments, those that it passes to NUTS, and the step methods."""
+    takers = (pm.sample, pm.init_nuts, pm.NUTS.__init__, BaseHMC.__init__)
+    steps = {step.name for step in pm.STEP_METHODS}
+    return steps.union(*(inspect.signature(taker).parameters for taker in takers))
 
 
 def partly_observed(op: Any) -> bool:

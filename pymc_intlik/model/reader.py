@@ -24,7 +24,7 @@ from .bambi_models import from_bambi, is_bambi
 from .graphs import evaluate, program
 from .missing_values import as_written, is_simulated, unobserved_part
 from .prior_reader import is_constrained, log_density, read_variable
-from .pymc_internals import is_minibatch, partly_observed, simulator_parts
+from .pymc_internals import has_total_size, is_minibatch, partly_observed, simulator_parts
 from .simulator_reader import read_simulator
 
 CHECKED_DRAWS = 64  # among which the most extreme are compared with PyTensor's own evaluation
@@ -80,9 +80,14 @@ class ModelReader:
             )
         return Formula(self.program(reads, outputs, label), [rv.name for rv in reads])
 
-    def predictive(self, given: list[Variable] | None = None) -> Formula:
-        """Batch the simulation of every observed variable, `given` some free variables; by default all."""
+    def predictive(self, given: list[Variable] | None = None, only: list[str] | None = None) -> Formula:
+        """Batch the simulation of the observed variables, `given` some free variables; by default all.
+
+        If `only` some are simulated, the others keep their data.
+        """
         given = self.free if given is None else given
+        drawn = [rv for rv in self.model.observed_RVs if only is None or rv.name in only]
+        kept = {rv: value for rv, value in self.data.items() if rv not in drawn}
         if self.gaps:
             raise ValueError(
                 f"Data sets cannot be simulated with the gaps {[rv.name for rv in self.gaps]}. Pass only the "
@@ -92,7 +97,7 @@ class ModelReader:
             settle_padding(self.problem, always=True)
         pads = {type(rv.owner.op): self.problem.simulators[i].pads for i, rv in enumerate(self.simulated)}
         return Formula(
-            program(given, self.model.observed_RVs, "the observed variables", pads=pads),
+            program(given, drawn, "the observed variables", kept, pads),
             [rv.name for rv in given],
         )
 
@@ -112,15 +117,20 @@ class ModelReader:
                 )
         return Prior(variables)
 
-    @cached_property
-    def problem(self) -> Problem:
-        """All that an ABC sampler needs."""
+    def require_all_data(self) -> None:
+        """Refuse minibatches. By itself `total_size` only weights a density, which the density's routes can take."""
         everything = ancestors([*self.model.basic_RVs, *self.data.values(), *self.model.potentials])
-        if any(var.owner is not None and is_minibatch(var.owner.op) for var in everything):
+        ops = [var.owner.op for var in everything if var.owner is not None]
+        if any(is_minibatch(op) or (self.simulated and has_total_size(op)) for op in ops):
             raise ValueError(
                 f"The model of {[rv.name for rv in self.data]} uses pm.Minibatch or total_size, which are for "
                 "variational inference. Pass all the data."
             )
+
+    @cached_property
+    def problem(self) -> Problem:
+        """All that an ABC sampler needs."""
+        self.require_all_data()
         if not self.simulated:
             raise ValueError(
                 "The model has no observed pm.Simulator, so there is nothing for ABC to simulate. Add one "

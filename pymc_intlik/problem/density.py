@@ -20,16 +20,22 @@ class Smooth:
 
 
 @dataclass
-class Density:
+class Coordinates:
+    """The columns of the points, and the maps between those and the free variables."""
+
+    names: Array  # of each column's variable
+    discrete: Array
+    to_values: Callable[[Array], Values]
+    from_values: Callable[[Values], Array]
+
+
+@dataclass
+class Density(Coordinates):
     """The log density, its part that is the quantity's prior, and the quantity. Masks have an entry per column."""
 
     joint: Smooth
     prior: Smooth
     quantity: Smooth
-    names: Array  # of each column's variable
     in_prior: Array
     improper: Array  # or with only a log density, which need not integrate
-    discrete: Array
     starts: Array  # a central point, and then in turn one near it and one far out
-    to_values: Callable[[Array], Values]
-    from_values: Callable[[Values], Array]

@@ -4,6 +4,7 @@ import pathlib
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from html import escape
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -51,18 +52,25 @@ class Result(ABC):
         """Never advise `fit_likelihood` for a result that it made."""
         return advising(FROM_MODEL if "rounds" in self.attrs else advice())
 
+    def _number(self, key: str) -> Any:
+        """Return an entry of `attrs`, unless it is missing or the user has made it a note."""
+        return value if isinstance(value := self.attrs.get(key), Real) else None
+
+    def _needs_simulations(self) -> bool:
+        return self.attrs.get("sampler") == "emulator"
+
     def _forecast(self, errors: Array, prior_share: float, precision: Any, *sizes: float) -> dict[str, Array]:
         """Return the summary's errors and forecast. An emulator or a calibration needs simulations, not draws."""
         columns = forecast_draws(errors, prior_share, precision, *sizes)
-        if self.attrs.get("sampler") != "emulator" and "calibration" not in self.attrs:
+        if not self._needs_simulations():
             return columns
-        needed = np.ceil(self.attrs["n_simulations"] * (errors / precision) ** 2)
+        needed = np.ceil((self._number("n_simulations") or np.nan) * (errors / precision) ** 2)
         return {"mc_error": errors, "simulations_needed": needed}
 
     def _lines(self) -> tuple[str, list[tuple[str, str]]]:
         title, lines = self._describe()
         notes = [(str(key), f"{v:.6g}" if isinstance(v, float) else str(v)) for key, v in self.attrs.items()]
-        if "blur" in self.attrs:
+        if self._number("blur") is not None:
             blur = f"the tolerance widens the interval by about {self.attrs['blur']:.0%}"
             notes = [(key, blur if key == "blur" else text) for key, text in notes]
         return title, [*lines.items(), *notes]

@@ -28,6 +28,8 @@ from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MORE_DATASETS = "To go further, raise max_simulations."
+
 
 class IntegratedLikelihood(Result):
     """A log-likelihood curve with its Monte Carlo error.
@@ -40,7 +42,7 @@ class IntegratedLikelihood(Result):
     name : str
         The quantity's name.
     mle : float
-        The peak. NaN if the curve is flat, or highest where the draws give out.
+        The peak. NaN if the curve is flat, rises to a level, or is highest where the draws give out.
     trusted_range : tuple of float
         Where the draws support the curve.
     bounds : tuple of float
@@ -336,7 +338,7 @@ class IntegratedLikelihood(Result):
         -------
         float or ndarray
             Beyond `trusted_range` it is the p-value at the nearer end, which is only a bound. NaN for a value that a
-            discrete quantity cannot take, or if the curve has not reached its peak.
+            discrete quantity cannot take, or if the curve has reached neither a peak nor a level.
 
         Warns
         -----
@@ -351,7 +353,8 @@ class IntegratedLikelihood(Result):
         """
         one_of("alternative", alternative, ALTERNATIVES)
         table, x = self._table, as_numbers("`value`", value)
-        if np.isnan(self.mle) and not table.flat and self._calibration is None:
+        has_top = table.flat or not np.isnan(self.mle) or intervals.ends_on_its_top(table, self.bounds)
+        if not has_top and self._calibration is None:
             with self._own_advice():
                 warn(
                     f"The curve of {self.name!r} has not reached its peak, so it gives no p-value. {advice().further}"
@@ -359,6 +362,8 @@ class IntegratedLikelihood(Result):
             return np.full(x.shape, np.nan)[()]
         if self._calibration is None:
             known, unknown = p_values.nearest_known(table, x)
+            for end, level in zip(self.trusted_range, intervals.level_ends(table, self.bounds), strict=True):
+                unknown &= ~(level & (known == end) & (x > self.bounds[0]) & (x < self.bounds[1]))
             p = p_values.from_root(p_values.signed_root(table, known), alternative)
         else:
             p, unknown = self._calibration.p_value(x, alternative)
@@ -366,11 +371,11 @@ class IntegratedLikelihood(Result):
             first, bound = x[unknown][0], np.asarray(p)[unknown][0]
             toward_one = alternative == ("greater" if first > table.grid[table.peak] else "less")
             with self._own_advice():
-                warn(
-                    f"The curve of {self.name!r} does not give a p-value at {first:.6g}, only a bound: "
-                    f"report it as p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise "
-                    f"again. {advice().further if self._calibration is None else ''}".strip()
-                )
+                remedy = advice().further if self._calibration is None else _MORE_DATASETS
+            warn(
+                f"The curve of {self.name!r} does not give a p-value at {first:.6g}, only a bound: report it as "
+                f"p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise again. {remedy}"
+            )
         return p[()]
 
     def summary(self, level: float = 0.95, *, precision: float | None = None) -> pd.DataFrame:
@@ -401,8 +406,8 @@ class IntegratedLikelihood(Result):
             precision = DEFAULT_PRECISION * (width or 1)
         sizes = self._estimate.posterior_draws, self._estimate.prior_draws
         columns = {"estimate": estimates} | self._forecast(errors, self._noise_split()[1], precision, *sizes)
-        if "blur" in self.attrs:
-            columns["blur"] = self.attrs["blur"]
+        if (blur := self._number("blur")) is not None:
+            columns["blur"] = blur
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
 
     def plot(self, ax: Axes | None = None, *, kind: str = "log_likelihood", **options: Any) -> Axes:
@@ -468,8 +473,10 @@ class IntegratedLikelihood(Result):
         bounds = max(self.bounds[0], other.bounds[0]), min(self.bounds[1], other.bounds[1])
         found = Estimate(self._table * other._table, bounds, min(self.effective_draws, other.effective_draws))
         name = self.name if self.name == other.name else f"{self.name} = {other.name}"
-        blurs = [curve.attrs["blur"] for curve in (self, other) if "blur" in curve.attrs]
-        return type(self)(found, name, {"method": "product"} | ({"blur": max(blurs)} if blurs else {}))
+        return type(self)(found, name, {"method": "product"} | _doubts_of_a_product([self, other]))
+
+    def _needs_simulations(self) -> bool:
+        return self._calibration is not None or super()._needs_simulations()
 
     def _noise_split(self) -> tuple[float, float]:
         """Return the root mean square error over the 95% interval, and the prior's share of its square."""
@@ -487,6 +494,8 @@ class IntegratedLikelihood(Result):
             return " to ".join(format_number(end, spread) for end in ends)
 
         peak = "none: the curve is flat" if table.flat else "not reached"
+        if intervals.ends_on_its_top(table, self.bounds):
+            peak = "none: the curve rises to a level"
         if not np.isnan(self.mle):
             error = intervals.errors_of(table, depth)[0]
             peak = format_number(self.mle, spread) + (f" (Monte Carlo error {error:.2g})" if error else "")
@@ -497,6 +506,32 @@ class IntegratedLikelihood(Result):
         return f"Integrated likelihood of {self.name}", lines
 
 
+def _doubts_of_a_product(factors: list[IntegratedLikelihood]) -> dict[str, Any]:
+    """Return the notes that a product inherits, and warn of those that bear on its interval."""
+    notes: dict[str, Any] = {}
+    if blurs := [blur for curve in factors if (blur := curve._number("blur")) is not None]:
+        notes["blur"] = max(blurs)
+    if divergences := sum(curve._number("divergences") or 0 for curve in factors):
+        notes["divergences"] = divergences
+    for curve in factors:
+        if curve.attrs.get("stop_reason", "complete") != "complete":
+            notes["stop_reason"] = curve.attrs["stop_reason"]
+        if "uncalibrated" in curve.attrs or curve._calibration is not None:
+            notes["uncalibrated"] = "a factor was calibrated, but the product's intervals use χ²"
+        if curve.attrs.get("emulator_check") == "failed":
+            notes["emulator_check"] = "failed"
+    if any(curve._calibration is not None for curve in factors):
+        warn(
+            "A calibration holds for its own data alone, so the product's intervals and p-values use χ². To calibrate "
+            "them, fit one model of all the data with calibrate=True."
+        )
+    if "emulator_check" in notes:
+        warn(
+            "A factor of this product failed the emulator's check, so do not rely on it. Make that curve by SMC."
+        )
+    return notes
+
+
 def _beyond_calibration(subject: str) -> str:
     remedy = "Ask for a lower level, or raise max_simulations."
     return f"{subject} is open (NaN), as it reaches beyond what was simulated. {remedy}"
@@ -504,7 +539,30 @@ def _beyond_calibration(subject: str) -> str:
 
 def with_calibration(curve: IntegratedLikelihood, calibration: Calibration) -> IntegratedLikelihood:
     """Return the curve with intervals and p-values from this calibration."""
-    return type(curve)(curve._estimate, curve.name, curve.attrs, calibration)
+    return _like(curve, curve._estimate, calibration)
+
+
+def _like(
+    curve: IntegratedLikelihood, found: Estimate, calibration: Calibration | None
+) -> IntegratedLikelihood:
+    new = type(curve)(found, curve.name, curve.attrs, calibration)
+    new._emulator_check = curve._emulator_check
+    return new
+
+
+def within_bounds(curve: IntegratedLikelihood, bounds: Any) -> IntegratedLikelihood:
+    """Return the part of the curve within the user's `bounds`, measured from its own peak."""
+    given = read_bounds(bounds, curve.name)
+    limits = max(curve.bounds[0], given[0]), min(curve.bounds[1], given[1])
+    table = curve._table
+    grid = table.grid[(table.grid >= limits[0]) & (table.grid <= limits[1])]
+    if len(grid) < 2 or not table.resolved_at(grid).any():
+        warn(
+            f"The curve of {curve.name!r} lies outside its `bounds`, {given}, which are not used. Widen them."
+        )
+        return curve
+    grid = grid if table.discrete else np.unique(table.grid.clip(*limits))
+    return _like(curve, replace(curve._estimate, table=table.at(grid).normalised(), bounds=limits), None)
 
 
 def table_of(curve: IntegratedLikelihood) -> Table:
@@ -534,7 +592,7 @@ def with_errors(result: Any, errors_at: Callable[[Array], Array]) -> Any:
 
 def with_table(curve: IntegratedLikelihood, table: Table) -> IntegratedLikelihood:
     """Return the curve with another table."""
-    return type(curve)(replace(curve._estimate, table=table), curve.name, curve.attrs)
+    return _like(curve, replace(curve._estimate, table=table), None)
 
 
 def plot_curves(

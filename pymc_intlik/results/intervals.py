@@ -5,9 +5,9 @@ from functools import partial
 import numpy as np
 from scipy import optimize, special
 
-from .._utils.advice import advice
+from .._utils.advice import FROM_MODEL, advice
 from .._utils.interpolation import hermite
-from .._utils.validation import Bounds, check_level
+from .._utils.validation import Array, Bounds, check_level
 from ..estimator.table import Table, runs, vertex
 
 NEAR_PEAK = 2.0  # log units: about the depth of the 95% interval
@@ -16,6 +16,10 @@ _SNAP_DISTANCE, _SNAP_HEIGHT = 0.04, 0.02
 _END_STRETCH = 12  # the slope at an end is taken over this fraction of the grid, to outlast noise
 # Log units, a few standard errors; or this share of a shallow curve's depth.
 _NEAR_TOP, _STEEP_SHARE = 0.3, 0.06
+# An end is level if the curve changes by less over its last stretch, which moves a p-value by 2%.
+_LEVEL = 0.02
+# Log units and standard errors, by which a peak must stand above an open end.
+_LEAST_PEAK, _PEAK_ERRORS = 1e-3, 2.0
 
 
 def depth_of(level: float, support: float | None, dimensions: int = 1) -> float:
@@ -41,15 +45,10 @@ def end_depths(table: Table, bounds: Bounds) -> tuple[float, float]:
 
 
 def peak_of(table: Table, bounds: Bounds) -> float:
-    """Return the peak, or NaN if the curve is flat or highest where the draws give out."""
+    """Return the peak, or NaN if the curve is flat, or as high where its table ends as anywhere."""
     low, high = open_ends(table, bounds)
     last = len(table.grid) - 1
-    if (
-        table.flat
-        or (low and table.peak == 0)
-        or (high and table.peak == last)
-        or _still_rising(table, bounds)
-    ):
+    if table.flat or _ends_at_the_top(table, bounds).any() or _still_rising(table, bounds):
         return np.nan
     peak = table.grid[table.peak]
     if table.noise.any() and not table.discrete:
@@ -60,6 +59,27 @@ def peak_of(table: Table, bounds: Bounds) -> float:
             if not is_open and table.values[end] >= -slight and abs(table.grid[end] - peak) < near:
                 return float(table.grid[end])
     return float(peak)
+
+
+def _ends_at_the_top(table: Table, bounds: Bounds) -> Array:
+    """Mark the open ends that cannot be told from the curve's highest value."""
+    ends = np.array([0, len(table.grid) - 1])
+    slight = np.minimum(_LEAST_PEAK + _PEAK_ERRORS * np.linalg.norm(table.noise[ends], axis=1), _NEAR_TOP)
+    return open_ends(table, bounds) & table.resolved[ends] & (table.values[ends] >= -slight)
+
+
+def level_ends(table: Table, bounds: Bounds) -> Array:
+    """Mark the open ends at which the curve has levelled off, at its highest value."""
+    step = max(len(table.grid) // _END_STRETCH, 1)
+    ends, inner = np.array([[0, -1], [step, -1 - step]])
+    noise = _PEAK_ERRORS * np.linalg.norm(table.noise[ends] - table.noise[inner], axis=1)
+    level = np.abs(table.values[ends] - table.values[inner]) < _LEVEL + noise
+    return level & _ends_at_the_top(table, bounds) & (not table.flat and not _still_rising(table, bounds))
+
+
+def ends_on_its_top(table: Table, bounds: Bounds) -> bool:
+    """Tell whether the curve rises to a level. It then has no peak, but a highest value to compare others with."""
+    return bool(level_ends(table, bounds).any())
 
 
 def _still_rising(table: Table, bounds: Bounds) -> bool:
@@ -77,7 +97,7 @@ def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tupl
     grid = table.grid
     span = f"{grid[0]:.6g} to {grid[-1]:.6g}"
     remedy = advice().further
-    if not table.noise.any() and table.resolved.all():
+    if not table.noise.any() and table.resolved.all() and advice() is not FROM_MODEL:
         remedy = "To go further, widen the range on which it is evaluated."
     if _still_rising(table, bounds):
         return [(np.nan, np.nan)], (
@@ -94,11 +114,16 @@ def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tupl
             "and its interval is open or runs to the bounds. Check that the data and summaries identify it, "
             "and that the effective draws are enough."
         )
+    elif sides and all(level_ends(table, bounds)[int(side == "upper")] for side in sides):
+        problem = (
+            f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end, where the curve rises to a "
+            "level and has no peak: the data do not rule out the values beyond. Report the other end, or `limit`."
+        )
     elif sides:
         problem = (
             f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end: the curve has not "
             f"fallen {depth:.3g} below its peak within its trusted range, {span}. {remedy} "
-            "If it ends on a bound, give `bounds`."
+            "If it ends on a bound, give `bounds`. If it levels off, it has no end to find."
         )
     elif len(unresolved := grid[inside & ~table.resolved]):
         problem = (

@@ -3,12 +3,11 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import special
 
 import pymc_intlik as il
-from benchmarks.textbook import cases
 from pymc_intlik._utils.versions import make_trace
 from pymc_intlik.diagnostics import sensitivity
-from pymc_intlik.model.latent import random_effects
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.problem.labels import labelled
 from tests.harness import QUIET, Z, curve_z, poisson_model
@@ -114,16 +113,50 @@ def test_bad_arguments(options, message):
         il.check_prior_sensitivity(trace, "psi", model=model, **options)
 
 
-def test_random_effects_are_known_in_either_form():
-    found = [random_effects(ModelReader(make().model)) for make in (cases.dyestuff, cases.dyestuff_centred)]
-    assert found == [["z"], ["batches"]]
-    assert random_effects(ModelReader(cases.sleep_slope_sd().model)) == ["z"]
+def variance_component(effects):
+    """Exact draws, as tau's posterior is known on a grid and the rest is normal given it."""
+    y, rng, grid = (
+        np.array([2.9, -1.8, 0.4, 4.1, -3.3, 1.2, -0.6, 2.2]),
+        np.random.default_rng(0),
+        np.arange(1, 3000) / 200,
+    )
     with pm.Model() as model:
-        pm.Normal(
-            "y", np.ones((3, 2)) @ pm.Normal("slopes", shape=2), pm.HalfNormal("sd"), observed=[1, 2, 3]
-        )
-    assert random_effects(ModelReader(model)) == []
+        mu, tau = pm.Normal("mu", 0, 100), pm.HalfNormal("tau", 10)
+        pm.Normal("y", mu + effects(tau, pm.Normal("z", shape=8)), observed=y)
+    between, within = 1 + grid**2 + 8e4, 1 + grid**2
+    logs = -(7 * np.log(within) + 8 * y.var() / within + np.log(between) + 8 * y.mean() ** 2 / between) / 2
+    tau = rng.choice(grid, 8000, p=special.softmax(logs - grid**2 / 200)) + rng.uniform(-1, 1, 8000) / 400
+    precision = 8 / (1 + tau**2) + 1e-4
+    mu = rng.normal(y.sum() / (1 + tau**2) / precision, precision**-0.5)
+    z = rng.normal((y - mu[:, None]) * (tau / (1 + tau**2))[:, None], (1 + tau[:, None] ** 2) ** -0.5)
+    return model, trace_of(model, mu=mu, tau=tau, z=z)
+
+
+def test_random_effects_are_left_alone_however_they_are_written():
+    for effects in (lambda tau, z: tau * z, lambda tau, z: np.eye(8) @ z * tau):
+        model, trace = variance_component(effects)
+        result = il.check_prior_sensitivity(trace, "tau", model=model)
+        assert (result.sensitive, result.random_effects) == (False, ("z",))
+        assert result.table["shift"].max() < 0.01
+        assert "['z'] were left alone" in result.verdict
+    assert il.check_prior_sensitivity(trace, "tau", model=model, random_effects=[]).sensitive
+
+
+def test_a_vector_that_matters_can_be_named_as_random_effects():
+    model, trace = shifted_mean(3)
+    assert "name it in random_effects" in il.check_prior_sensitivity(trace, "psi", model=model).verdict
+    assert il.check_prior_sensitivity(trace, "psi", model=model, random_effects=["large"]).sensitive is False
+
+
+@pytest.mark.parametrize("var", ["b[0]", "gap"])
+def test_other_elements_of_the_quantitys_vector_do_not_blur_the_verdict(var):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(300, 30))
+    y = rng.normal(x @ rng.normal(size=30))
     with pm.Model() as model:
-        decay = pm.math.exp(-pm.HalfNormal("rate") * np.array([0.5, 2.0]))
-        pm.Normal("y", pm.Normal("sizes", shape=2) * decay, observed=[1, 2])
-    assert random_effects(ModelReader(model)) == []
+        b = pm.Normal("b", 0, 10, shape=30)
+        pm.Deterministic("gap", b[0] - b[1])
+        pm.Normal("y", x @ b, observed=y)
+    covariance = np.linalg.inv(x.T @ x + np.eye(30) / 100)
+    trace = trace_of(model, b=rng.multivariate_normal(covariance @ x.T @ y, covariance, 4000))
+    assert il.check_prior_sensitivity(trace, var, model=model).sensitive is False

@@ -3,12 +3,13 @@
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_intlik as il
 from benchmarks.textbook import cases
+from pymc_intlik.estimator import tail_shares
 from pymc_intlik.estimator.table import Estimate, Table
-from pymc_intlik.likelihood.calibration import layout, requirements
+from pymc_intlik.likelihood.calibration import layout
 from pymc_intlik.results.calibration import Calibration
 from tests.harness import QUIET, Z
 
@@ -58,6 +59,18 @@ def test_intervals_limits_and_plots_agree_with_the_p_values(student):
     assert (np.abs(ends["estimate"] - exact) < Z * ends["mc_error"]).all()
 
 
+def test_a_product_says_that_it_is_not_calibrated_and_notes_change_nothing(student):
+    flat = il.IntegratedLikelihood.from_function(np.zeros_like, (-50, 50))
+    with pytest.warns(il.IntLikWarning, match="product's intervals and p-values use χ²"):
+        product = student * flat
+    assert "uncalibrated" in (product * flat).attrs
+    before = flat * il.IntegratedLikelihood.from_function(lambda x: -(x**2), (-5, 5))
+    summary = before.summary()
+    before.attrs |= {"calibration": "lab 3", "blur": "none"}
+    assert before.summary().equals(summary)
+    assert "lab 3" in repr(before)
+
+
 def test_nothing_is_invented_beyond_the_simulations(student):
     with pytest.warns(il.IntLikWarning, match="only a bound"):
         assert student.p_value(1e3) > 1e-4
@@ -94,6 +107,67 @@ def test_a_step_at_a_round_value_is_taken_on_its_safe_side():
     assert fit("p", model, max_simulations=400_000).p_value(0.5) > 1 / 16 - Z * np.sqrt(1 / 16 / 2000)
 
 
+def censored():
+    with pm.Model() as model:
+        times = pm.Exponential.dist(pm.math.exp(-pm.Flat("log_mean")))
+        pm.Censored("y", times, None, 1, observed=[0.31, 0.78, *[1.0] * 18])
+    return model
+
+
+def censored_p_value(log_mean):
+    """From a million data sets, whose likelihood ratio has a closed form."""
+    rng, rate = np.random.default_rng(0), np.exp(-log_mean)
+    events = np.r_[2, rng.binomial(20, -np.expm1(-rate), 10**6)]
+    times = -np.log1p(rng.random(events.sum()) * np.expm1(-rate)) / rate
+    times[:2] = 0.31, 0.78
+    expected = rate * (
+        20 - events + np.bincount(np.repeat(np.arange(len(events)), events), times, len(events))
+    )
+    ratios = special.xlogy(events, events / expected) - events + expected
+    return np.mean(ratios[1:] >= ratios[0])
+
+
+@pytest.mark.slow
+def test_data_sets_with_no_event_make_steps_that_are_not_smoothed_away(monkeypatch):
+    values = np.array([1.2, 3.4, 3.7])
+    exact = np.array([censored_p_value(x) for x in values])
+    assert exact[1:] == pytest.approx([0.093, 0.055], abs=1e-3)
+    curve = fit("log_mean", censored(), max_simulations=150_000)
+    assert largest_z(curve, values, exact) < Z
+    upper = curve.summary().loc["upper"]
+    assert abs(upper["estimate"] - 3.75) < Z * upper["mc_error"] < 0.3
+
+    # The nodes' own data sets show the fault too, and without either check the harness does.
+    monkeypatch.setattr(tail_shares.NullSample, "is_lumpy", False)
+    assert largest_z(fit("log_mean", censored()), values, exact) < Z
+    monkeypatch.setattr(layout, "can_be_smoothed", lambda *_: True)
+    assert largest_z(fit("log_mean", censored()), values, exact) > Z
+
+
+@pytest.mark.slow
+def test_single_trials_are_calibrated_as_their_total_is():
+    with pm.Model() as model:
+        pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=np.arange(20) < 6)
+    values, totals = np.array([0.1, 0.45, 0.52]), np.arange(21)[:, None]
+    ratios = stats.binom.logpmf(totals, 20, totals / 20) - stats.binom.logpmf(totals, 20, values)
+    exact = np.sum(stats.binom.pmf(totals, 20, values) * (ratios >= ratios[6]), axis=0)
+    assert largest_z(fit("p", model, max_simulations=60_000), values, exact) < Z
+
+
+@pytest.mark.slow
+def test_a_larger_budget_is_used_and_reaches_a_smaller_p_value():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Flat("mean"), observed=0.0)
+    few, many = fit("mean", model, max_simulations=2000), fit("mean", model, max_simulations=400_000)
+    with pytest.warns(il.IntLikWarning, match="raise max_simulations"):
+        few.p_value(3.7)
+    with pytest.warns(il.IntLikWarning, match="lower level, or raise max_simulations"):
+        few.interval(0.9998)
+    assert many.attrs["n_simulations"] == 400_000
+    assert largest_z(many, np.array([3.7]), 2 * stats.norm.sf(3.7)) < Z
+    assert np.isfinite([many.interval(0.9998), few.interval(0.9)]).all()
+
+
 def test_on_and_beside_a_bound():
     with pm.Model() as model:
         pm.Normal("y", pm.HalfFlat("mean"), observed=0.5)
@@ -119,7 +193,7 @@ def test_lagged_observations_are_reported():
 
 
 @pytest.mark.slow
-def test_random_effects_are_drawn_afresh(monkeypatch):
+def test_random_effects_are_drawn_afresh():
     """With a known residual sd, the groups' means give an exact χ² test of their spread."""
     means = cases.YIELDS.mean(axis=1)
     with pm.Model() as model:
@@ -127,8 +201,7 @@ def test_random_effects_are_drawn_afresh(monkeypatch):
     values = np.array([20.0, 40.0, 80.0])
     exact = stats.chi2.sf(6 * means.var() / (values**2 + 22**2), 5)
     assert largest_z(fit("sd", model, max_simulations=5000), values, exact, "greater") < Z
-    monkeypatch.setattr(requirements, "random_effects", lambda reader: [])
-    assert largest_z(fit("sd", model, max_simulations=5000), values, exact, "greater") > Z
+    assert largest_z(fit("sd", model, max_simulations=5000, random_effects=[]), values, exact, "greater") > Z
 
 
 @pytest.mark.slow

@@ -8,10 +8,11 @@ import numpy as np
 
 from ...samplers.engine.driver import Run
 from ...samplers.engine.options import Options
-from .layout import DEFAULT_DATASETS
+from .layout import DEFAULT_DATASETS, FEWEST_AT_A_NODE, NODES
 
 MOST_DATASETS = 200_000  # whatever the budget: they fix a p-value of 0.05 to about 0.001
-_LEAST_BUDGET = 2000  # of which half fix a p-value of 0.05 to about 0.01
+LEAST_WITH_SIMULATOR = 2000  # of which half fix a p-value of 0.05 to about 0.01
+LEAST_WITH_DENSITY = NODES * FEWEST_AT_A_NODE
 _TRIAL_RUNS = 350  # at most, to check a batched simulator and to recognise it in a checkpoint
 
 
@@ -29,12 +30,10 @@ def less_trials(options: Options) -> Options:
     return options if budget is None else replace(options, max_simulations=budget - _TRIAL_RUNS)
 
 
-def check_budget(options: Options) -> None:
-    """Refuse a budget that is too small for both."""
-    if (options.max_simulations or np.inf) < _LEAST_BUDGET:
-        raise ValueError(
-            f"Calibrating a Simulator needs max_simulations of at least {_LEAST_BUDGET:,}. Raise it."
-        )
+def check_budget(options: Options, least: int) -> None:
+    """Refuse a budget that is too small."""
+    if (options.max_simulations or np.inf) < least:
+        raise ValueError(f"Calibrating this model needs max_simulations of at least {least:,}. Raise it.")
 
 
 def for_curve(options: Options) -> Options:

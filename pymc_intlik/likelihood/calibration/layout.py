@@ -8,7 +8,7 @@ from ..._utils.errors import held_back, warn
 from ..._utils.scales import Scale
 from ..._utils.validation import Array
 from ...estimator.table import Table, runs
-from ...estimator.tail_shares import NullSample, at_each_value, smoothed
+from ...estimator.tail_shares import NullSample, at_each_value, can_be_smoothed, smoothed
 from ...results.calibration import Calibration
 from ...results.curve import IntegratedLikelihood, table_of, with_calibration
 from ...samplers.engine.driver import Run
@@ -20,7 +20,8 @@ NODES = 25  # values at which continuous data are simulated
 DEFAULT_DATASETS = 25_000  # which fix a p-value of 0.05 to between 0.0015 and 0.004
 FEWEST_AT_A_NODE = 20
 # Counts make the p-value jump, so it is not smoothed, and needs more nodes.
-STEPPED_NODES = 200
+# Each has so many times as many data sets as there are nodes, which balances their noise against their spacing.
+_MOST_STEPPED_NODES, _PER_NODE = 200, 15
 _MOSTLY_TIED = 0.25  # share of distinct data sets, up to which they are taken as counts
 _SOFTENING = 0.25  # of the interval's width: how far beyond a bound the log axis has its origin
 _GRID_POINTS = 200  # of a smooth table
@@ -65,6 +66,11 @@ def spaced(span: Array, on_bound: Array, count: int) -> Array:
     return np.interp(places, places[[0, -1]], span)
 
 
+def stepped_nodes(datasets: float) -> int:
+    """Return how many nodes so many data sets can serve, if nothing is smoothed."""
+    return int(np.clip(np.sqrt(datasets / _PER_NODE), NODES, _MOST_STEPPED_NODES))
+
+
 def mostly_tied(datasets: Array) -> bool:
     """Tell whether most of these rows repeat another, as small counts do."""
     return len(np.unique(datasets, axis=0)) <= _MOSTLY_TIED * len(datasets)
@@ -105,11 +111,16 @@ def tabulate(
     on_bound: Array,
     least_degree: int = 0,
 ) -> Calibration:
-    """Return p-values over the `span` of the axis. They are smoothed if `observed_roots` can be had between nodes."""
-    x = np.concatenate([span[:1], nodes, span[1:]])
-    if observed_roots is None:
-        shares, sizes = at_each_value([samples[0], *samples, samples[-1]])
+    """Return p-values over the `span` of the axis.
+
+    They are smoothed if `observed_roots` can be had between nodes, and the nodes' own data sets bear that out.
+    """
+    if observed_roots is None or not can_be_smoothed(samples, nodes, least_degree):
+        x, shares, sizes = at_each_value(samples, nodes)
+        x = np.concatenate([span[:1], x, span[1:]])
+        shares, sizes = np.pad(shares, ((0, 0), (1, 1)), "edge"), np.pad(sizes, 1, "edge")
     else:
+        x = np.concatenate([span[:1], nodes, span[1:]])
         between = np.interp(np.linspace(0, len(x) - 1, _GRID_POINTS), np.arange(len(x)), x)
         x = np.union1d(between, axis(np.array(curve.mle)).clip(*span))
         shares, sizes = smoothed(samples, nodes, x, observed_roots(x), least_degree)
@@ -131,10 +142,14 @@ def stopped_too_soon(run: Run) -> CannotCalibrateError:
     return CannotCalibrateError(f"The curve is not calibrated, because {why}.")
 
 
-def finished(curve: IntegratedLikelihood, table: Calibration, run: Run) -> IntegratedLikelihood:
+def finished(
+    curve: IntegratedLikelihood, table: Calibration, run: Run, redrawn: list[str]
+) -> IntegratedLikelihood:
     """Return the curve with its calibration, and report a `run` that stopped early."""
     if run.stopped:
         warn(f"Calibration stopped early because {run.stop_detail}, so its error is larger. Allow more time.")
         curve.attrs["stop_reason"] = run.stop_reason
     curve.attrs["calibration"] = "simulated"
+    if redrawn:
+        curve.attrs["random_effects"] = ", ".join(redrawn)
     return with_calibration(curve, table)

@@ -15,7 +15,6 @@ from ...results.curve import IntegratedLikelihood
 from . import layout
 from .synthetic_ratio import SyntheticRatio
 
-_AT_A_STEPPED_NODE = 400  # data sets at least, as counts are not smoothed
 _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the curve
 # Shares of the curve's own signed root that the statistic's must reach. Below the first it has lost half the
 # information, and below the second nearly all.
@@ -39,7 +38,7 @@ def simulated(ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array
         return ratio(at, np.tile(observed, (len(at), 1)))
 
     if stepped := layout.mostly_tied(summaries):
-        nodes, groups = _groups(x, np.clip(len(x) // _AT_A_STEPPED_NODE, layout.NODES, layout.STEPPED_NODES))
+        nodes, groups = _groups(x, layout.stepped_nodes(len(x)))
         pairs = zip(nodes, groups, strict=True)
         samples = [layout.null_sample(partial(ratio, at), observed, summaries[rows]) for at, rows in pairs]
     else:
@@ -61,6 +60,7 @@ def _groups(x: Array, count: int) -> tuple[Array, list[Array]]:
 def _centred(found: NullRoots) -> NullRoots:
     """Subtract the roots' median. Maximising biases a profile, whose interval would then miss mostly on one side."""
     medians = [
+        # Roots that failed are few, or the calibration is refused, and at 0 they hardly move a median.
         np.quantile(np.nan_to_num(one.roots), 0.5, weights=one.counts, method="inverted_cdf")
         for one in found.samples
     ]

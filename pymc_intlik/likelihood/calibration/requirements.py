@@ -1,13 +1,21 @@
 """What a model must allow before any work is spent on its calibration."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..._utils.errors import warn
-from ...model.latent import random_effects
 from ...model.reader import CHECKED_DRAWS, ModelReader
+from ...problem.prior import take
 from ...problem.quantity import Quantity
+from ...samplers.engine.options import Options, check_memory
 from ..potential_roles import Potentials, require_simulable
+from ..random_effects import Effects, find_effects
+from ..request import Request
+from .budgets import simulations_left
+from .new_effects import TiedEffects, redrawn_effects, require_known
 
+_EXAMINED_DRAWS = 500  # which show the constraints of a variable of up to half as many elements
 INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
 
 
@@ -44,8 +52,14 @@ def require_calibratable(reader: ModelReader, quantities: list[Quantity], potent
         )
 
 
-def redrawn_effects(reader: ModelReader, quantity: Quantity) -> set[str]:
-    """Name the random effects that each simulated data set draws afresh."""
-    # An effect that the quantity is made from, or that a constraint ties, cannot be drawn forward.
-    potentials = [term.name for term in reader.model.potentials]
-    return set(random_effects(reader)) - reader.lineage([*quantity.needs, *reader.constrained(), *potentials])
+def effects_of_a_simulator(request: Request, options: Options) -> Effects:
+    """Find the random effects at draws of the prior, and refuse now what would fail after the curve is made."""
+    reader, (quantity,), problem = request.reader, request.quantities, request.reader.problem
+    check_memory(simulations_left(options, 0), problem.observed.size + problem.prior.size)
+    draws = problem.prior.draw(np.random.default_rng(0), _EXAMINED_DRAWS)
+    if (allowed := problem.prior.allowed(draws)).sum() >= CHECKED_DRAWS:
+        draws = take(draws, allowed)
+    effects = find_effects(reader, quantity, draws, request.potentials, request.random_effects)
+    require_known(reader, quantity, effects)
+    TiedEffects.among(reader, redrawn_effects(reader, quantity, replace(effects, shifted=[]), draws), draws)
+    return effects

@@ -1,5 +1,6 @@
 """Calibration for a model that has a density, whose likelihood ratios are found by Laplace's approximation."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -7,8 +8,9 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from scipy import stats
 
-from ..._utils.errors import warn
+from ..._utils.errors import OutOfTimeError, warn
 from ..._utils.progress import Progress
 from ..._utils.random_streams import entropy_of, stream
 from ..._utils.validation import Array
@@ -18,11 +20,10 @@ from ...estimator.tail_shares import NullSample
 from ...integration.importance import ImportanceSampler
 from ...integration.integral import Integral
 from ...integration.signed_roots import SignedRoots
-from ...model.density_reader import padded, read_density_of_any_data
+from ...model.density_reader import padded, read_terms
 from ...model.reader import ModelReader
 from ...problem.density import Density, Smooth
 from ...problem.problem import Formula
-from ...problem.quantity import Quantity
 from ...results.curve import IntegratedLikelihood, table_of
 from ...samplers.checkpoint_format import CLASSES, FORMAT
 from ...samplers.engine.checkpoint import Checkpoint
@@ -30,14 +31,23 @@ from ...samplers.engine.driver import Run
 from ...samplers.engine.options import Options
 from ...samplers.null_simulation import NullSimulation
 from ...samplers.setup import resume
+from ..data_check import require_data_of_the_density
+from ..random_effects import find_effects
+from ..request import Request
 from . import layout
-from .requirements import redrawn_effects
+from .new_effects import TiedEffects, redrawn_effects, require_known
 
-_DEPTH = 9.0  # log units down the curve, where even four normal values have a p-value under 0.001
-_STEPPED_EACH = (
-    10_000  # data sets at a node, for counts; each distinct one is fitted once, which keeps them cheap
+# Log units down the curve, where even four normal values have a p-value under 0.001. More data sets go further.
+_DEPTH = 9.0
+_MOST_DATASETS = 10**8  # whatever the budget, as their roots are kept in memory
+_TIED_DATASETS = (
+    2_000_000  # by default, for counts. Each distinct one is fitted once, which keeps them cheap.
 )
-_PILOT = 2000  # data sets that show whether they are counts
+# The same where the roots come in lumps but few data sets repeat: the fewest, and the most, which is for a model with
+# no other parameter and few observations.
+_LUMPY_DATASETS, _FEW_OBSERVATIONS = (100_000, 400_000), 25
+_PILOT = 1000  # data sets at each end of the interval, that show which of those there are
+_SAME_ROOT, _SAME_LAW = 0.05, 1e-6  # for a checkpoint: the largest change of a root, and the level of a test
 _AT_A_BOUND = (
     6  # times the data sets of another node; the law there is unlike that beside it, and often wanted
 )
@@ -47,20 +57,15 @@ _PRIOR_POINTS = 60  # along the curve, and again beyond it
 _BESIDE_BOUND, _FURTHEST = 1e-5, 1000.0
 
 
-def data_simulator(reader: ModelReader, quantity: Quantity) -> Formula:
-    """Return what simulates the observed variables, with new random effects."""
-    redrawn = redrawn_effects(reader, quantity)
-    return reader.predictive([rv for rv in reader.free if rv.name not in redrawn])
-
-
 @dataclass
 class NullModel:
     """Simulates data sets at each node and finds their signed roots. This is what is sent to the workers."""
 
-    simulate: Formula
     to_values: Callable[[Array], Any]
     statistic: SignedRoots
     observed: Array
+    simulate: Formula = field(init=False)  # the observed variables, and any effects that can be drawn forward
+    tied: TiedEffects | None = None
     nodes: Array = field(default_factory=lambda: np.empty(0))  # on the statistic's axis
     # The observed data's mode at each, and the root of its covariance.
     starts: list[tuple[Array, Array]] = field(default_factory=list)
@@ -68,8 +73,10 @@ class NullModel:
 
     def datasets(self, node: int, n: int, rng: Generator) -> Array:
         """Return `n` data sets, one to a row."""
-        u = self.nuisance[node][rng.integers(len(self.nuisance[node]), size=n)]
-        return np.hstack([x.reshape(n, -1) for x in self.simulate(self.to_values(u), rng)], dtype=float)
+        values = self.to_values(self.nuisance[node][rng.integers(len(self.nuisance[node]), size=n)])
+        if self.tied is not None:
+            values = self.tied(values, rng)
+        return np.hstack([x.reshape(n, -1) for x in self.simulate(values, rng)], dtype=float)
 
     def sample(self, node: int, n: int, rng: Generator) -> NullSample:
         """Return the signed roots of `n` data sets."""
@@ -99,43 +106,124 @@ def saved_entropy(options: Options) -> int:
 def calibrated(
     curve: IntegratedLikelihood,
     integrals: tuple[Integral, Integral],
-    reader: ModelReader,
+    request: Request,
     density: Density,
-    simulate: Formula,
     options: Options,
     entropy: int,
 ) -> IntegratedLikelihood:
     """Return the curve with its calibration, given the joint and the prior integral that it was made from."""
     rng, (joint, prior) = stream(entropy, 6), integrals
-    with np.errstate(all="ignore"):
-        statistic, observed, span = _statistic(curve, joint, prior, reader)
-        null = NullModel(simulate, density.to_values, statistic, observed)
-        _place(null, span, joint, rng)
-        stepped = all(layout.mostly_tied(_pilot(null, node, rng)) for node in (0, 1))
-        nodes, each = np.linspace(span[0], span[1], layout.STEPPED_NODES), _STEPPED_EACH
-        if not stepped:
-            on_bound = span == statistic.ends
-            nodes = np.pad(layout.spaced(span, on_bound, layout.NODES), (_AT_A_BOUND - 1) * on_bound, "edge")
-            each = layout.DEFAULT_DATASETS // layout.NODES
-        if (budget := options.max_simulations or np.inf) < (least := len(nodes) * layout.FEWEST_AT_A_NODE):
-            raise ValueError(f"Calibration needs max_simulations of at least {least}. Raise it.")
-        _place(null, nodes, joint, rng)
-    run, simulation = _simulate(null, int(min(each, budget / len(nodes))), options, entropy)
-    if min(simulation.sizes()) < layout.FEWEST_AT_A_NODE:
+    budget = options.max_simulations if options.max_simulations != np.inf else None
+    depth = _DEPTH + np.log(max((budget or 0) / layout.DEFAULT_DATASETS, 1))
+    try:
+        with np.errstate(all="ignore"):
+            _require_time(request.deadline)
+            statistic, observed, span = _statistic(curve, joint, prior, request.reader, depth)
+            null = NullModel(density.to_values, statistic, observed)
+            _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), joint, rng)
+            redrawn = _choose_simulation(null, request, rng)
+            _require_time(request.deadline)
+            nodes, total, stepped = _lay_out(null, span, budget, rng)
+            _require_time(request.deadline)
+            fingerprint = _place_as_saved(null, nodes, joint, options, rng)
+    except (OutOfTimeError, KeyboardInterrupt) as error:
+        out_of_time = isinstance(error, OutOfTimeError)
+        curve.attrs["stop_reason"] = "max_seconds" if out_of_time else "interrupted"
+        why = "max_seconds ran out too soon. Raise it" if out_of_time else "it was interrupted"
+        warn(f"The curve is not calibrated, because {why}. Its intervals and p-values use χ².")
+        return curve
+    each = int(min(total, _MOST_DATASETS) / len(null.nodes))
+    run, simulation = _simulate(null, each, options, entropy, fingerprint, request.deadline)
+    if min(simulation.sizes()) < min(layout.FEWEST_AT_A_NODE, each):
+        curve.attrs["stop_reason"] = run.stop_reason
         warn(f"{layout.stopped_too_soon(run)} Its intervals and p-values use χ².")
         return curve
     curve.attrs["n_simulations"] = run.tally.simulations
     layout.check_failures(samples := simulation.samples())
     span, between = null.nodes[[0, -1]], None if stepped else null.observed_roots
     table = layout.tabulate(curve, statistic.axis, null.nodes, samples, between, span, span == statistic.ends)
-    return layout.finished(curve, table, run)
+    return layout.finished(curve, table, run, redrawn)
+
+
+def _require_time(deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise OutOfTimeError
+
+
+def _choose_simulation(null: NullModel, request: Request, rng: Generator) -> list[str]:
+    """Check that data can be simulated, and tell the `null` model how; return what it draws afresh."""
+    reader, (quantity,) = request.reader, request.quantities
+    middle = null.to_values(np.mean([u for u, _ in null.starts], axis=0, keepdims=True))
+    require_data_of_the_density(reader, middle, "calibrate=True", rng)
+    posterior = null.to_values(np.vstack(null.nuisance))
+    effects = find_effects(reader, quantity, posterior, request.potentials, request.random_effects)
+    require_known(reader, quantity, effects)
+    redrawn = redrawn_effects(reader, quantity, effects, posterior)
+    null.tied = TiedEffects.among(reader, redrawn, posterior)
+    forward = set(redrawn) - set(null.tied.names if null.tied else [])
+    null.simulate = reader.predictive([rv for rv in reader.free if rv.name not in forward])
+    return redrawn
+
+
+def _lay_out(null: NullModel, span: Array, budget: float | None, rng: Generator) -> tuple[Array, float, bool]:
+    """Return the nodes, the number of data sets in all, and whether the p-value has steps."""
+    ends = range(len(null.nodes))
+    if all(layout.mostly_tied(null.datasets(end, 2 * _PILOT, rng)) for end in ends):
+        total = budget or _TIED_DATASETS
+    elif any(null.sample(end, _PILOT, rng).is_lumpy for end in ends):
+        cost = (1 + len(null.statistic.integral.columns)) * max(len(null.observed) / _FEW_OBSERVATIONS, 1)
+        total = budget or max(_LUMPY_DATASETS[1] / cost, _LUMPY_DATASETS[0])
+    else:
+        spare = (budget or np.inf) / layout.FEWEST_AT_A_NODE - layout.NODES
+        on_bound, repeats = span == null.statistic.ends, int(min(_AT_A_BOUND - 1, spare / 2))
+        nodes = np.pad(layout.spaced(span, on_bound, layout.NODES), repeats * on_bound, "edge")
+        return nodes, budget or len(nodes) * layout.DEFAULT_DATASETS / layout.NODES, False
+    return np.linspace(span[0], span[1], layout.stepped_nodes(total)), total, True
+
+
+def _place_as_saved(
+    null: NullModel, nodes: Array, joint: Integral, options: Options, rng: Generator
+) -> dict[str, Any]:
+    """Place the nodes, or those of a checkpoint that holds this calibration; return what a checkpoint must match."""
+    checkpoint = _checkpoint(options, {})
+    if options.checkpoint is None or (state := checkpoint.load()) is None:
+        _place(null, nodes, joint, rng)
+        return {
+            "the data": null.observed,
+            "the curve": null.nodes,
+            "the likelihood": null.observed_roots(null.nodes),
+        }
+
+    # The curve has a Monte Carlo error, and the nodes follow it. So they need only be nearly the same.
+    saved, ends = checkpoint.stored_model, np.array(null.statistic.ends)
+    if not np.array_equal(saved["the data"], null.observed):
+        raise checkpoint.refusal("belongs to another model or other data (the difference is in the data)")
+    nodes = saved["the curve"].clip(*ends)
+    for end in ends:
+        nodes[np.abs(nodes - end) < _BESIDE_BOUND * np.ptp(nodes) / _SAME_ROOT] = end
+    _place(null, nodes, joint, rng)
+    roots = null.observed_roots(null.nodes)
+    if len(roots) < len(nodes) or not np.allclose(
+        roots, saved["the likelihood"], 0, _SAME_ROOT, equal_nan=True
+    ):
+        raise checkpoint.refusal(
+            "belongs to another model or other data (the difference is in the likelihood)"
+        )
+    for node in (0, -1):
+        for old in state.phases["calibration"].batches[node][:1] if state.phases else []:
+            samples = (
+                np.repeat(one.roots, one.counts.astype(int)) for one in (old, null.sample(node, _PILOT, rng))
+            )
+            if stats.ks_2samp(*(x.round(2) for x in samples), nan_policy="omit").pvalue < _SAME_LAW:
+                raise checkpoint.refusal("holds data sets that were simulated with other random effects")
+    return saved
 
 
 def _statistic(
-    curve: IntegratedLikelihood, joint: Integral, prior: Integral, reader: ModelReader
+    curve: IntegratedLikelihood, joint: Integral, prior: Integral, reader: ModelReader, depth: float
 ) -> tuple[SignedRoots, Array, Array]:
     """Return the statistic, the observed data set, and the part of its axis that is to be calibrated."""
-    deep, interval = layout.stretch_within(curve, _DEPTH), layout.stretch_within(curve, INTERVAL_DEPTH)
+    deep, interval = layout.stretch_within(curve, depth), layout.stretch_within(curve, INTERVAL_DEPTH)
     width = float(np.ptp(interval))
     axis = layout.axis_of(curve, width)
     step = float(np.ptp(axis(interval))) / 4
@@ -159,7 +247,7 @@ def _statistic(
     t, logs = t[np.isfinite(logs)], logs[np.isfinite(logs)]
     ends = ends.clip(*axis(joint.levels.scale.inverse(t[[0, -1]])))
 
-    density, observed = read_density_of_any_data(reader)
+    density, observed = read_terms(reader, None, [rv.name for rv in reader.model.observed_RVs])
     own, size = joint.levels.quantity, joint.starts.shape[1]
     quantity = Smooth(lambda u: own.value(u[:, :size]), lambda u: padded(own.gradient(u[:, :size]), u))
     integral = Integral(density, replace(joint.levels, quantity=quantity), joint.columns, joint.starts)
@@ -177,27 +265,17 @@ def _place(null: NullModel, nodes: Array, joint: Integral, rng: Generator) -> No
         null.nuisance = [sampler.conditional_draws(x, _NUISANCE_DRAWS, rng) for x in t[known]]
 
 
-def _pilot(null: NullModel, node: int, rng: Generator) -> Array:
-    try:
-        return null.datasets(min(node, len(null.nodes) - 1), _PILOT, rng)
-    except ValueError as error:
-        raise ValueError(
-            f"calibrate=True simulates data, and that failed: {error.__cause__ or error}. A CustomDist needs "
-            "random= or dist= for it."
-        ) from error
-
-
 def _checkpoint(options: Options, model: dict[str, Any]) -> Checkpoint:
     return Checkpoint(Path(options.checkpoint or ""), {"sampler": "Calibration"}, model, FORMAT, CLASSES)
 
 
-def _simulate(null: Any, each: int, options: Options, entropy: int) -> tuple[Run, NullSimulation]:
+def _simulate(
+    null: Any, each: int, options: Options, entropy: int, fingerprint: dict[str, Any], deadline: float
+) -> tuple[Run, NullSimulation]:
     with Workers(options.cores or 1, options.executor, __name__) as workers, one_blas_thread():
         run = Run(null, options, workers, Progress("Calibrating", options.progressbar), each)
-        run.state.entropy = entropy
+        run.state.entropy, run.deadline = entropy, deadline
         if options.checkpoint is not None:
-            fingerprint = {"the data": null.observed, "the curve": null.nodes}
-            fingerprint["the likelihood"] = null.observed_roots(null.nodes)
             resume(run, _checkpoint(options, fingerprint))
         simulation = run.state.phases.setdefault("calibration", NullSimulation.begin(len(null.nodes)))
         simulation.each, run.state.pending, run.batch_sizes = each, [], simulation.batch_sizes

@@ -18,14 +18,15 @@ from ...results.calibration import Calibration
 from ...results.curve import IntegratedLikelihood, table_of
 from ...samplers.emulation.setup import prepare_training
 from ...samplers.engine.driver import Run
-from ...samplers.engine.options import Options, check_memory
+from ...samplers.engine.options import Options
 from ...samplers.null_simulation import NullTraining
 from ..abc_rounds import AbcRounds
 from ..blur import NOTICEABLE
 from ..emulator_rounds import EmulatorRounds
+from ..random_effects import Effects
 from ..rounds import TiltedRounds
 from . import budgets, layout, null_roots
-from .requirements import redrawn_effects
+from .new_effects import TiedEffects, redrawn_effects
 from .synthetic_ratio import SyntheticRatio, informative
 
 # Of the calibration's simulations, and at most, for an emulator that finds the other parameters in SMC's place.
@@ -52,14 +53,13 @@ class _Guide:
 class SimulatorCalibration:
     """Makes the curve by its `rounds` in the `first` run, and calibrates it. `options` are the user's, for both."""
 
-    def __init__(self, rounds: TiltedRounds, first: Run, options: Options) -> None:
+    def __init__(self, rounds: TiltedRounds, first: Run, options: Options, effects: Effects) -> None:
         self.rounds, self.first, self.options = rounds, first, options
         reader, self.quantity = rounds.marginal.reader, rounds.marginal.quantities[0]
-        self.problem, self.redrawn = reader.problem, redrawn_effects(reader, self.quantity)
+        self.reader, self.problem, self.effects = reader, reader.problem, effects
+        self.redrawn: list[str] = []
+        self.tied: TiedEffects | None = None
         self.warnings: list[str] = []  # of the curve
-        check_memory(
-            budgets.simulations_left(options, 0), self.problem.observed.size + self.problem.prior.size
-        )
 
     def run(self) -> IntegratedLikelihood:
         """Return the curve with its calibration, or with a warning and without one, as it may have been costly."""
@@ -104,12 +104,15 @@ class SimulatorCalibration:
         # SMC that is far from its target would put the other parameters where the data rule them out.
         blurred = by_abc and (self.first.stopped or curve.attrs.get("blur", 0) > NOTICEABLE)
         guide = self._emulated_guide() if blurred else _Guide(curve, np.vstack(sampler.draws))
+        posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
+        self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)
+        self.tied = TiedEffects.among(self.reader, self.redrawn, posterior)
         table, run = self._calibration(guide)
         if blurred and self.warnings:
             preface = "An emulator guided the calibration, but the curve itself and its peak are SMC's:"
             self.warnings = ["\n- ".join([preface, *self.warnings])]
         curve.attrs["nuisance_from"] = "SMC-ABC" if by_abc and not blurred else "emulator"
-        return layout.finished(curve, table, run)
+        return layout.finished(curve, table, run, self.redrawn)
 
     def _spent(self, but_for: str = "") -> int:
         later = [state for title, state in self.first.state.followers.items() if title != but_for]
@@ -180,9 +183,11 @@ class SimulatorCalibration:
 
     def _with_new_effects(self, draws: Array, rng: Generator) -> Array:
         prior = self.problem.prior
-        values = prior.unflatten(draws)
+        values, tied = prior.unflatten(draws), self.tied.names if self.tied else []
+        if self.tied is not None:
+            values = self.tied(values, rng)
         for var in prior.variables:
-            if var.name in self.redrawn:
+            if var.name in self.redrawn and var.name not in tied:
                 values[var.name] = var.draw(rng, len(draws), values)
         return prior.flatten(values)
 

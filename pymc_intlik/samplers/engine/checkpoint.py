@@ -26,6 +26,9 @@ class Checkpoint:
     model: dict[str, Any]
     format: Format
     classes: dict[str, type]  # only these are ever built from a file
+    stored_model: dict[str, Any] = dataclasses.field(
+        default_factory=dict
+    )  # the file's own, once it is loaded
 
     def save(self, state: RunState) -> None:
         """Replace the file in one step, so that a kill leaves either the old state or the new."""
@@ -62,6 +65,7 @@ class Checkpoint:
             model, settings, state = content["model"], content["settings"], content["state"]
         except (KeyError, TypeError) as error:
             raise self.refusal("is damaged") from error
+        self.stored_model = model
         if parts := self.model and changed_parts(model, self.model):
             raise self.refusal(f"belongs to another model or other data (the difference is in {parts[0]})")
         for name in differences(settings, self.settings):

@@ -1,0 +1,118 @@
+"""What was asked of `fit_likelihood`, and the checks, before any costly work, that its route can honour that."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils.errors import warn
+from ..estimator.inputs import read_bounds, read_pair_labels
+from ..model import nuts
+from ..model.reader import ModelReader
+from ..problem.quantity import Quantity
+from ..samplers.engine.options import Options, Tolerance, check_memory, check_tolerance
+from .potential_roles import Potentials
+
+DEFAULT_DEPTH = 4
+MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
+# Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
+_RESERVED = ("model", "step", "trace", "var_names", "return_inferencedata", "discard_tuned_samples")
+_OWN_ARGUMENTS = ("draws", "chains", "random_seed")
+# Options that a model with a density has no use for, and those that only its calibration uses.
+_FOR_SIMULATORS = ("summaries", "adjust", "on_error", "simulation_timeout")
+_FOR_SIMULATIONS = ("executor", "checkpoint", "max_simulations")
+
+
+@dataclass
+class Request:
+    """What was asked of `fit_likelihood`, whatever the route."""
+
+    reader: ModelReader
+    quantities: list[Quantity]
+    potentials: Potentials
+    depth: float
+    draws: int
+    chains: int
+    bounds: Any
+    calibrate: bool
+    random_effects: list[str] | None
+    deadline: float  # on the clock of time.monotonic
+
+
+def check_sample_kwargs(given: Any) -> dict[str, Any]:
+    """Return the arguments for `pm.sample`, after refusing those that the rounds must set themselves."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError(f'sample_kwargs must be a dict such as {{"target_accept": 0.95}}, not {given!r}.')
+    given = dict(given or {})
+    if own := [name for name in _OWN_ARGUMENTS if name in given]:
+        raise ValueError(f"Pass {own} to fit_likelihood itself, not in sample_kwargs.")
+    if reserved := [name for name in _RESERVED if name in given]:
+        raise ValueError(
+            f"sample_kwargs cannot set {reserved}, as each round samples its own copy of the model. Leave them out, "
+            "or call pm.sample yourself and pass the trace to integrated_likelihood."
+        )
+    nuts.check_arguments(given)
+    return given
+
+
+def check_request(
+    request: Request, sampler: str | None, tolerance: Tolerance, options: Options, sample_kwargs: dict
+) -> None:
+    """Refuse what the route cannot do, and warn of options that it has no use for."""
+    reader, quantities = request.reader, request.quantities
+    check_tolerance(tolerance)
+    if len(quantities) == 1:
+        read_bounds(request.bounds, quantities[0].name)
+    else:
+        read_pair_labels([quantity.name for quantity in quantities], request.bounds)
+        if request.depth != DEFAULT_DEPTH:
+            warn(
+                "Two quantities are sampled once, with no tilt, so depth has no effect. Raise `draws` instead."
+            )
+    if request.random_effects is not None and not request.calibrate:
+        warn("random_effects has no effect without calibrate=True, as the curve is the same. Leave it out.")
+    if sample_kwargs and (reader.simulated or sampler == "importance"):
+        raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")
+    if reader.simulated:
+        _check_with_simulator(sampler, tolerance, options)
+    else:
+        _check_with_density(request, sampler, tolerance, options, sample_kwargs)
+
+
+def _check_with_simulator(sampler: str | None, tolerance: Tolerance, options: Options) -> None:
+    if sampler in ("importance", "nuts"):
+        raise ValueError(
+            f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'
+        )
+    unused = ["adjust"] * bool(options.adjust) + ["tolerance"] * (tolerance is not None)
+    if sampler == "emulator" and unused:
+        raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
+
+
+def _check_with_density(
+    request: Request, sampler: str | None, tolerance: Tolerance, options: Options, sample_kwargs: dict
+) -> None:
+    reader = request.reader
+    if sampler in ("smc", "emulator"):
+        raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
+    reader.require_all_data()
+    size = sum(int(np.prod(reader.shapes[name])) for name in reader.names)
+    check_memory(MOST_HELD * request.draws * request.chains, size)
+
+    names = _FOR_SIMULATORS + (() if request.calibrate else _FOR_SIMULATIONS)
+    unused = [name for name in names if getattr(options, name) not in (None, False, getattr(Options(), name))]
+    unused += ["tolerance"] * (tolerance is not None) + ["sample_kwargs"] * bool(
+        sample_kwargs and request.calibrate
+    )
+    if unused:
+        warn(
+            f"The model has no Simulator, so its density is used and {unused} have no effect. Leave them out."
+        )
+    if sampler == "importance" and not request.calibrate and (options.cores or 1) > 1:
+        warn("Importance sampling uses one core, so cores has no effect. Leave it out.")
+    if np.isfinite(request.deadline) and not nuts.can_be_stopped(sample_kwargs):
+        warn(
+            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} cannot be stopped, so max_seconds is checked only "
+            "between its rounds. Leave out one of the two."
+        )
