@@ -106,4 +106,5 @@ def smoothed(
     for bound in np.unique(nodes[inner == 0]):
         weights[at == bound] = sizes * (nodes == bound) / sizes[nodes == bound].sum()
     shares = np.einsum("ig,gai->ai", weights, np.array([sample.shares(observed) for sample in samples]))
+    # A fit can pass 0 only where it is below what the simulations resolve, and there it is reported as a bound.
     return shares.clip(0, 1), 1 / (weights**2 @ (1 / sizes))

@@ -1,4 +1,8 @@
-"""The signed root of the likelihood ratio for many data sets at once, by Laplace's approximation."""
+"""The signed root of the likelihood ratio for many data sets at once, by Laplace's approximation.
+
+A search that ends early, at an end of the axis or after its last point, makes a root too small. The observed data get
+the same search, so the test keeps its level. A height that is unknown at the null value gives NaN, which is counted.
+"""
 
 from dataclasses import dataclass
 

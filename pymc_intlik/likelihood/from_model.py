@@ -29,7 +29,7 @@ from .calibration.with_simulator import SimulatorCalibration
 from .emulator_rounds import EmulatorRounds
 from .marginal_prior import MarginalPrior
 from .ordinary import fit_ordinary
-from .potential_roles import Potentials
+from .potential_roles import Potentials, potential_roles
 from .random_effects import check_names
 from .request import DEFAULT_DEPTH, MOST_HELD, Request, check_request, check_sample_kwargs
 from .rounds import TiltedRounds
@@ -143,6 +143,7 @@ def fit_likelihood(
             named,
             deadline,
         )
+        potential_roles(reader, potentials)  # which refuses an unknown role or name
         if calibrate:
             require_calibratable(reader, quantities, potentials)
         check_request(request, sampler, tolerance, settings, sample_kwargs)

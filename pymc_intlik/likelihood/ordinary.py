@@ -7,12 +7,11 @@ from ..integration.integral import UnsuitableError
 from ..samplers.engine.options import Options
 from .by_importance import curve_by_importance
 from .calibration.budgets import LEAST_WITH_DENSITY, check_budget
-from .calibration.requirements import INSTEAD
 from .calibration.with_density import calibrated, saved_entropy
 from .density_prior import DensityOfQuantity
 from .nuts_rounds import NutsRounds
 from .prior_choice import prior_of
-from .request import Request
+from .request import INSTEAD, Request
 from .rounds import DEFAULT_DRAWS, TiltedRounds
 
 

@@ -15,6 +15,7 @@ from ..samplers.engine.options import Options, Tolerance, check_memory, check_to
 from .potential_roles import Potentials
 
 DEFAULT_DEPTH = 4
+INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
 MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
 _RESERVED = ("model", "step", "trace", "var_names", "return_inferencedata", "discard_tuned_samples")
@@ -96,6 +97,8 @@ def _check_with_density(
     reader = request.reader
     if sampler in ("smc", "emulator"):
         raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
+    if sampler == "nuts" and request.calibrate:
+        raise ValueError(f'calibrate=True needs the importance route, not sampler="nuts". {INSTEAD}')
     reader.require_all_data()
     size = sum(int(np.prod(reader.shapes[name])) for name in reader.names)
     check_memory(MOST_HELD * request.draws * request.chains, size)

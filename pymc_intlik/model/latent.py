@@ -63,7 +63,9 @@ def read_influence(reader: ModelReader, data_terms: list[Variable]) -> Callable[
     @unreadable_if_it_fails()
     def influence(draw: Values, n: int) -> Values:
         frequencies, parts = np.random.default_rng(0).uniform(0, _FREQUENCIES, n), []
-        step = max(_CHUNK_NUMBERS // slopes.plan(1, [frequencies[:1], *map(draw.get, reader.names)]).width, 1)
+        step = max(
+            _CHUNK_NUMBERS // slopes.plan(1, [frequencies[:1], *(draw[k] for k in reader.names)]).width, 1
+        )
         for chunk in np.split(frequencies, range(step, n, step)):
             parts.append(
                 slopes(len(chunk), chunk, *(np.repeat(draw[k], len(chunk), 0) for k in reader.names))

@@ -28,7 +28,7 @@ from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors,
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MORE_DATASETS = "To go further, raise max_simulations."
+_MORE_DATASETS = "To go further, raise max_simulations and `depth`."
 
 
 class IntegratedLikelihood(Result):
@@ -533,7 +533,7 @@ def _doubts_of_a_product(factors: list[IntegratedLikelihood]) -> dict[str, Any]:
 
 
 def _beyond_calibration(subject: str) -> str:
-    remedy = "Ask for a lower level, or raise max_simulations."
+    remedy = "Ask for a lower level, or raise max_simulations and `depth`."
     return f"{subject} is open (NaN), as it reaches beyond what was simulated. {remedy}"
 
 

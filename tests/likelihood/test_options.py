@@ -311,7 +311,7 @@ def test_what_a_route_can_use_is_honoured(route, option, monkeypatch, tmp_path, 
         value, key, note = NOTED[option]
         assert fit(route, **{option: value})[0].attrs[key] == note
     elif option in CHANGED:
-        value = 150 if option == "draws" and "importance" not in route else CHANGED[option]
+        value = 60 if option == "draws" and "importance" not in route else CHANGED[option]
         value = 40 if option == "chains" and "importance" in route else value
         assert not same(fit(route, **{option: value})[0], plain(route))
     else:

@@ -53,6 +53,7 @@ def simulations_left(options: Options, spent: int) -> int:
 
 def for_calibration(options: Options, first: Run, simulations: int) -> Options:
     """Return the options for a later run, which has the time that is left since the `first` began."""
+    # With no time left, the run stops at once and says so.
     seconds = options.max_seconds and max(first.started + options.max_seconds - time.monotonic(), 1e-9)
     budgets: dict[str, Any] = {"max_simulations": simulations, "max_seconds": seconds}
     return _CalibrationOptions(**vars(options) | budgets)

@@ -123,7 +123,8 @@ def tabulate(
         x = np.concatenate([span[:1], nodes, span[1:]])
         between = np.interp(np.linspace(0, len(x) - 1, _GRID_POINTS), np.arange(len(x)), x)
         x = np.union1d(between, axis(np.array(curve.mle)).clip(*span))
-        shares, sizes = smoothed(samples, nodes, x, observed_roots(x), least_degree)
+        known = np.isfinite(roots := observed_roots(x))  # a fit that fails between nodes is only left out
+        shares, sizes = smoothed(samples, nodes, x, np.interp(x, x[known], roots[known]), least_degree)
     grid, table = axis.inverse(x), table_of(curve)
     for end in (0, -1):  # the value beside a bound stands for it
         if on_bound[end] and table.grid[end] == curve.bounds[end]:

@@ -122,7 +122,9 @@ class TiedEffects:
         )
         normals = rng.standard_normal((n, _CANDIDATES, len(columns)))
         candidates = modes.x[:, None] + normals @ modes.root.mT
-        logs = self.log_prior.value(points(np.vstack(candidates), np.repeat(np.arange(n), _CANDIDATES)))
+        logs = self.log_prior.value(
+            points(candidates.reshape(-1, len(columns)), np.repeat(np.arange(n), _CANDIDATES))
+        )
         logs = np.where(np.isfinite(logs), logs, -np.inf).reshape(n, -1) + np.sum(normals**2, axis=2) / 2
         effective = 1 / np.sum(special.softmax(logs, axis=1) ** 2, axis=1)
         if self.coordinates.discrete[columns].any() or not effective.mean() > _LEAST_EFFECTIVE * _CANDIDATES:

@@ -84,7 +84,7 @@ def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood, axis: Scal
     own = np.sqrt(-2 * np.minimum(curve.log_likelihood(ends), 0)) * np.sign(curve.mle - ends)
     share = np.diff(found.observed(axis(ends)))[0] / np.diff(own)[0]
     remedy = f"Give sum_stat a few smooth summaries, such as an estimate of {curve.name!r} and of its error."
-    if share < _USELESS:
+    if not share >= _USELESS:  # or it is NaN
         raise layout.CannotCalibrateError(
             f"The curve cannot be calibrated, as no regression of the summaries reproduces it. {remedy}"
         )

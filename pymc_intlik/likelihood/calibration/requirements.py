@@ -11,12 +11,11 @@ from ...problem.quantity import Quantity
 from ...samplers.engine.options import Options, check_memory
 from ..potential_roles import Potentials, require_simulable
 from ..random_effects import Effects, find_effects
-from ..request import Request
+from ..request import INSTEAD, Request
 from .budgets import simulations_left
 from .new_effects import TiedEffects, redrawn_effects, require_known
 
 _EXAMINED_DRAWS = 500  # which show the constraints of a variable of up to half as many elements
-INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
 
 
 def require_calibratable(reader: ModelReader, quantities: list[Quantity], potentials: Potentials) -> None:

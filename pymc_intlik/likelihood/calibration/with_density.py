@@ -114,7 +114,7 @@ def calibrated(
     """Return the curve with its calibration, given the joint and the prior integral that it was made from."""
     rng, (joint, prior) = stream(entropy, 6), integrals
     budget = options.max_simulations if options.max_simulations != np.inf else None
-    depth = _DEPTH + np.log(max((budget or 0) / layout.DEFAULT_DATASETS, 1))
+    depth = max(_DEPTH + np.log(max((budget or 0) / layout.DEFAULT_DATASETS, 1)), request.depth)
     try:
         with np.errstate(all="ignore"):
             _require_time(request.deadline)
@@ -222,7 +222,10 @@ def _place_as_saved(
 def _statistic(
     curve: IntegratedLikelihood, joint: Integral, prior: Integral, reader: ModelReader, depth: float
 ) -> tuple[SignedRoots, Array, Array]:
-    """Return the statistic, the observed data set, and the part of its axis that is to be calibrated."""
+    """Return the statistic, the observed data set, and the part of its axis that is to be calibrated.
+
+    Wherever that part is cut short, an interval that reaches beyond it is left open, with a warning.
+    """
     deep, interval = layout.stretch_within(curve, depth), layout.stretch_within(curve, INTERVAL_DEPTH)
     width = float(np.ptp(interval))
     axis = layout.axis_of(curve, width)

@@ -19,11 +19,13 @@ from ...results.curve import IntegratedLikelihood, table_of
 from ...samplers.emulation.setup import prepare_training
 from ...samplers.engine.driver import Run
 from ...samplers.engine.options import Options
+from ...samplers.engine.reporting import report_failures
 from ...samplers.null_simulation import NullTraining
 from ..abc_rounds import AbcRounds
 from ..blur import NOTICEABLE
 from ..emulator_rounds import EmulatorRounds
 from ..random_effects import Effects
+from ..request import DEFAULT_DEPTH
 from ..rounds import TiltedRounds
 from . import budgets, layout, null_roots
 from .new_effects import TiedEffects, redrawn_effects
@@ -31,7 +33,7 @@ from .synthetic_ratio import SyntheticRatio, informative
 
 # Of the calibration's simulations, and at most, for an emulator that finds the other parameters in SMC's place.
 _GUIDE_SHARE, _MOST_FOR_GUIDE = 0.3, 10_000
-_DEPTH = 6.5  # log units down the curve; simulations are too few for the p-values beyond
+_FURTHER = 2.5  # log units beyond the depth asked for, as a calibrated interval can be that much wider
 # Of the p-values' smoother. The statistic's own regressions have already flattened what a cubic would show, but
 # their error remains.
 _LEAST_DEGREE = 3
@@ -149,7 +151,7 @@ class SimulatorCalibration:
     def _calibration(self, guide: _Guide) -> tuple[Calibration, Run]:
         curve, psi = guide.curve, self._evaluate(guide.draws)
         axis = layout.axis_of(curve, float(np.ptp(layout.stretch_within(curve, INTERVAL_DEPTH))))
-        span = axis(_span(curve, psi))
+        span = axis(_span(curve, psi, max(self.rounds.depth, DEFAULT_DEPTH) + _FURTHER))
         on_bound = span == axis(np.array(curve.bounds))
 
         run = self._follower(
@@ -160,6 +162,8 @@ class SimulatorCalibration:
         with run.progress:
             training = run.drive("null", NullTraining.begin(self.problem, False))
             run.show_end()
+        if not self.first.tally.failed:  # or it has been said
+            report_failures(run)
         # The curve is conditioned on the simulator's success, and so is the test.
         rows = np.flatnonzero(np.isfinite(training.summaries[: training.done, 0]))
         if len(rows) < _FEWEST_DATASETS:
@@ -223,6 +227,7 @@ class SimulatorCalibration:
         prior = self.problem.prior
         values = prior.draw(rng, _PRIOR_DRAWS)
         own = self.quantity.evaluate(values)
+        # Draws of the prior for which the quantity is undefined come last.
         outside = np.nan_to_num(np.abs(own - own.clip(psi.min(), psi.max())), nan=np.inf)
         near = prior.flatten(take(values, outside <= np.sort(outside)[_FEWEST_PRIOR_DRAWS]))
         middle = draws[np.argsort(psi)[len(psi) // 2]]
@@ -236,9 +241,9 @@ class SimulatorCalibration:
         return [push_out(here[steady]), push_out(under_prior[steady]), close_up]
 
 
-def _span(curve: IntegratedLikelihood, psi: Array) -> Array:
+def _span(curve: IntegratedLikelihood, psi: Array, depth: float) -> Array:
     """Return the stretch to calibrate. Where the curve ends high, it goes on as far as the draws do."""
-    span, table = layout.stretch_within(curve, _DEPTH), table_of(curve)
+    span, table = layout.stretch_within(curve, depth), table_of(curve)
     distinct = np.unique(psi)
     drawn = distinct[[min(_OUTERMOST, len(distinct) // 4), -1 - min(_OUTERMOST, len(distinct) // 4)]]
     reaches_bound = (span == curve.bounds) & table.resolved[[0, -1]]
