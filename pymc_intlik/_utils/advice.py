@@ -62,7 +62,7 @@ FROM_MODEL = replace(
     FROM_TRACE_AND_MODEL,
     more_prior=_WITH_MODEL,
     more_draws="Raise `draws`, and the budget if there is one.",
-    stuck="Raise `draws`. If NUTS diverges too, follow the advice about that first.",
+    stuck='Under NUTS, pass sample_kwargs={"target_accept": 0.99, "tune": 2000}. Under ABC, raise `draws`.',
     further="To go further, raise `depth`, and the budget if there is one.",
     emulator=_EMULATOR.format('fit_likelihood(sampler="emulator")'),
 )

@@ -1,5 +1,6 @@
 """Rounds of `fit_likelihood` by the emulator: first of simulations along the curve, then of draws from the fit."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ _FOCUS_DRAWS, _MOST_FOCUS_STEPS = 3000, 2  # for the rough curve that says where
 _FOCUS_POWER = 0.2  # of the curve, that simulations follow: its ends need nearly as many as its peak
 _SPARE_DEPTH = 1.0  # log units, as the rough curve can be so much too narrow
 _MORE_DRAWS = 5  # times those asked for, so that their noise is small beside the emulator's error
+_LEAST_SECONDS = (
+    5.0  # for the rounds of draws, whatever the deadline, as the simulations are little use without them
+)
 
 
 class EmulatorRounds:
@@ -30,7 +34,6 @@ class EmulatorRounds:
     power = 0.1  # a draw costs the same at any depth, but the deepest ones are the least certain
     error_goal = np.inf  # more draws would not lower the emulator's error
     tilted_share = 1.0
-    stopped = ""
 
     def __init__(self, run: Run, marginal: MarginalPrior, depth: float, bounds: Any) -> None:
         self.run, self.marginal, self.depth, self.bounds = run, marginal, depth, bounds
@@ -41,6 +44,12 @@ class EmulatorRounds:
             run.focus = self._focus
         self.training, self.fitted = train(run)
         self.evidence = gather_evidence(self.fitted, run.side_rng(8))
+        self.deadline = max(run.deadline, time.monotonic() + _LEAST_SECONDS)
+
+    @property
+    def stopped(self) -> str:
+        """Why no more rounds are possible; empty if they are."""
+        return "max_seconds ran out" if time.monotonic() > self.deadline else ""
 
     def adopt(self, number: int, tilt: Tilt) -> Tilt:
         """Return the tilt as it is, as these draws are not kept in a checkpoint."""

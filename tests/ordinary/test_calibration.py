@@ -11,7 +11,7 @@ from pymc_intlik.estimator import tail_shares
 from pymc_intlik.estimator.table import Estimate, Table
 from pymc_intlik.likelihood.calibration import layout
 from pymc_intlik.results.calibration import Calibration
-from tests.harness import QUIET, Z
+from tests.harness import QUIET, Z, said
 
 FOUR = np.array([1.0, 2.5, -0.5, 4.0])
 
@@ -220,8 +220,9 @@ def test_budget_checkpoint_and_workers(tmp_path):
 
 
 def test_with_no_time_the_curve_is_kept():
-    with pytest.warns(il.IntLikWarning, match="not calibrated"):
-        assert "calibration" not in fit("mean", four_values(), max_seconds=1e-3).attrs
+    curve, messages = said(fit, "mean", four_values(), max_seconds=1e-3)
+    assert "calibration" not in curve.attrs
+    assert "not calibrated" in messages[-1]
 
 
 def test_refusals():

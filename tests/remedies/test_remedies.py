@@ -18,12 +18,18 @@ PACKAGE = Path(il.__file__).parent
 # Every `warn` call whose "path function warn(argument)" starts with one of these needs a row.
 COVERED = (
     "_utils/",
-    "diagnostics/pilot.py",
-    "diagnostics/tolerances.py",
+    "diagnostics/",
     "estimator/",
     "likelihood/abc_rounds.py",
     "likelihood/blur.py",
+    "likelihood/calibration/layout.py",
+    "likelihood/calibration/requirements.py",
+    "likelihood/calibration/with_density.py",
+    "likelihood/calibration/with_simulator.py run warn(f'",
+    "likelihood/from_model.py",
     "likelihood/from_trace.py",
+    "likelihood/nuts_rounds.py",
+    "likelihood/request.py",
     "likelihood/marginal_prior.py",
     "likelihood/rounds.py",
     "likelihood/trace_check.py",
@@ -31,9 +37,7 @@ COVERED = (
     "model/reader.py",
     "problem/trial_runs.py",
     "results/base.py",
-    "results/curve.py interval",
-    "results/curve.py limit warn(message)",
-    "results/curve.py regions",
+    "results/curve.py",
     "results/intervals.py",
     "results/model_term.py",
     "results/surface.py",
@@ -130,7 +134,5 @@ def test_every_sentence_of_advice_is_followed():
     contexts = advice.FROM_DRAWS, advice.FROM_TRACE, advice.FROM_TRACE_AND_MODEL, advice.FROM_MODEL
     in_errors_only = ("discrete", "continuous")
     sentences = {text for one in contexts for key, text in asdict(one).items() if key not in in_errors_only}
-    # These two are for a model that NUTS samples, or whose curve `fit_likelihood` could not extend.
-    sentences -= {advice.FROM_MODEL.stuck, advice.FROM_MODEL.further}
     followed = [remedy.words for row in ROWS for remedy in row.remedies]
     assert not [text for text in sentences if not any(words in text for words in followed)]

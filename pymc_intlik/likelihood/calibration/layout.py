@@ -139,8 +139,11 @@ def tabulate(
 
 def stopped_too_soon(run: Run) -> CannotCalibrateError:
     """Return the error for a run that has too few data sets."""
-    why = f"{run.stop_detail} too soon" if run.stopped else "too few simulations succeeded"
-    return CannotCalibrateError(f"The curve is not calibrated, because {why}.")
+    if run.stopped:
+        return CannotCalibrateError(
+            f"The curve is not calibrated, because {run.stop_detail} too soon. Allow more time."
+        )
+    return CannotCalibrateError("The curve is not calibrated, because too few simulations succeeded.")
 
 
 def finished(

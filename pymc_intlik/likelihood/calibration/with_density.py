@@ -129,8 +129,10 @@ def calibrated(
     except (OutOfTimeError, KeyboardInterrupt) as error:
         out_of_time = isinstance(error, OutOfTimeError)
         curve.attrs["stop_reason"] = "max_seconds" if out_of_time else "interrupted"
-        why = "max_seconds ran out too soon. Raise it" if out_of_time else "it was interrupted"
-        warn(f"The curve is not calibrated, because {why}. Its intervals and p-values use χ².")
+        why = "max_seconds ran out" if out_of_time else "it was interrupted"
+        warn(
+            f"The curve is not calibrated, because {why} too soon. Allow more time. Its intervals and p-values use χ²."
+        )
         return curve
     each = int(min(total, _MOST_DATASETS) / len(null.nodes))
     run, simulation = _simulate(null, each, options, entropy, fingerprint, request.deadline)
