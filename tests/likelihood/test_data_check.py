@@ -16,7 +16,7 @@ W = np.array([4, 4, 1, 4, 4, 2, 2, 3, 3, 2, 1, 4, 3, 1, 4, 3, 1, 3, 3, 1])
 X = np.linspace(-1, 1, 20)
 
 
-def weighted(weights, mean, drawn=pm.Normal):
+def with_weights(weights, mean, drawn=pm.Normal):
     def logp(y, mean):
         return weights * pm.logp(pm.Normal.dist(mean, 1), y)
 
@@ -26,17 +26,17 @@ def weighted(weights, mean, drawn=pm.Normal):
 
 
 WRONG = {
-    "weights": lambda a: weighted(W, a * X),
-    "weights with mean 1": lambda a: weighted(W / W.mean(), a * X),
-    "a small power": lambda a: weighted(0.85, a),
-    "one group of ten": lambda a: weighted(1 + (X < -0.8), a + pm.Normal("b", shape=10).repeat(2)),
-    "tiny units": lambda a: weighted(2, 1e12 * a),
-    "another law": lambda a: weighted(1, a, pm.Logistic),
-    "another centre": lambda a: weighted(1, a, pm.Gumbel),
+    "weights": lambda a: with_weights(W, a * X),
+    "weights with mean 1": lambda a: with_weights(W / W.mean(), a * X),
+    "a small power": lambda a: with_weights(0.85, a),
+    "one group of ten": lambda a: with_weights(1 + (X < -0.8), a + pm.Normal("b", shape=10).repeat(2)),
+    "tiny units": lambda a: with_weights(2, 1e12 * a),
+    "another law": lambda a: with_weights(1, a, pm.Logistic),
+    "another centre": lambda a: with_weights(1, a, pm.Gumbel),
     "total_size": lambda a: pm.Normal("y", a, observed=Y, total_size=50),
 }
 RIGHT = {
-    "weights of 1": lambda a: weighted(1, 1e-12 * a),
+    "weights of 1": lambda a: with_weights(1, 1e-12 * a),
     "an edge": lambda a: pm.Uniform("y", 0, 9 + a**2, observed=Y),
     "censored": lambda a: pm.Censored("y", pm.Exponential.dist(pm.math.exp(a)), None, 8, observed=Y),
     "truncated": lambda a: pm.TruncatedNormal("y", a, pm.HalfNormal("sd"), lower=0, observed=Y),

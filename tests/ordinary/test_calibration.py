@@ -135,7 +135,8 @@ def test_data_sets_with_no_event_make_steps_that_are_not_smoothed_away(monkeypat
     curve = fit("log_mean", censored(), max_simulations=150_000)
     assert largest_z(curve, values, exact) < Z
     upper = curve.summary().loc["upper"]
-    assert abs(upper["estimate"] - 3.75) < Z * upper["mc_error"] < 0.3
+    assert abs(upper["estimate"] - 3.75) < Z * upper["mc_error"]
+    assert upper["mc_error"] < 0.05 * np.ptp(curve.interval())
 
     # The nodes' own data sets show the fault too, and without either check the harness does.
     monkeypatch.setattr(tail_shares.NullSample, "is_lumpy", False)
@@ -148,10 +149,16 @@ def test_data_sets_with_no_event_make_steps_that_are_not_smoothed_away(monkeypat
 def test_single_trials_are_calibrated_as_their_total_is():
     with pm.Model() as model:
         pm.Bernoulli("y", pm.Beta("p", 1, 1), observed=np.arange(20) < 6)
-    values, totals = np.array([0.1, 0.45, 0.52]), np.arange(21)[:, None]
-    ratios = stats.binom.logpmf(totals, 20, totals / 20) - stats.binom.logpmf(totals, 20, values)
-    exact = np.sum(stats.binom.pmf(totals, 20, values) * (ratios >= ratios[6]), axis=0)
-    assert largest_z(fit("p", model, max_simulations=60_000), values, exact) < Z
+    curve, totals = fit("p", model, max_simulations=60_000), np.arange(21)[:, None]
+    nodes, size = curve.to_dataset()["null"].values, curve.to_dataset()["null_size"].values.min()
+    for value in np.linspace(0.08, 0.62, 28):
+        # Across a gap between two nodes, the larger p-value may hold.
+        gap = np.diff(nodes)[np.abs(nodes[1:] - value) < 0.03].max()
+        near = value + gap * np.linspace(-1, 1, 21)
+        ratios = stats.binom.logpmf(totals, 20, totals / 20) - stats.binom.logpmf(totals, 20, near)
+        exact = np.sum(stats.binom.pmf(totals, 20, near) * (ratios >= ratios[6]), axis=0)
+        error = Z * np.sqrt(max(exact * (1 - exact)).clip(0) / size) + 1e-9
+        assert exact[10] - error <= said(curve.p_value, value)[0] <= exact.max() + error
 
 
 @pytest.mark.slow
