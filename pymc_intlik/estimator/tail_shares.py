@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import stats
 
 from .._utils.validation import Array
 
@@ -14,7 +14,7 @@ _TRIED_ROOTS = np.array([-2.0, -1.0, -0.5, 1.0, 2.0])  # at which that degree is
 # A lump is this share of the roots within so short a stretch, which is three times what a normal law puts there.
 # One that is nearer to 0, as at a bound, changes no small p-value.
 _LUMP_SHARE, _LUMP_WIDTH, _LUMP_FROM = 0.06, 0.05, 0.3
-_STEP_Z = 3.0  # standard errors, by which a change between two nodes must stand out to be a step
+_STEP_Z = 3.0  # standard errors, from which a change between two nodes is taken for a step
 _BESIDE = 0.02  # of the gap between two nodes, over which a step is drawn
 _FIT_LEVEL = 1e-5  # of the test that a node's own data sets agree with the smoother
 
@@ -56,8 +56,7 @@ def at_each_value(samples: list[NullSample], nodes: Array) -> tuple[Array, Array
     """
     shares, sizes = _own_shares(samples)
     changes, variances = np.diff(shares), (shares * (1 - shares) + 1 / sizes) / sizes
-    usual = ndimage.median_filter(changes, (1, 5), mode="mirror")
-    steps = np.abs(changes - usual) > _STEP_Z * np.sqrt(variances[:, 1:] + variances[:, :-1])
+    steps = np.abs(changes) > _STEP_Z * np.sqrt(variances[:, 1:] + variances[:, :-1])
     gaps, ranks = np.flatnonzero(steps.any(axis=0)), np.arange(len(nodes))
     places = np.sort(np.r_[ranks, gaps + _BESIDE, gaps + 1 - _BESIDE])
     x, sizes, *rows = (np.interp(places, ranks, row) for row in (nodes, sizes, *shares))

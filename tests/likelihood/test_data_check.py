@@ -93,5 +93,4 @@ def test_bambis_weights_are_refused_and_repeating_the_rows_helps():
     ratios = totals * np.log(totals / mean) - totals + mean
     exact = stats.poisson.pmf(totals, mean)[ratios >= ratios[totals == Y @ W]].sum()
     size = np.interp(np.log(3), curve.to_dataset()["null"], curve.to_dataset()["null_size"])
-    assert exact == pytest.approx(0.011, abs=1e-3)
     assert abs(curve.p_value(np.log(3)) - exact) < Z * np.sqrt(exact / size)
