@@ -15,7 +15,7 @@ _TRIED_ROOTS = np.array([-2.0, -1.0, -0.5, 1.0, 2.0])  # at which that degree is
 # One that is nearer to 0, as at a bound, changes no small p-value.
 _LUMP_SHARE, _LUMP_WIDTH, _LUMP_FROM = 0.06, 0.05, 0.3
 _STEP_Z = 3.0  # standard errors, from which a change between two nodes is taken for a step
-_BESIDE = 0.02  # of the gap between two nodes, over which a step is drawn
+STEP_WIDTH = 0.02  # of the gap between two nodes, over which a step is drawn
 _FIT_LEVEL = 1e-5  # of the test that a node's own data sets agree with the smoother
 
 
@@ -58,7 +58,7 @@ def at_each_value(samples: list[NullSample], nodes: Array) -> tuple[Array, Array
     changes, variances = np.diff(shares), (shares * (1 - shares) + 1 / sizes) / sizes
     steps = np.abs(changes) > _STEP_Z * np.sqrt(variances[:, 1:] + variances[:, :-1])
     gaps, ranks = np.flatnonzero(steps.any(axis=0)), np.arange(len(nodes))
-    places = np.sort(np.r_[ranks, gaps + _BESIDE, gaps + 1 - _BESIDE])
+    places = np.sort(np.r_[ranks, gaps + STEP_WIDTH, gaps + 1 - STEP_WIDTH])
     x, sizes, *rows = (np.interp(places, ranks, row) for row in (nodes, sizes, *shares))
     higher = np.where(steps, np.maximum(shares[:, 1:], shares[:, :-1]), 0)
     between, found = places % 1 > 0, np.array(rows)

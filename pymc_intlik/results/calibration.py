@@ -8,7 +8,7 @@ from scipy import special
 
 from .._utils.validation import Array, Bounds
 from ..estimator.table import Table
-from ..estimator.tail_shares import ALTERNATIVES
+from ..estimator.tail_shares import ALTERNATIVES, STEP_WIDTH
 
 _FEWEST_BEYOND = 5  # simulated data sets in a tail; with fewer, its share is only a bound
 
@@ -68,6 +68,14 @@ class Calibration:
             p = np.interp(inside, self.grid, self.p_values[row])
         too_small = np.interp(inside, self.grid, self._without_holes[row] - self.p_values[row]) < 0
         return p, ~np.isnan(x) & ((inside != x) | too_small)
+
+    def step_error(self, x: float) -> float:
+        """Return half the gap between two nodes, if `x` is on a step that could lie anywhere in that gap; else 0."""
+        widths, index = np.diff(self.grid), int(np.searchsorted(self.grid, x))
+        if not 0 < index < len(self.grid):
+            return 0.0
+        gap = widths[max(index - 2, 0) : index + 1].max()
+        return float(gap / 2) if widths[index - 1] < 2 * STEP_WIDTH * gap else 0.0
 
     def limit(self, level: float, side: str, bounds: Bounds) -> float:
         """Return where the one-sided p-value falls to ``1 - level``; NaN if that is beyond the simulations."""

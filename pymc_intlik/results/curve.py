@@ -400,6 +400,7 @@ class IntegratedLikelihood(Result):
         errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
         if self._calibration is not None:
             errors[1:] = intervals.errors_of(self._confidence, intervals.depth_of(level, None))[1:]
+            errors[1:] = np.hypot(errors[1:], [self._calibration.step_error(end) for end in estimates[1:]])
         errors[np.isnan(estimates)] = np.nan
         if precision is None:
             width = np.ptp(np.where(np.isnan(estimates[1:]), self.trusted_range, estimates[1:]))

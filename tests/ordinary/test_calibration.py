@@ -94,9 +94,10 @@ def test_feldman_and_cousins():
     with pm.Model() as model:
         pm.Poisson("events", pm.HalfFlat("signal") + 3, observed=6)
     curve = fit("signal", model, max_simulations=600_000)
-    # Their table has (0.15, 8.47). The p-value has steps, which can add two nodes' spacing to its error.
     ends = curve.summary(0.9).iloc[1:]
-    assert (np.abs(ends["estimate"] - [0.15, 8.47]) < 0.2 + Z * ends["mc_error"]).all()
+    assert (
+        np.abs(ends["estimate"] - [0.15, 8.47]) < 0.005 + Z * ends["mc_error"]
+    ).all()  # as rounded in their table
     assert largest_z(curve, np.zeros(1), stats.poisson.sf(5, 3)) < Z
 
 
@@ -134,15 +135,18 @@ def test_data_sets_with_no_event_make_steps_that_are_not_smoothed_away(monkeypat
     assert exact[1:] == pytest.approx([0.093, 0.055], abs=1e-3)
     curve = fit("log_mean", censored(), max_simulations=150_000)
     assert largest_z(curve, values, exact) < Z
-    upper = curve.summary().loc["upper"]
-    assert abs(upper["estimate"] - 3.75) < Z * upper["mc_error"]
-    assert upper["mc_error"] < 0.05 * np.ptp(curve.interval())
+    assert curve.summary().loc["upper", "mc_error"] < 0.05 * np.ptp(curve.interval())
 
-    # The nodes' own data sets show the fault too, and without either check the harness does.
+    def upper_z(curve):
+        upper = curve.summary().loc["upper"]
+        return abs(upper["estimate"] - 3.75) / upper["mc_error"]
+
+    assert upper_z(curve) < Z
+    # The nodes' own data sets show the steps too. Without either check, the harness must fail.
     monkeypatch.setattr(tail_shares.NullSample, "is_lumpy", False)
-    assert largest_z(fit("log_mean", censored()), values, exact) < Z
+    assert upper_z(fit("log_mean", censored())) < Z
     monkeypatch.setattr(layout, "can_be_smoothed", lambda *_: True)
-    assert largest_z(fit("log_mean", censored()), values, exact) > Z
+    assert upper_z(fit("log_mean", censored())) > Z
 
 
 @pytest.mark.slow
