@@ -18,6 +18,7 @@ from ..model.reader import CHECKED_DRAWS, ModelReader
 from ..problem.fingerprint import problem_fingerprint
 from ..problem.problem import Problem
 from ..problem.quantity import Quantity
+from ..problem.simulator import is_batched
 from ..problem.simulator_checks import TRIAL_ROWS, check_batches, check_streams, trials_until
 from ..problem.trial_runs import settle_padding
 from ..proposals.proposal import Proposal
@@ -148,12 +149,13 @@ def start_sampling(
         )
         # Whatever could keep the trace from being made must fail now, not after the last simulation.
         build_trace(problem.prior, reader.labels, problem.prior.flatten(example)[None], {}, {})
+        for simulator in problem.simulators:
+            # Like reading the model, starting the process for trial calls is not charged to max_seconds.
+            if options.simulation_timeout or options.checkpoint or frugal or is_batched(simulator.fn):
+                prepared(simulator.fn)
         run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
         call = SamplingCall(run, reader, tolerance, metric)
         with _trial_calls(run, timeout):
-            if options.simulation_timeout is not None:
-                for simulator in problem.simulators:
-                    prepared(simulator.fn)  # so that one that cannot be sent is refused at once
             if frugal:
                 _frugal_trials(problem, options)
             else:

@@ -203,7 +203,8 @@ def test_a_dead_worker_is_traced_to_its_parameters(fault, batched, tmp_path):
 def test_rejected_deaths_give_the_model_conditioned_on_success(name):
     trace, messages = said(SMALL[name], faulty("kill"), 1.0, cores=2, on_error="reject")
     assert len(messages) == 1 and f"{trace.sample_stats.attrs['n_failed']} hung or crashed" in messages[0]
-    assert worst_z(trace, posterior(EDGE)) < Z < worst_z(trace, posterior(np.inf))
+    with np.errstate(divide="ignore"):  # no draw lies in the upper tail of the wrong answer
+        assert worst_z(trace, posterior(EDGE)) < Z < worst_z(trace, posterior(np.inf))
 
 
 @pytest.mark.slow

@@ -89,7 +89,9 @@ def test_workers_that_keep_dying_outside_the_simulator_are_reported():
         return np.asarray(x) if os.getpid() == parent else os._exit(1)
 
     with pytest.raises(RuntimeError, match="worker process died again and again"):
-        SMALL["smc"](normal_model(sum_stat=summary), 0.2, cores=2)
+        SMALL["smc"](
+            normal_model(lambda rng, m, size: rng.normal(m, 1, size), sum_stat=summary), 0.2, cores=2
+        )
 
 
 @pytest.mark.parametrize("cores", [2, 7])
