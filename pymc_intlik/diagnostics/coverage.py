@@ -12,6 +12,7 @@ import numpy as np
 from .._utils.errors import OutOfTimeError, each_warning_once, held_back, warn
 from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
+from .._utils.supervision import supervised
 from .._utils.validation import check_count, check_level
 from .._utils.workers import Workers
 from ..likelihood.data_check import require_data_of_the_density
@@ -130,9 +131,10 @@ def check_coverage(
             "them. Check a quantity that is a function of the parameters alone."
         )
     entropy, deadline = entropy_of(settings.random_seed), time.monotonic() + (settings.max_seconds or np.inf)
-    values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
-    middle = np.argsort(quantity.evaluate(values))[[n_datasets // 2]]
-    require_data_of_the_density(reader, take(values, middle), "check_coverage", stream(entropy, 4))
+    with supervised(settings.simulation_timeout):
+        values, datasets = simulate_datasets(reader, truth, n_datasets, settings.on_error, stream(entropy, 3))
+        middle = np.argsort(quantity.evaluate(values))[[n_datasets // 2]]
+        require_data_of_the_density(reader, take(values, middle), "check_coverage", stream(entropy, 4))
 
     alone = replace(settings, executor=None)
     fitter = _Fitter(reader.model, var, level, fit, route, draws, tolerance, potentials, alone)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._utils.advice import FROM_MODEL, advising
 from .._utils.errors import each_warning_once, warn
+from .._utils.supervision import supervised
 from .._utils.validation import check_count, one_of
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import OneQuantity
@@ -128,7 +129,8 @@ def fit_likelihood(
         raise ValueError(f"calibrate must be True or False, not {calibrate!r}.")
     settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)
     deadline = time.monotonic() + (settings.max_seconds or np.inf)
-    with counting_calls() as calls:  # reading a model can call its simulator
+    # Reading a model can call its simulator.
+    with counting_calls() as calls, supervised(settings.simulation_timeout):
         reader = ModelReader(model)
         quantities, named = reader.quantities(var), check_names(reader, random_effects)
         request = Request(

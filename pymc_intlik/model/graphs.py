@@ -12,6 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
+from .._utils.supervision import call_simulator
 from ..problem.simulator import is_batched
 from ..vectorize.array_ops import truncated
 from ..vectorize.planner import Planner
@@ -73,12 +74,14 @@ def _pymc_rule(pads: dict, node: Apply, args: list[Any]) -> Call | None:
     op = node.op
     if isinstance(op, internals.CheckParameterValue):
         return failed_check(node, args, fill=-np.inf)
-    if internals.is_simulator(op) and is_batched(internals.simulator_parts(op).fn):
-        return draw_together(node, args, op.rng_fn, op.ndims_params, repeat_constants=True)
     if internals.is_simulator(op):
-        return draw_in_turn(node, args, pads.get(type(op), paddings(op, node.inputs[2:])))
+        fn = internals.simulator_parts(op).fn or op.rng_fn
+        draw = partial(call_simulator, fn)
+        if is_batched(fn):
+            return draw_together(node, args, draw, op.ndims_params, repeat_constants=True)
+        return draw_in_turn(node, args, draw, pads.get(type(op), paddings(op, node.inputs[2:])))
     if internals.is_custom(op) and isinstance(op, RandomVariable):
-        return draw_in_turn(node, args, [0] * len(node.inputs[2:]))
+        return draw_in_turn(node, args, op.rng_fn, [0] * len(node.inputs[2:]))
     if internals.is_improper(op):  # only ever asked for its shape; the reader refuses to draw it
         return draw_together(node, args, lambda rng, size: np.ones(size), [])
     base, rounds = internals.truncation_by_rejection(op) or (None, 0)

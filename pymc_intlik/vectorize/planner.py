@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from .._utils.errors import LostCallError
 from .draw_by_draw import graph_runner
 from .program import Plan
 from .stabilising import stabilised
@@ -43,6 +44,8 @@ class Planner:
             plan = trace(*self.stable, self.own_rule, values)
             if plan.random or self.agrees(plan, n, values):
                 return plan
+        except LostCallError:
+            raise  # the slow plan would call the simulator again, unsupervised
         except Exception as error:
             try:
                 return self.slow_plan(values)

@@ -51,11 +51,11 @@ def draw_together(
     return together
 
 
-def draw_in_turn(node: Apply, args: list[Any], padding: Sequence[int]) -> Call | None:
-    """Call the node's function once per draw, with `padding` leading axes taken off each parameter."""
+def draw_in_turn(node: Apply, args: list[Any], draw: Call, padding: Sequence[int]) -> Call | None:
+    """Call `draw` once per draw, with `padding` leading axes taken off each parameter."""
     if isinstance(args[1], Batched):
         return None
-    draw, (shape, dtype) = node.op.rng_fn, _size_and_dtype(node, args, node.op.ndims_params)
+    shape, dtype = _size_and_dtype(node, args, node.op.ndims_params)
 
     def in_turn(rng: np.random.Generator, n: int, *inputs: Any) -> np.ndarray:
         pairs = [(x, (0,) * axes) for x, axes in zip(inputs[2:], padding, strict=True)]

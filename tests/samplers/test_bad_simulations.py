@@ -23,6 +23,7 @@ import pymc_intlik as il
 from pymc_intlik._utils.errors import LostCallError
 from pymc_intlik._utils.random_streams import borrow_global_generators
 from pymc_intlik._utils.supervision import call_simulator, supervised
+from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.samplers.engine import driver
 from tests.harness import LINE, QUIET, SMALL, Case, Z, assert_same, normal_model, pdf, said, within, worst_z
 
@@ -344,3 +345,13 @@ def test_results_that_came_out_of_order_are_not_simulated_again(name, ending, tm
     resumed = RESUMED[name](model=logged(tmp_path, None), checkpoint=path, on_error="reject", **QUIET)
     assert len(before) >= 90 and not before & set(log.read_text().split())
     np.testing.assert_array_equal(resumed[:256], whole[:256])
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_the_simulation_of_data_sets_is_supervised(batched):
+    with supervised(LIMIT), borrow_global_generators(rng := np.random.default_rng(0)):
+        draw = ModelReader(faulty("C", batched=batched)).predictive()
+        for _ in range(2):  # while the graph is planned, and after
+            with pytest.raises(ValueError, match="took longer"):
+                draw({"theta": np.array([4.0])}, rng)
+            assert abs(draw({"theta": np.array([-50.0])}, rng)[0].item() + 50) < Z

@@ -15,7 +15,7 @@ from ...problem.problem import Problem
 from ..emulator_training import Training
 from ..engine.driver import Run
 from ..engine.noise import check_noise_model, noise_free_simulators
-from ..engine.reporting import report_failures, report_misfit
+from ..engine.reporting import how_to_finish, report_failures, report_misfit
 
 USE_SMC = (
     'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
@@ -93,10 +93,9 @@ def report_run(run: Run, training: Training, outcome: str = "") -> None:
     run.show_end(outcome)
     report_failures(run)
     if run.stopped:
-        resumed = "the same call" if run.options.checkpoint else "with checkpoint= a later call"
         warn(
             f"Sampling stopped early because {run.stop_detail}, so the emulator has only {training.done:,} of its "
-            f"{run.options.max_simulations:,} simulations. To finish, run it again; {resumed} carries on from here."
+            f"{run.options.max_simulations:,} simulations. {how_to_finish(run)}"
         )
 
 

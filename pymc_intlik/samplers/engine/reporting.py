@@ -74,11 +74,12 @@ def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) 
         alternative = "" if at_tolerance else or_emulator(run.stop_reason)
         warn(
             f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
-            f"distance seen was {run.tally.smallest:.4g}. {_to_finish(run)}{alternative}"
+            f"distance seen was {run.tally.smallest:.4g}. {how_to_finish(run)}{or_cheaper(run.stop_reason)}{alternative}"
         )
 
 
-def _to_finish(run: Run) -> str:
+def how_to_finish(run: Run) -> str:
+    """Return the remedy for a run that stopped early, and whether it would carry on from there."""
     remedy = to_finish(run.stop_reason)
     if run.stop_reason == "stalled":
         return remedy
@@ -86,7 +87,7 @@ def _to_finish(run: Run) -> str:
         remedy += " With this checkpoint, the same call carries on from here."
     else:
         remedy += " It will start afresh; pass checkpoint= to be able to resume."
-    return remedy + or_cheaper(run.stop_reason)
+    return remedy
 
 
 def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: np.ndarray) -> None:
