@@ -12,6 +12,8 @@ from .._utils.validation import Array
 
 # Share of the values that repeat another, from which a summary is treated as a count.
 _TIED = 0.02
+# Share of a value's size, or of the usual size, within which another is the same sum added up in another order.
+_ROUNDING = 1e-13
 # Robust sds beyond the observed value and the median. Of a summary further off, only the side is used.
 _NEAR = 5.0
 # Normal scores between which the slope of each tail is measured, and the furthest that a rough score goes.
@@ -80,7 +82,7 @@ class Response:
 
 def candidate_responses(summary: Array, observed: float) -> list[Response]:
     """List scales on which a regression may be simple: as it is, or for a positive summary its root or log."""
-    distinct = np.union1d(summary, observed)
+    distinct = _levels(np.append(summary, observed))[0]
     scales = [Scale(observed)]
     if distinct[0] >= 0 and len(distinct) > 2:
         low = -distinct[1] / 2 if distinct[0] == 0 else 0.0
@@ -117,7 +119,7 @@ def rough_response(summary: Array, observed: float, rng: Generator) -> tuple[Res
     """
     limits = np.empty(0)
     if _is_count(summary):
-        levels, place = np.unique(np.append(summary, observed), return_inverse=True)
+        levels, place = _levels(np.append(summary, observed))
         if len(levels) > 1:
             edges = _cell_edges(levels)
             summary = edges[place[:-1]] + rng.random(len(summary)) * np.diff(edges)[place[:-1]]
@@ -130,11 +132,19 @@ def rough_response(summary: Array, observed: float, rng: Generator) -> tuple[Res
 
 def spread_over_cells(summary: Array, rng: Generator) -> Array:
     """Return a count spread evenly over its cell, but not beyond the values seen; any other summary as it is."""
-    levels, place = np.unique(summary, return_inverse=True)
+    levels, place = _levels(summary)
     if not _is_count(summary) or len(levels) == 1:
         return summary
     edges = _cell_edges(levels).clip(*levels[[0, -1]])
     return edges[place] + rng.random(len(summary)) * np.diff(edges)[place]
+
+
+def _levels(values: Array) -> tuple[Array, Array]:
+    """Return the distinct values, and each one's place among them. Rounding alone would make a cell of no width."""
+    distinct, place = np.unique(values, return_inverse=True)
+    size = np.maximum(np.abs(distinct[1:]), np.median(np.abs(distinct)))
+    is_new = np.r_[True, np.diff(distinct) > _ROUNDING * size]
+    return distinct[is_new], (np.cumsum(is_new) - 1)[place]
 
 
 def _cell_edges(levels: Array) -> Array:
@@ -144,7 +154,7 @@ def _cell_edges(levels: Array) -> Array:
 
 
 def _is_count(summary: Array) -> bool:
-    return len(np.unique(summary)) < (1 - _TIED) * len(summary)
+    return len(_levels(summary)[0]) < (1 - _TIED) * len(summary)
 
 
 def _long_tailed_scores(values: Array) -> Array:

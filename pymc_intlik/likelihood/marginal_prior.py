@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from .._utils.validation import Array
 from .._utils.weights import normalise
-from ..model.bounds import bounds_of
+from ..model.bounds import bounds_of_quantity
 from ..model.reader import ModelReader
 from ..problem.prior import Values, take
 from ..problem.problem import Problem
@@ -47,10 +47,7 @@ class MarginalPrior:
         names, factors = relevant_prior(reader, quantities, potentials)
         terms: list[Any] = [reader.formula(factors)] if factors else []
         self.problem = Problem(reader.prior(names), [], [], terms)
-        self.bounds = [
-            (-np.inf, np.inf) if q.function else bounds_of(model, model[q.needs[0]], q.index)
-            for q in quantities
-        ]
+        self.bounds = [bounds_of_quantity(model, quantity) for quantity in quantities]
 
     def around(self, posterior: Array, rng: Generator) -> PriorOfQuantity:
         """Return the prior, accurate wherever the posterior draws, with shape (n, k), lie."""
@@ -161,9 +158,9 @@ class MarginalPrior:
 
 
 def _approached(limits: tuple[float, float], draws: Array) -> tuple[float, float]:
-    """Drop a limit from interval arithmetic that the draws stay well clear of."""
+    """Drop a limit from interval arithmetic that the draws pass, or stay well clear of."""
     ends = np.quantile(draws[np.isfinite(draws)], [0, 0.5, 1])
     with np.errstate(invalid="ignore"):
-        low = limits[0] if ends[0] - limits[0] <= _APPROACHED * (ends[1] - limits[0]) else -np.inf
-        high = limits[1] if limits[1] - ends[2] <= _APPROACHED * (limits[1] - ends[1]) else np.inf
+        low = limits[0] if 0 <= ends[0] - limits[0] <= _APPROACHED * (ends[1] - limits[0]) else -np.inf
+        high = limits[1] if 0 <= limits[1] - ends[2] <= _APPROACHED * (limits[1] - ends[1]) else np.inf
     return low, high

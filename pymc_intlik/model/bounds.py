@@ -12,7 +12,9 @@ from pytensor.tensor.random.op import RNGConsumerOp
 from scipy import special
 
 from .._utils.validation import Bounds
+from ..problem.quantity import Quantity
 from .graphs import evaluate
+from .potentials import graph_of
 from .pymc_internals import interval_limits, transform_kind, transform_steps
 
 _ANY = (-np.inf, np.inf)
@@ -26,6 +28,16 @@ _RISING: dict[str, Callable[..., np.ndarray]] = {
     "Softplus": lambda x: np.logaddexp(0, x),
     "Tanh": np.tanh,
 }
+
+
+def bounds_of_quantity(model: pm.Model, quantity: Quantity) -> Bounds:
+    """Return limits of a quantity. A function may mean something else on a graph, so check its against draws."""
+    if quantity.function is None:
+        return bounds_of(model, model[quantity.needs[0]], quantity.index)
+    try:
+        return bounds_of(model, graph_of(quantity, model))
+    except ValueError:  # it is not plain arithmetic
+        return _ANY
 
 
 def bounds_of(model: pm.Model, var: Variable, index: tuple[int, ...] | None = None) -> Bounds:

@@ -135,7 +135,9 @@ def _check_summary(simulator: Simulator) -> None:
                 rows = np.asarray(simulator.summary(np.stack([other, data, other])), dtype=float)
         except Exception:
             continue  # the made-up data need not be valid for this summary
-        if rows.size != 3 * simulator.observed.size or not _same(rows.reshape(3, -1)[1], simulator.observed):
+        # A sum that cancels keeps the rounding error of its terms, so it is judged in units of epsilon.
+        unit, whole = np.maximum(simulator.epsilon, 1), rows.size == 3 * simulator.observed.size
+        if not whole or not _same(rows.reshape(3, -1)[1] / unit, simulator.observed.ravel() / unit):
             _refuse(simulator, "sum_stat", "the observed summary changes when other data sets are beside it")
 
 
