@@ -77,7 +77,7 @@ def improved_by_scores(
     knots = np.unique(np.quantile(scores.t, np.r_[0, _KNOTS, 1]))
     if counted.discrete or counted.flat or not counted.resolved.all() or len(knots) < len(_KNOTS):
         return counted
-    spline = BSpline(np.pad(knots, 2, "edge"), np.eye(len(knots) + 1), 2)
+    spline = _spline(knots)
     basis = spline(scores.t)
     slope = _with_less_noise(scores, basis)
     inverse = np.linalg.pinv(basis.T @ basis)
@@ -92,6 +92,10 @@ def improved_by_scores(
     inside = inside.clip(*_best_joins(counted, np.hstack([noise, prior_noise(scale(inside))])))
     integrals, there = spline.antiderivative()(scale(inside)), counted.at(inside)
     values, noise = integrals @ coefficients, integrals @ loadings * np.sqrt(_BLOCKS / (_BLOCKS - 1))
+    # What a spline with twice the knots would change is an error too, which more draws need not shrink.
+    finer = _spline(np.union1d(knots, (knots[1:-2] + knots[2:-1]) / 2))
+    other = finer.antiderivative()(scale(inside)) @ np.linalg.lstsq(finer(scores.t), slope)[0]
+    noise = np.column_stack([noise, other - values])
     table = replace(
         counted,
         values=values + counted.values - there.values,
@@ -105,6 +109,10 @@ def improved_by_scores(
     if not _agree(values - there.values, np.hstack([noise, there.noise])) or _error(table) > _error(counted):
         return counted
     return table
+
+
+def _spline(knots: Array) -> BSpline:
+    return BSpline(np.pad(knots, 2, "edge"), np.eye(len(knots) + 1), 2)
 
 
 def _best_joins(counted: Table, noise: Array) -> list[float]:
