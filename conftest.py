@@ -1,6 +1,7 @@
 """Settings for the tests, and for the examples in the docstrings."""
 
 import signal
+import zlib
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -16,6 +17,31 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("quick")
+
+# Slow tests that lean on PyMC's own behaviour, and so are never left to the other version.
+_ON_BOTH = (
+    "tests/model/",
+    "tests/ordinary/test_bambi",
+    "tests/ordinary/test_nuts",
+    "tests/released/",
+    "tests/test_docs",
+)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--slow-half", type=int, choices=(0, 1), help="run only this half of the long statistical runs"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    def is_left_out(item):
+        shared_out = item.get_closest_marker("slow") and not item.nodeid.startswith(_ON_BOTH)
+        return shared_out and zlib.crc32(item.nodeid.encode()) % 2 != config.getoption("slow_half")
+
+    if config.getoption("slow_half") is not None:
+        config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
+        items[:] = [item for item in items if not is_left_out(item)]
 
 
 @pytest.fixture(autouse=True)

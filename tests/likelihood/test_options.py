@@ -304,7 +304,6 @@ CHANGED = {"draws": 80_000, "chains": 3, "tolerance": 0.4, "adjust": True, "samp
 
 
 @pytest.mark.slow
-@pytest.mark.one_pymc
 @pytest.mark.parametrize(("route", "option"), cells("H"))
 def test_what_a_route_can_use_is_honoured(route, option, monkeypatch, tmp_path, capfd):
     if option in NOTED:
