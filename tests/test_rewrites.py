@@ -33,6 +33,7 @@ slow = pytest.mark.slow
         pytest.param("nuts", [9], 1, marks=slow),
         pytest.param("nuts trace, sensitivity", [10], 1, marks=slow),
         pytest.param("calibrated emulator", [11], 1, marks=slow),
+        pytest.param("calibrated smc", [12], 1, marks=slow),
         pytest.param("coverage", [13], 1, marks=slow),
     ],
 )

@@ -57,7 +57,9 @@ def _read_curve(reading, curve, w, points):
         reading.verdicts["emulator check"] = curve.attrs["emulator_check"]
     if "calibration" in curve.attrs:
         table = curve.to_dataset()
-        sizes = np.interp(x, table["null"], table["null_size"])
+        # The number of data sets whose binomial error is the stated one.
+        p, error = table["null_share"][0].clip(1e-3, 1 - 1e-3), table["null_error"][0]
+        sizes = np.interp(x, table["null"], np.fmin(table["null_size"], p * (1 - p) / error**2))
         reading.numbers["p-values"] = _angles(np.array([_p_value(curve, value) for value in x]), sizes)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from .._utils.validation import Array, Bounds
 from ..estimator.table import Table
@@ -24,6 +24,9 @@ class Calibration:
     grid: Array
     shares: Array
     sizes: Array
+    spread: float = (
+        0.0  # the error of the data's signed root, if the statistic was itself fitted to simulations
+    )
 
     @cached_property
     def _without_holes(self) -> Array:
@@ -47,9 +50,11 @@ class Calibration:
 
     @cached_property
     def errors(self) -> Array:
-        """The binomial errors of the p-values. A bound has that of the value where it was found."""
+        """The errors of the p-values. A bound has that of the value where it was found."""
         sizes = np.maximum(self.sizes, _FEWEST_BEYOND / self.p_values)
-        return np.sqrt(self.p_values * (1 - self.p_values) / sizes)
+        tails = np.array([[2], [1], [1]])
+        from_the_fit = self.spread * tails * stats.norm.pdf(special.ndtri(self.p_values / tails))
+        return np.hypot(np.sqrt(self.p_values * (1 - self.p_values) / sizes), from_the_fit)
 
     @cached_property
     def table(self) -> Table:

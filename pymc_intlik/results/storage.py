@@ -42,6 +42,10 @@ def curve_dataset(
     if calibration is not None:
         variables["null"], variables["null_size"] = ("null", calibration.grid), ("null", calibration.sizes)
         variables["null_share"] = ("alternative", "null"), calibration.shares
+        variables["null_error"], fields["null_spread"] = (
+            (("alternative", "null"), calibration.errors),
+            calibration.spread,
+        )
         variables["alternative"], fields[_VERSION_KEY] = ("alternative", list(ALTERNATIVES)), FORMAT.version
     sizes = estimate.effective_draws, estimate.posterior_draws, estimate.prior_draws
     return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), attrs)
@@ -103,7 +107,9 @@ def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any], Calibrati
             found,
             fields["name"],
             attrs,
-            Calibration(arrays["null"], arrays["null_share"], arrays["null_size"]),
+            Calibration(
+                arrays["null"], arrays["null_share"], arrays["null_size"], float(fields.get("null_spread", 0))
+            ),
         )
     frame = Frame(tuple(Scale(*row) for row in arrays["scale"]), arrays["origin"], arrays["axes"])
     rest = arrays["excluded"] == 1, arrays["bounds"], flat, sizes

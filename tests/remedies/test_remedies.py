@@ -45,7 +45,7 @@ COVERED = (
     "samplers/engine/checkpoint.py",
     "samplers/engine/reporting.py report_blur",
     "samplers/engine/reporting.py report_early_stop",
-    "samplers/engine/reporting.py report_failures",
+    "samplers/engine/reporting.py report_failures warn(f'{tally",
     "samplers/step_methods.py",
     "samplers/summary_learning.py",
     "studies/",

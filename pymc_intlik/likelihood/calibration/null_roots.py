@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 from ..._utils.errors import warn
 from ..._utils.scales import Scale
@@ -15,6 +16,10 @@ from ...results.curve import IntegratedLikelihood
 from . import layout
 from .synthetic_ratio import SyntheticRatio
 
+_COMPARED_DATASETS, _IN_A_TAIL = (
+    800,
+    1.0,
+)  # of which those with a larger root are like data at an interval's end
 _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the curve
 # Shares of the curve's own signed root that the statistic's must reach. Below the first it has lost half the
 # information, and below the second nearly all.
@@ -29,6 +34,7 @@ class NullRoots:
     samples: list[NullSample]
     observed: Callable[[Array], Array]
     stepped: bool  # whether the data are counts, whose p-values jump
+    spread: float = 0.0  # by which another fit of the statistic would move a data set among the others
 
 
 def simulated(ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array) -> NullRoots:
@@ -73,6 +79,21 @@ def _centred(found: NullRoots) -> NullRoots:
     return replace(
         found, samples=samples, observed=lambda at: found.observed(at) - np.interp(at, found.nodes, bias)
     )
+
+
+def refitting_spread(halves: list[SyntheticRatio], x: Array, summaries: Array) -> float:
+    """Return the error of a data set's root among the others, from statistics fitted to two halves of them.
+
+    A change that all data sets with the same root share leaves their order, and so every p-value, as it was.
+    """
+    rows = np.arange(0, len(x), len(x) // _COMPARED_DATASETS + 1)
+    roots = np.array([ratio(x[rows], summaries[rows]) for ratio in halves])
+    known = np.isfinite(roots).all(axis=0)
+    first, second = roots[:, known] / roots[:, known].std(axis=1, keepdims=True)
+    mean, gaps = (first + second) / 2, (first - second) / np.sqrt(2)
+    shared = np.polynomial.polynomial.polyvander2d(stats.rankdata(x[rows][known]) / len(rows), mean, (2, 1))
+    moves = gaps - shared @ np.linalg.lstsq(shared, gaps)[0]
+    return float(np.sqrt(np.mean(moves[np.abs(mean) > _IN_A_TAIL] ** 2)))
 
 
 def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood, axis: Scale) -> None:

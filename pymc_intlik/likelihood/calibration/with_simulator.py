@@ -173,7 +173,8 @@ class SimulatorCalibration:
         nodes, samples, between = found.nodes, found.samples, None if found.stepped else found.observed
         layout.check_failures(samples)
         span = np.array([min(span[0], nodes[0]), max(span[1], nodes[-1])])  # a checkpoint's may be wider
-        return layout.tabulate(curve, axis, nodes, samples, between, span, on_bound, _LEAST_DEGREE), run
+        table = layout.tabulate(curve, axis, nodes, samples, between, span, on_bound, _LEAST_DEGREE)
+        return replace(table, spread=found.spread), run
 
     def _evaluate(self, x: Array) -> Array:
         return self.quantity.evaluate(self.problem.prior.unflatten(x))
@@ -203,9 +204,15 @@ class SimulatorCalibration:
         x, (candidates, prior_draws, close_up) = axis(psi), self._candidates(draws, psi, rng)
         summaries, observed = self._reduced(np.column_stack([psi, draws]), summaries)
         bounds = np.array(curve.bounds)
-        ratio = SyntheticRatio.fit(axis, bounds, x, candidates, prior_draws, close_up, summaries, rng)
-        found = null_roots.simulated(ratio, x, summaries, observed)
+
+        def fit(rows: Array) -> SyntheticRatio:
+            own = x[rows], candidates[:, rows], prior_draws, close_up[:, rows], summaries[rows]
+            return SyntheticRatio.fit(axis, bounds, *own, rng)
+
+        found = null_roots.simulated(fit(np.arange(len(x))), x, summaries, observed)
         null_roots.compare_with_curve(found, curve, axis)
+        halves = [fit(rows) for rows in np.array_split(rng.permutation(len(x)), 2)]
+        found.spread = null_roots.refitting_spread(halves, x, summaries)
         return found
 
     def _reduced(self, parameters: Array, summaries: Array) -> tuple[Array, Array]:

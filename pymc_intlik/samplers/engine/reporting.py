@@ -74,7 +74,8 @@ def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) 
         alternative = "" if at_tolerance else or_emulator(run.stop_reason)
         warn(
             f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
-            f"distance seen was {run.tally.smallest:.4g}. {how_to_finish(run)}{or_cheaper(run.stop_reason)}{alternative}"
+            f"distance seen was {run.tally.smallest:.4g}. "
+            f"{how_to_finish(run)}{or_cheaper(run.stop_reason)}{alternative}"
         )
 
 
