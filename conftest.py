@@ -29,12 +29,15 @@ _ON_BOTH = (
 
 
 def pytest_addoption(parser):
+    """Let two runs share the slow tests."""
     parser.addoption(
         "--slow-half", type=int, choices=(0, 1), help="run only this half of the long statistical runs"
     )
 
 
 def pytest_collection_modifyitems(config, items):
+    """Leave out the other run's half."""
+
     def is_left_out(item):
         shared_out = item.get_closest_marker("slow") and not item.nodeid.startswith(_ON_BOTH)
         return shared_out and zlib.crc32(item.nodeid.encode()) % 2 != config.getoption("slow_half")
