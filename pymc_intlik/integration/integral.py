@@ -9,11 +9,14 @@ from scipy import special
 from .._utils.validation import Array
 from ..problem.density import Smooth
 from .level_sets import LevelSets
-from .newton import Climbs, climb, first_roots
+from .newton import MOST_STEPS, Climbs, climb, first_roots
 
 SAME_MODE = 0.5  # standard deviations between two climbs that have found one mode
 MOST_MODES = 8  # that are followed from one value of the quantity to the next
 NEGLIGIBLE = 12.0  # log units of mass below the main mode, where another cannot change the curve
+_WINDOW_STEPS = (
+    12  # of a climb under a window, which starts on its ridge; one that needs more has met an edge
+)
 
 # The centres and the precisions, by climb and coordinate, of a normal density that multiplies what is climbed.
 Window = tuple[Array | float, Array | float]
@@ -79,25 +82,34 @@ class Integral:
         self, starts: Array, t: Array, roots: Array | None, window: Window = (0, 0)
     ) -> tuple[Array, Array, Climbs]:
         """Return the point where each climb ends, the log of Laplace's mass there, and the climbs."""
-        solved = self.levels.solve(starts, t)[0]
+        solved, first_slopes = self.levels.solve(starts, t)
         base, column = np.where(np.isnan(solved), starts, solved), self.levels.column
         centres, precisions = (np.broadcast_to(part, (len(starts), len(self.columns))) for part in window)
 
+        def points(x: Array, rows: Array) -> tuple[Array, Array]:
+            if len(self.levels.uses) > 1:
+                return self.points(base[rows], x, t[rows])
+            u = solved[rows]  # a quantity of one coordinate need not be solved for again
+            u[:, self.columns] = x
+            return u, first_slopes[rows]
+
         def value(x: Array, rows: Array) -> Array:
             penalty = np.sum(precisions[rows] * (x - centres[rows]) ** 2, axis=1) / 2
-            return self._height(self.points(base[rows], x, t[rows])[0]) - penalty
+            return self._height(points(x, rows)[0]) - penalty
 
         # The solved coordinate's slope is left out of the climb, which only places a proposal.
         def gradient(x: Array, rows: Array) -> Array:
-            u, slopes = self.points(base[rows], x, t[rows])
+            u, slopes = points(x, rows)
             base[rows] = u = np.where(np.isnan(u), base[rows], u)  # from which the next solution is near
             own = self.density.gradient(u)  # where nothing was solved, the slopes make the result NaN
             along = own - own[:, [column]] * slopes / slopes[:, [column]]
             return along[:, self.columns] - precisions[rows] * (x - centres[rows])
 
         roots = first_roots(self.starts, self.columns, len(starts)) if roots is None else roots
-        found = climb(value, gradient, base[:, self.columns], roots)
-        u, slopes = self.points(base, found.x, t)
+        found = climb(
+            value, gradient, base[:, self.columns], roots, _WINDOW_STEPS if precisions.any() else MOST_STEPS
+        )
+        u, slopes = points(found.x, np.arange(len(t)))
         jacobians = 1 / np.abs(slopes[:, column])
         if len(self.levels.uses) > 1 and len(self.columns):
             jacobians = self._typical_jacobians(base, found, t)

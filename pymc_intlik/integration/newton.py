@@ -10,7 +10,7 @@ from .._utils.validation import Array
 # A function of points, and of the number of the maximisation that each belongs to.
 Objective = Callable[[Array, Array], Array]
 
-_MOST_STEPS, _MOST_STALLS = 40, 5  # a start that needs more is far from any peak, or on a ridge or an edge
+MOST_STEPS, _MOST_STALLS = 40, 5  # a start that needs more is far from any peak, or on a ridge or an edge
 FIRST_SPREAD = 0.1  # of a coordinate's unit: a guess of its standard deviation, which one step can correct
 _DIFFERENCE = 1e-4  # standard deviations, over which gradients are differenced for the curvature
 _FLATTEST = 1e-2  # of the last step's curvature, so that a spread grows at most tenfold in a step
@@ -33,7 +33,13 @@ class Climbs:
     peaked: Array
 
 
-def climb(value: Objective, gradient: Objective, starts: Array, roots: Array | None = None) -> Climbs:
+def climb(
+    value: Objective,
+    gradient: Objective,
+    starts: Array,
+    roots: Array | None = None,
+    most_steps: int = MOST_STEPS,
+) -> Climbs:
     """Maximise from each row of `starts`. Steps are taken in the coordinates that the last curvature whitens."""
     n, d = starts.shape
     height = value(starts, np.arange(n))
@@ -41,7 +47,7 @@ def climb(value: Objective, gradient: Objective, starts: Array, roots: Array | N
     roots = np.tile(FIRST_SPREAD * np.eye(d), (n, 1, 1)) if roots is None else roots.copy()
     at_top = np.isfinite(height) & (d == 0)
     found, stalls = Climbs(starts.copy(), height, roots, at_top, at_top.copy()), np.zeros(n, int)
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         rows = np.flatnonzero(np.isfinite(height) & ~found.peaked & (stalls < _MOST_STALLS))
         if not len(rows):
             break

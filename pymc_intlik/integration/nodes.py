@@ -22,7 +22,6 @@ _MOST_NODES, _NODES_PER_STEP, _MOST_STEPS = 300, 4, 500  # enough for several pe
 _MANY_NODES, ROUGH_ACCURACY = 100, 0.05
 # Between neighbours: log units, or far down this share of the depth. Within that a polynomial cannot swing far.
 _LARGEST_FALL, _FALL_SHARE = 3.0, 0.6
-_STRICT_DEPTH = 10.0  # log units, down to which the error allowed grows as the depth, and then as its square
 _SHARPER = 2.0  # times the rise that a concave curve could make between two nodes
 _LEVEL = 1e-3  # log units: a last step that changes the curve by less, and is no steeper than the one before
 _AT_A_CORNER = 10.0  # times the last term of its series, by which a polynomial misses a corner of the curve
@@ -128,7 +127,7 @@ class Explorer:
     in_reach: Callable[[Array], Array]  # marks the values at which the curve is not lost in rounding
     scan: Array
     bounded: bool  # `t` is a log or a logit
-    needed: float  # the depth below which a node that cannot be computed is left at that
+    needed: float  # the depth below which a rough curve will do, and it may end where it cannot be computed
     steps: Array = field(default_factory=lambda: np.empty((0, 2)))
     searched: set[float] = field(default_factory=set)  # the middles of gaps that were searched for a step
 
@@ -186,7 +185,7 @@ class Explorer:
 
     def _in_between(self, nodes: Nodes, accuracy: float) -> Array:
         """Return the middle of each gap that is too wide, or the two sides of a step in it."""
-        t, split = nodes.t, _too_wide(nodes, accuracy)
+        t, split = nodes.t, _too_wide(nodes, accuracy, self.needed)
         middles, search = t[1:] / 2 + t[:-1] / 2, split.copy()
         # A small step can pass for a bend, so in the end every gap is searched.
         if len(self.steps) or not split.any():
@@ -208,7 +207,7 @@ def _with(nodes: Nodes, new: Array, evaluate: Evaluate) -> Nodes:
     )
 
 
-def _too_wide(nodes: Nodes, accuracy: float) -> Array:
+def _too_wide(nodes: Nodes, accuracy: float, needed: float) -> Array:
     """Mark the gaps, between known values, in which interpolation is not yet accurate."""
     levels, high = nodes.levels, nodes.high
     can_split = ~nodes.at_step & (np.diff(nodes.t) > _EDGE * nodes.width)
@@ -221,7 +220,7 @@ def _too_wide(nodes: Nodes, accuracy: float) -> Array:
         elif not nodes.steep[between].any():
             errors = nodes.interpolated(stretch, np.array([0.5]))[1][..., 0]
             depth = -np.maximum(levels[1:], levels[:-1])[between]
-            allowed = accuracy * np.maximum(1 + depth, depth**2 / _STRICT_DEPTH)
+            allowed = np.where(depth < needed, accuracy * (1 + depth), 2 * ROUGH_ACCURACY)
             split[between] |= (np.abs(errors) > allowed).any(axis=0)
             gaps = np.diff(nodes.t[stretch])
             split[between] |= gaps > _UNEVEN * np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])

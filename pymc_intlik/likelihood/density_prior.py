@@ -13,6 +13,7 @@ from ..integration.importance import ImportanceSampler
 from ..integration.integral import Integral, Summit
 from ..integration.level_sets import LevelSets, find_level_sets
 from ..integration.newton import units_of
+from ..integration.stopwatch import Stopwatch
 from ..integration.tails import diverging_column
 from ..model.bounds import bounds_of
 from ..model.density_reader import read_density
@@ -40,10 +41,21 @@ class DensityOfQuantity:
 
     @classmethod
     def read(
-        cls, reader: ModelReader, quantity: Quantity, potentials: Potentials, rng: Generator
+        cls,
+        reader: ModelReader,
+        quantity: Quantity,
+        potentials: Potentials,
+        rng: Generator,
+        deadline: float = np.inf,
     ) -> "DensityOfQuantity":
         """Read the model, and refuse a function that cannot be made part of it."""
-        density = read_density(reader, quantity, *relevant_prior(reader, [quantity], potentials), rng)
+        density = read_density(
+            reader,
+            quantity,
+            *relevant_prior(reader, [quantity], potentials),
+            rng,
+            Stopwatch(deadline).watching,
+        )
         if quantity.function is not None:
             with suppress(UnreadableError):  # NUTS checks it too, at its draws
                 check_graph_of(quantity, reader, density.to_values(density.starts))

@@ -25,7 +25,9 @@ def fit_ordinary(
     entropy = saved_entropy(options) if request.calibrate else entropy_of(options.random_seed)
     model, reason = None, "a surface needs draws" if len(quantities) > 1 else "NUTS was asked for"
     if len(quantities) == 1:
-        model = DensityOfQuantity.read(reader, quantities[0], request.potentials, stream(entropy, 3))
+        model = DensityOfQuantity.read(
+            reader, quantities[0], request.potentials, stream(entropy, 3), request.deadline
+        )
     if model is not None and sampler != "nuts":
         effort = request.draws * request.chains / DEFAULT_DRAWS
         try:

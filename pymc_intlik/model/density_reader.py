@@ -13,6 +13,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
+from .._utils.errors import OutOfTimeError
 from .._utils.validation import Array
 from ..problem.density import Coordinates, Density, Smooth, UnreadableError
 from ..problem.prior import Values
@@ -41,9 +42,17 @@ _CHUNK_NUMBERS = 2**16  # in the largest array of one batch, so that it stays in
 
 
 def read_density(
-    reader: ModelReader, quantity: Quantity, names: set[str], factors: list[Any], rng: np.random.Generator
+    reader: ModelReader,
+    quantity: Quantity,
+    names: set[str],
+    factors: list[Any],
+    rng: np.random.Generator,
+    timed: Callable[[Smooth], Smooth],
 ) -> Density:
-    """Read the model. The quantity's prior is that of the variables `names` times the Potentials `factors`."""
+    """Read the model. The quantity's prior is that of the variables `names` times the Potentials `factors`.
+
+    `timed` gives a density that raises at the deadline, for measuring the coordinates' units.
+    """
     model, layout = reader.model, _Layout(reader.model)
     psi = graph_of(quantity, model)
     in_prior = [rv for rv in model.free_RVs if rv.name in names]
@@ -58,7 +67,7 @@ def read_density(
         in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
         improper=improper,
         discrete=layout.discrete,
-        starts=_starts(layout, joint, improper, to_values, rng),
+        starts=_starts(layout, timed(joint), improper, to_values, rng),
         to_values=lambda u: dict(zip([rv.name for rv in model.free_RVs], to_values(u), strict=True)),
         from_values=layout.from_values,
     )
@@ -252,7 +261,7 @@ def _starts(
     transformed = layout.mask([model.rvs_to_transforms.get(rv) is not None for rv in model.free_RVs])
     centre, lengths = layout.initial, np.full(shape[1], 1 / _UNIT)
     if shape[1] <= _MOST_MEASURED and not layout.discrete.any():
-        with suppress(UnreadableError):
+        with suppress(UnreadableError, OutOfTimeError):  # the search that follows will stop too
             centre, lengths = centre_and_lengths(joint.value, layout.initial, transformed | improper)
     # What cannot be drawn stands at its central value, so that its children can be.
     try:

@@ -166,7 +166,7 @@ def test_a_curve_is_followed_out_to_its_level(make):
     for curve in checked(make, 3):
         end = curve.trusted_range[1]
         assert curve.log_likelihood([end / 2, end]).min() > -2e-3
-        assert np.isnan(curve.interval()[1])
+        assert np.isnan([curve.mle, curve.interval()[1]]).all()
 
 
 def test_an_overflow_does_not_close_an_interval():
