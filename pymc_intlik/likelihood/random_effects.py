@@ -85,8 +85,8 @@ def find_effects(
         for names in candidates:
             _classify(reader, names, slopes, ties, effects)
         _find_confounded(reader, quantity, slopes, effects)
-    for name in set(effects.unsure) & set(effects.random):
-        del effects.unsure[name]
+    effects.random = [name for name in reader.names if name in effects.random]
+    effects.unsure = {name: why for name, why in effects.unsure.items() if name not in effects.random}
     return effects
 
 
@@ -95,12 +95,13 @@ def _size(reader: ModelReader, names: list[str]) -> int:
 
 
 def _candidates(reader: ModelReader, quantity: Quantity, centred: list[str]) -> list[list[str]]:
-    """List what may be non-centred effects: each vector, and each group of scalars that have one prior."""
+    """List what may be non-centred effects: each vector, all of those together, and scalars that have one prior."""
     roots = [rv for rv in reader.free if rv.name not in centred and rv.dtype.startswith("float")]
     vectors = [[rv.name] for rv in roots if _size(reader, [rv.name]) > 1]
     own = reader.lineage(quantity.needs)
     scalars = [rv for rv in roots if [rv.name] not in vectors and rv.name not in own]
-    return vectors + [names for names in latent.with_the_same_prior(scalars) if len(names) > 1]
+    groups = [[name for (name,) in vectors], *latent.with_the_same_prior(scalars)]
+    return vectors + [names for names in groups if len(names) > 1]
 
 
 def _completed(reader: ModelReader, draws: Values) -> Values:
@@ -168,8 +169,17 @@ def _lengths(columns: Array) -> Array:
     return np.where(lengths > 0, lengths, 1)
 
 
+def _best_change(own: Array, others: Array) -> Array:
+    """Return the moves along the columns `own` that come nearest to undoing each of the `others`."""
+    return np.linalg.lstsq(own / _lengths(own), others)[0] / _lengths(own)[:, None]
+
+
 def _left_over(own: Array, change: Array, others: Array) -> Array:
     return np.linalg.norm(own @ change - others, axis=0) / _lengths(others)
+
+
+def _can_undo(own: Array, others: Array) -> Array:
+    return others.any(axis=0) & (_left_over(own, _best_change(own, others), others) < _ROUNDING)
 
 
 def _classify(
@@ -183,29 +193,32 @@ def _classify(
     if any(tie >= set(names) and tie & idle for tie in ties):
         effects.random += names
         return
-    rank = np.linalg.matrix_rank(own / _lengths(own), _ROUNDING)
-    if len(names) > 1 and _FEWEST_HIDDEN <= rank < size:
+    if len(names) == size and _FEWEST_HIDDEN <= np.linalg.matrix_rank(own / _lengths(own), _ROUNDING) < size:
         effects.unsure |= dict.fromkeys(names, "they have one prior, and some can stand in for others")
         return
 
     others = slopes.of(smaller)
-    scaled_change = np.linalg.lstsq(own / _lengths(own), others / _lengths(others))[0]
-    change = scaled_change / _lengths(own)[:, None] * _lengths(others)
-    undone = others.any(axis=0) & (_left_over(own, change, others) < _ROUNDING)
-    involved = np.abs(scaled_change) > _ROUNDING
-    undone &= involved.sum(axis=0) > 1  # of two scalars in a product, neither is the effect
-    if undone.any():
-        moved = slopes.with_other_values(names)
+    if (undone := _can_undo(own, others)).any():
+        moved, change = slopes.with_other_values(names), _best_change(own, others)
         sets_spread = undone & (
             _left_over(slopes.of(names, moved), change, slopes.of(smaller, moved)) > _REAL
         )
-        for role, which in ((effects.random, sets_spread), (effects.shifted, undone)):
-            members = involved[:, which].any(axis=1)
-            if members.any():
-                role += names if len(names) == 1 else np.array(names)[members].tolist()
-                return
-    if size >= _FEWEST_HIDDEN and latent.hidden_in_code(reader, names):
+        needed = _needed(names, slopes, others[:, sets_spread if sets_spread.any() else undone])
+        if _size(reader, needed) > 1:  # of two scalars in a product, neither is the effect
+            (effects.random if sets_spread.any() else effects.shifted).extend(needed)
+            return
+    is_one_kind = len(names) in (1, size)
+    if is_one_kind and size >= _FEWEST_HIDDEN and latent.hidden_in_code(reader, names):
         effects.unsure |= dict.fromkeys(names, "your own code may rescale them by another parameter")
+
+
+def _needed(names: list[str], slopes: _Slopes, others: Array) -> list[str]:
+    """Leave out, in turn, each variable without which the rest can still undo the `others`."""
+    for name in names:
+        rest = [other for other in names if other != name]
+        if rest and _can_undo(slopes.of(rest), others).all():
+            names = rest
+    return names
 
 
 def _find_confounded(reader: ModelReader, quantity: Quantity, slopes: _Slopes, effects: Effects) -> None:
@@ -222,7 +235,8 @@ def _find_confounded(reader: ModelReader, quantity: Quantity, slopes: _Slopes, e
     move = unseen @ (unseen.T @ rise) / np.linalg.norm(rise)
     owners = np.repeat(kept, [slopes.columns[name].shape[1] for name in kept])
     for name in dict.fromkeys(owners[(np.abs(move) > _REAL) & (rise == 0)].tolist()):
-        effects.confounded.append(name)
+        if not latent.is_improper(reader.model[name]):  # or it would have no prior by which to tell
+            effects.confounded.append(name)
 
 
 def _rise(quantity: Quantity, slopes: _Slopes, name: str, used: bool) -> Array:

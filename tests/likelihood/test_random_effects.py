@@ -48,6 +48,9 @@ SAME = {
     "matrix": lambda tau: np.eye(8) @ standard() * tau,
     "other sd": lambda tau: pm.Normal("z", 0, 1e6, shape=8) * tau / 1e6,
     "scalars": lambda tau: tau * pt.stack([pm.Normal(f"z{i}") for i in range(8)]),
+    "two vectors": lambda tau: (
+        tau * pt.concatenate([pm.Normal("z0", shape=3), pm.Normal("z1", 0, 2, shape=5) / 2])
+    ),
     "soft zero sum": softly_centred,
     "potential": by_a_potential,
 }
@@ -59,6 +62,7 @@ OTHER = {
     "positive": lambda tau: tau * pm.Exponential("z", 1, shape=8),
     "through a link": lambda tau: pt.exp(tau * standard(4)[GROUP] / 10),
     "correlated": correlated,
+    "beside fixed effects": lambda tau: tau * standard() + pm.Normal("b", shape=4)[GROUP],
     "too many to examine": lambda tau: (tau * standard(2000)).reshape((8, 250)).mean(axis=1),
 }
 PLAIN = {

@@ -56,6 +56,7 @@ def redrawn_effects(
 
 def _lawlike(reader: ModelReader, names: list[str], posterior: Values) -> list[str]:
     """Keep the variables whose fitted values are spread about as their prior would spread them."""
+    names = list(dict.fromkeys(names))
     groups = [[name] for name in names if posterior[name][0].size > 1]
     groups += latent.with_the_same_prior(reader.model[name] for name in names if [name] not in groups)
     found = []
