@@ -116,6 +116,8 @@ def calibrated(
     budget = options.max_simulations if options.max_simulations != np.inf else None
     depth = max(_DEPTH + np.log(max((budget or 0) / layout.DEFAULT_DATASETS, 1)), request.depth)
     try:
+        if curve.attrs["stop_reason"] == "interrupted":
+            raise KeyboardInterrupt
         with np.errstate(all="ignore"):
             _require_time(request.deadline)
             statistic, observed, span = _statistic(curve, joint, prior, request.reader, depth)
