@@ -13,7 +13,8 @@ from .._utils.validation import Array
 # Share of the values that repeat another, from which a summary is treated as a count.
 _TIED = 0.02
 # Share of a value's size, or of the usual size, within which another is the same sum added up in another order.
-_ROUNDING = 1e-13
+# It must also be a negligible share of their range, which it is not for values far from 0.
+_ROUNDING, _NEGLIGIBLE = 1e-13, 1e-8
 # Robust sds beyond the observed value and the median. Of a summary further off, only the side is used.
 _NEAR = 5.0
 # Normal scores between which the slope of each tail is measured, and the furthest that a rough score goes.
@@ -143,7 +144,7 @@ def _levels(values: Array) -> tuple[Array, Array]:
     """Return the distinct values, and each one's place among them. Rounding alone would make a cell of no width."""
     distinct, place = np.unique(values, return_inverse=True)
     size = np.maximum(np.abs(distinct[1:]), np.median(np.abs(distinct)))
-    is_new = np.r_[True, np.diff(distinct) > _ROUNDING * size]
+    is_new = np.r_[True, np.diff(distinct) > np.minimum(_ROUNDING * size, _NEGLIGIBLE * np.ptp(distinct))]
     return distinct[is_new], (np.cumsum(is_new) - 1)[place]
 
 
