@@ -21,6 +21,7 @@ from ..likelihood.from_trace import integrated_likelihood, make_curve
 from ..likelihood.marginal_prior import MarginalPrior
 from ..likelihood.potential_roles import Potentials, relevant_prior, require_simulable
 from ..likelihood.random_effects import check_names
+from ..likelihood.request import check_sampler
 from ..model import nuts
 from ..model.copying import copy_model
 from ..model.reader import Model, ModelReader
@@ -119,10 +120,7 @@ def check_coverage(
         "random_effects": check_names(reader, random_effects),
     }
     route = route if sampler or calibrate or random_effects is not None else {}
-    if route and fit is not None:
-        raise ValueError(
-            "`fit` is a whole procedure, so sampler and calibrate would have no effect. Leave them out."
-        )
+    _check_procedure(reader, fit is not None, route, tolerance, settings)
     (quantity,) = reader.quantities(var, most=1)
     relevant_prior(reader, [quantity], potentials)  # which refuses a quantity that has no likelihood
     if reader.uses_observed(quantity.needs):
@@ -152,6 +150,23 @@ def check_coverage(
             reused = len(found)
         _fit_each(found, fitter, datasets, settings, entropy, deadline)
     return _report(found, quantity.evaluate(values), quantity.name, level, reused)
+
+
+def _check_procedure(
+    reader: ModelReader, own: bool, route: dict[str, Any], tolerance: Tolerance, options: Options
+) -> None:
+    """Refuse, or warn of, what the procedure cannot use. The fits themselves are silent."""
+    if route and own:
+        raise ValueError(
+            "`fit` is a whole procedure, so sampler and calibrate would have no effect. Leave them out."
+        )
+    if route:
+        check_sampler(reader, route["sampler"], bool(route["calibrate"]), tolerance, options)
+    if own or not reader.simulated:
+        given = {"tolerance": tolerance is not None, "summaries": options.summaries, "adjust": options.adjust}
+        given["max_simulations"] = options.max_simulations and not route.get("calibrate")
+        if unused := [name for name in given if given[name]]:
+            warn(f"These fits make no ABC simulations of ours, so {unused} have no effect. Leave them out.")
 
 
 def _shareable(reader: ModelReader, tolerance: Tolerance) -> bool:

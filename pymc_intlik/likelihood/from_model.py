@@ -13,7 +13,7 @@ import numpy as np
 from .._utils.advice import FROM_MODEL, advising
 from .._utils.errors import each_warning_once, warn
 from .._utils.supervision import supervised
-from .._utils.validation import check_count, one_of
+from .._utils.validation import check_count
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import OneQuantity
 from ..problem.simulator import counting_calls
@@ -35,7 +35,6 @@ from .random_effects import check_names
 from .request import DEFAULT_DEPTH, MOST_HELD, Request, check_request, check_sample_kwargs
 from .rounds import TiltedRounds
 
-_SAMPLERS = ("smc", "emulator", "importance", "nuts")
 _SIMULATIONS_PER_DRAW, _FEWEST_DRAWS = 50, 100  # about the least that SMC needs, and by chain for a curve
 _TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
 
@@ -123,8 +122,6 @@ def fit_likelihood(
         raise ValueError(f"depth must be a number of log units above 0 and at most 50, not {depth!r}.")
     check_count("draws", draws)
     check_count("chains", chains)
-    if sampler is not None:
-        one_of("sampler", sampler, _SAMPLERS)
     if calibrate not in (True, False, None):
         raise ValueError(f"calibrate must be True or False, not {calibrate!r}.")
     settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)

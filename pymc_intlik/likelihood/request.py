@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.errors import warn
+from .._utils.validation import one_of
 from ..estimator.inputs import read_bounds, read_pair_labels
 from ..model import nuts
 from ..model.reader import ModelReader
@@ -14,6 +15,7 @@ from ..problem.quantity import Quantity
 from ..samplers.engine.options import Options, Tolerance, check_memory, check_tolerance
 from .potential_roles import Potentials
 
+_SAMPLERS = ("smc", "emulator", "importance", "nuts")
 DEFAULT_DEPTH = 4
 INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
 MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
@@ -63,6 +65,7 @@ def check_request(
     """Refuse what the route cannot do, and warn of options that it has no use for."""
     reader, quantities = request.reader, request.quantities
     check_tolerance(tolerance)
+    check_sampler(reader, sampler, request.calibrate, tolerance, options)
     if len(quantities) == 1:
         read_bounds(request.bounds, quantities[0].name)
     else:
@@ -75,17 +78,24 @@ def check_request(
         warn("random_effects has no effect without calibrate=True, as the curve is the same. Leave it out.")
     if sample_kwargs and (reader.simulated or sampler == "importance"):
         raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")
-    if reader.simulated:
-        _check_with_simulator(sampler, tolerance, options)
-    else:
+    if not reader.simulated:
         _check_with_density(request, sampler, tolerance, options, sample_kwargs)
 
 
-def _check_with_simulator(sampler: str | None, tolerance: Tolerance, options: Options) -> None:
-    if sampler in ("importance", "nuts"):
+def check_sampler(
+    reader: ModelReader, sampler: str | None, calibrate: bool, tolerance: Tolerance, options: Options
+) -> None:
+    """Refuse a route that does not suit the model or the options."""
+    if sampler is not None:
+        one_of("sampler", sampler, _SAMPLERS)
+    if sampler in ("importance", "nuts") and reader.simulated:
         raise ValueError(
             f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'
         )
+    if sampler in ("smc", "emulator") and not reader.simulated:
+        raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
+    if sampler == "nuts" and calibrate:
+        raise ValueError(f'calibrate=True needs the importance route, not sampler="nuts". {INSTEAD}')
     unused = ["adjust"] * bool(options.adjust) + ["tolerance"] * (tolerance is not None)
     if sampler == "emulator" and unused:
         raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
@@ -95,10 +105,6 @@ def _check_with_density(
     request: Request, sampler: str | None, tolerance: Tolerance, options: Options, sample_kwargs: dict
 ) -> None:
     reader = request.reader
-    if sampler in ("smc", "emulator"):
-        raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
-    if sampler == "nuts" and request.calibrate:
-        raise ValueError(f'calibrate=True needs the importance route, not sampler="nuts". {INSTEAD}')
     reader.require_all_data()
     size = sum(int(np.prod(reader.shapes[name])) for name in reader.names)
     check_memory(MOST_HELD * request.draws * request.chains, size)

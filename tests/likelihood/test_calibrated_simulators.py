@@ -134,8 +134,13 @@ def test_a_kernel_stands_in_for_missing_noise():
             epsilon=0.5,
             observed=[1.0],
         )
-    values = np.array([0.0, 0.5, 1.8])
-    assert np.abs(z_scores(fit(model, max_simulations=6000), values, stats.norm.sf(1, values, 0.5))).max() < Z
+    curve, values = fit(model, max_simulations=6000), np.array([0.0, 0.5, 1.8])
+    assert np.abs(z_scores(curve, values, stats.norm.sf(1, values, 0.5))).max() < Z
+
+
+def test_a_calibrated_curve_keeps_the_emulators_check():
+    curve = fit(harness.normal_model(), "theta", max_simulations=4000)
+    assert [ax.get_title().split()[-1] for ax in il.plot_emulator_check(curve)] == ["passes"] * 2
 
 
 @pytest.mark.slow

@@ -177,6 +177,14 @@ def test_an_overflow_does_not_close_an_interval():
         assert np.isnan(fit("psi", model).interval()[1])
 
 
+@levels_off
+def test_a_level_gives_p_values():
+    (curve,) = checked(awkward.shape_of_counts, 1)
+    assert curve.p_value(2) == pytest.approx(1.7e-4, rel=0.1)
+    assert curve.p_value(1e30) == pytest.approx(1, abs=0.05)
+    assert "rises to a level" in repr(curve)
+
+
 def test_a_discovery_gets_its_p_value_from_the_plain_call():
     (curve,) = checked(awkward.on_and_off, 1)
     assert curve.p_value(0, "greater") == pytest.approx(5.8e-10, rel=0.05)

@@ -14,9 +14,11 @@ from pymc_intlik.likelihood import by_scores
 from pymc_intlik.likelihood.by_scores import with_scores
 from pymc_intlik.likelihood.density_prior import DensityOfQuantity
 from pymc_intlik.likelihood.from_trace import make_curve
+from pymc_intlik.likelihood.nuts_rounds import NutsRounds
 from pymc_intlik.likelihood.prior_choice import prior_of
 from pymc_intlik.model.reader import ModelReader
-from tests.harness import QUIET, Z, curve_z, normal_model
+from pymc_intlik.samplers.engine.options import Options
+from tests.harness import QUIET, Z, curve_z, normal_model, said
 from tests.ordinary.test_importance import two_modes_of_a_nuisance
 
 
@@ -186,3 +188,14 @@ def test_nutpie():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         il.fit_likelihood("theta", **{"model": normal_model()} | options)
+
+
+@pytest.mark.parametrize(("divergences", "warned"), [(1, False), (20, True)])
+def test_one_divergence_is_counted_but_not_warned_of(divergences, warned):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("psi"), observed=0.0)
+    reader = ModelReader(model)
+    rounds = NutsRounds(prior_of(reader, reader.quantities("psi"), None), None, Options(), {}, None, np.inf)
+    rounds.psi, rounds.divergences = [np.zeros((4, 1000, 1))], [divergences]
+    attrs, messages = said(rounds.finish)
+    assert (attrs["divergences"], bool(messages)) == (divergences, warned)

@@ -174,15 +174,14 @@ def failed_factor():
     return curve * FLAT
 
 
-def coverage(**options):
+def coverage(fragile=False, **options):
     def student(model, rng):
         y = float(model.rvs_to_values[model["y"]].data[0])
-        if options.get("fragile") and y > 1:
+        if fragile and y > 1:
             raise ArithmeticError("too large")
         return y - 1.96, y + 1.96
 
-    limit = {"max_seconds": options["seconds"]} if "seconds" in options else {}
-    return il.check_coverage("theta", model=ordinary(1), fit=student, n_datasets=60, **QUIET, **limit)
+    return il.check_coverage("theta", model=ordinary(1), fit=student, n_datasets=60, **QUIET | options)
 
 
 def covers(result):
@@ -459,9 +458,18 @@ ROWS = [
     Row(
         "no time for a check of coverage",
         "The check was stopped after",
-        partial(ticking, coverage, seconds=0.01),
+        partial(ticking, coverage, max_seconds=0.01),
         covers,
-        [Remedy("More time", partial(ticking, coverage, seconds=100))],
+        [Remedy("More time", partial(ticking, coverage, max_seconds=100))],
+        slow=True,
+    ),
+    Row(
+        "a tolerance for a procedure of one's own",
+        "no ABC simulations of ours",
+        partial(coverage, tolerance=0.1),
+        covers,
+        [Remedy("Leave them out", coverage)],
+        harmless=True,
         slow=True,
     ),
     Row(

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import special, stats
 
 import pymc_intlik as il
+from tests.harness import Z, said
 
 NORMAL = il.IntegratedLikelihood.from_function(lambda x: -((x - 1) ** 2) / 8, (-9, 9))
 SKEWED = il.IntegratedLikelihood.from_draws(
@@ -78,3 +79,15 @@ def test_plots_show_the_same_numbers():
     assert p == pytest.approx(NORMAL.p_value(x))
     x, root = NORMAL.plot(kind="signed_root").lines[0].get_data()
     assert root == pytest.approx((1 - x) / 2, abs=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_curve_that_rises_to_a_level_has_p_values_and_no_peak(seed):
+    """Ten successes in ten, on the logit scale."""
+    rng, prior = np.random.default_rng(seed), stats.norm(6, 4)
+    draws = prior.rvs(20_000, rng)
+    draws = draws[rng.random(len(draws)) < special.expit(draws) ** 10]
+    curve, _ = said(il.IntegratedLikelihood.from_draws, draws, prior)
+    assert np.isnan(curve.mle)
+    found = stats.chi2.isf(said(curve.p_value, 1.5)[0], 1) / 2
+    assert abs(found + 10 * special.log_expit(1.5)) < Z * curve.standard_error(1.5)
