@@ -120,8 +120,3 @@ def _check_with_density(
         )
     if sampler == "importance" and not request.calibrate and (options.cores or 1) > 1:
         warn("Importance sampling uses one core, so cores has no effect. Leave it out.")
-    if np.isfinite(request.deadline) and not nuts.can_be_stopped(sample_kwargs):
-        warn(
-            f"nuts_sampler={sample_kwargs['nuts_sampler']!r} cannot be stopped, so max_seconds is checked only "
-            "between its rounds. Leave out one of the two."
-        )

@@ -27,11 +27,6 @@ def check_arguments(options: dict[str, Any]) -> None:
         raise ValueError(f"target_accept must be between 0 and 1, such as 0.95, not {acceptance!r}.")
 
 
-def can_be_stopped(options: dict[str, Any]) -> bool:
-    """Tell whether the sampler is PyMC's own. The others take no callback."""
-    return options.get("nuts_sampler") in (None, "pymc")
-
-
 def sample(
     model: pm.Model, draws: int, deadline: float, options: dict[str, Any], least_seconds: float = 0
 ) -> Trace | None:
@@ -49,7 +44,8 @@ def sample(
         if time.monotonic() > max(deadline, earliest):
             raise KeyboardInterrupt  # the one way to end pm.sample early
 
-    if deadline < np.inf and can_be_stopped(options):
+    # Other samplers than PyMC's own take no callback, so their deadline is checked between rounds.
+    if deadline < np.inf and options.get("nuts_sampler") in (None, "pymc"):
         options = options | {"callback": watch}
     try:
         return pm.sample(draws, model=model, **options)

@@ -234,6 +234,10 @@ def honours_potentials(route, *_):
 
 
 def honours_progressbar(route, monkeypatch, tmp_path, capfd):
+    if route == "nuts":  # PyMC's own bar may write to a stream from before the test
+        return [
+            asked_of("pymc.sample", route, monkeypatch, progressbar=x)["progressbar"] for x in (0, 1)
+        ] == [0, 1]
     capfd.readouterr()
     fit(route)
     quiet = capfd.readouterr().out
@@ -272,17 +276,24 @@ def honours_executor(route, *_):
         return same(fit(route, executor=executor)[0], plain(route)) and executor.jobs > 0
 
 
-def honours_cores(route, monkeypatch, *_):
-    asked = []
+def asked_of(function, route, monkeypatch, **options):
+    """Return the arguments that a fit gives to another library's function."""
+    asked = {}
 
-    def record(*args, **options):
-        asked.append(options.get("cores", args[0]))
+    def record(first, **named):
+        asked.update(named, first=first)
         raise WorkBeganError
 
-    monkeypatch.setattr("pymc.sample" if route == "nuts" else "loky.ProcessPoolExecutor", record)
+    monkeypatch.setattr(function, record)
     with pytest.raises(WorkBeganError):
-        fit(route, cores=2)
-    return asked == [2]
+        fit(route, **options)
+    return asked
+
+
+def honours_cores(route, monkeypatch, *_):
+    if route == "nuts":
+        return asked_of("pymc.sample", route, monkeypatch, cores=2)["cores"] == 2
+    return asked_of("loky.ProcessPoolExecutor", route, monkeypatch, cores=2)["first"] == 2
 
 
 def honours_random_seed(route, *_):

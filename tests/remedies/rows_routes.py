@@ -207,14 +207,6 @@ ROWS = [
     unused("effects without calibration", "random_effects has no effect", random_effects=[]),
     unused("cores for one core", "uses one core", sampler="importance", cores=2),
     Row(
-        "a sampler with no callback",
-        "cannot be stopped",
-        partial(fit, max_seconds=100, sample_kwargs={"nuts_sampler": "nutpie"}),
-        UNIT,
-        [Remedy("Leave out one", partial(fit, max_seconds=100))],
-        harmless=True,
-    ),
-    Row(
         "depth for a surface",
         "depth has no effect",
         partial(pair, depth=8),

@@ -12,6 +12,7 @@ import sys
 import threading
 import time
 from contextlib import contextmanager
+from unittest import mock
 
 import distributed
 import numpy as np
@@ -282,8 +283,10 @@ def logged(folder, ending):
     def simulator(rng, mean, size):
         time.sleep(0.002)
         while ending and (folder / "stuck").read_text() == repr(float(mean)):
-            if len(log.read_text().split()) > 110:
+            if len(done := log.read_text().split()) > 110:
                 time.sleep(1)  # for the checkpoint to be written
+                if log.read_text().split() != done:
+                    continue  # the other worker is still in the middle of a batch
                 if ending == "error":
                     raise ValueError("bad draw")
                 if ending != "max_seconds":
@@ -309,9 +312,10 @@ def run_to_its_ending(name, folder, ending):
     if ending == "kill":  # in a process of its own
         driver._SAVE_RATIO = 0  # so that a slow disk does not put off the next write
     options = {"cores": 2, "max_seconds": 12 if ending == "max_seconds" else None, "simulation_timeout": 300}
-    return said(
-        RESUMED[name], model=logged(folder, ending), checkpoint=folder / "run.npz", **options | QUIET
-    )[0]
+    # One batch to a task. Quick ones that share a task with the stuck one are lost, as the manual says.
+    with mock.patch("pymc_intlik._utils.workers._TASK_SECONDS", 1e-9):
+        model, path = logged(folder, ending), folder / "run.npz"
+        return said(RESUMED[name], model=model, checkpoint=path, **options | QUIET)[0]
 
 
 @pytest.mark.slow

@@ -16,10 +16,8 @@ from ...results.curve import IntegratedLikelihood
 from . import layout
 from .synthetic_ratio import SyntheticRatio
 
-_COMPARED_DATASETS, _IN_A_TAIL = (
-    800,
-    1.0,
-)  # of which those with a larger root are like data at an interval's end
+# Data sets on which two fits are compared, and the most extreme share, which are like data at an interval's end.
+_COMPARED_DATASETS, _IN_A_TAIL = 800, 0.3
 _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the curve
 # Shares of the curve's own signed root that the statistic's must reach. Below the first it has lost half the
 # information, and below the second nearly all.
@@ -89,11 +87,14 @@ def refitting_spread(halves: list[SyntheticRatio], x: Array, summaries: Array) -
     rows = np.arange(0, len(x), len(x) // _COMPARED_DATASETS + 1)
     roots = np.array([ratio(x[rows], summaries[rows]) for ratio in halves])
     known = np.isfinite(roots).all(axis=0)
-    first, second = roots[:, known] / roots[:, known].std(axis=1, keepdims=True)
+    spreads = roots[:, known].std(axis=1, keepdims=True)
+    if not (spreads > 0).all():
+        return 1.0  # half the data sets give no statistic at all, so the whole's order may be chance
+    first, second = roots[:, known] / spreads
     mean, gaps = (first + second) / 2, (first - second) / np.sqrt(2)
     shared = np.polynomial.polynomial.polyvander2d(stats.rankdata(x[rows][known]) / len(rows), mean, (2, 1))
     moves = gaps - shared @ np.linalg.lstsq(shared, gaps)[0]
-    return float(np.sqrt(np.mean(moves[np.abs(mean) > _IN_A_TAIL] ** 2)))
+    return float(np.sqrt(np.mean(moves[np.abs(mean) >= np.quantile(np.abs(mean), 1 - _IN_A_TAIL)] ** 2)))
 
 
 def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood, axis: Scale) -> None:
