@@ -34,7 +34,7 @@ def sample(
 
     Once the model is compiled it is given `least_seconds`, whatever the deadline.
     """
-    own_callback, earliest = options.get("callback"), None
+    given, own_callback, earliest = options, options.get("callback"), None
 
     def watch(**state: Any) -> None:
         nonlocal earliest
@@ -49,6 +49,11 @@ def sample(
         options = options | {"callback": watch}
     try:
         return pm.sample(draws, model=model, **options)
+    except pm.exceptions.SamplingError:
+        if "init" in options:
+            raise
+        # PyMC jitters its start by up to 1, which in small units can leave the model's range.
+        return sample(model, draws, deadline, given | {"init": "adapt_diag"}, least_seconds)
     except (KeyboardInterrupt, ValueError) as error:
         # PyMC swallows an interruption during tuning, and then finds no draws to build a trace from.
         if isinstance(error, ValueError) and "Not enough samples" not in str(error):

@@ -199,3 +199,13 @@ def test_one_divergence_is_counted_but_not_warned_of(divergences, warned):
     rounds.psi, rounds.divergences = [np.zeros((4, 1000, 1))], [divergences]
     attrs, messages = said(rounds.finish)
     assert (attrs["divergences"], bool(messages)) == (divergences, warned)
+
+
+@pytest.mark.slow
+def test_units_in_which_pymcs_jitter_overflows():
+    with pm.Model():
+        pm.Poisson("y", pm.math.cosh(pm.Normal("other", 0, 1e-6) * 1e6), observed=1)
+        pm.Normal("z", pm.Normal("psi", 0, 10), observed=0.0)
+        options = {"draws": 500, "chains": 2, "depth": 2, "sample_kwargs": {"target_accept": 0.99}}
+        curve = il.fit_likelihood("psi", sampler="nuts", **options, **QUIET)
+    assert curve_z(curve, lambda x: -(x**2) / 2, np.linspace(-1.8, 1.8, 10)) < Z
