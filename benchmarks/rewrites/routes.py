@@ -206,11 +206,12 @@ ROUTES = {
     "emulator": Route(partial(_fit, sampler="emulator", max_simulations=3000), True, _SIMULABLE),
     "calibrated emulator": Route(partial(_fit, sampler="emulator", calibrate=True), True, _SIMULABLE),
     "calibrated smc": Route(partial(_fit, tolerance=TOLERANCE, draws=250, calibrate=True), True, _SIMULABLE),
-    # True values come from the prior, so the quantity must keep its own.
+    # True values come from the prior, so the quantity must keep its own. Simulated one by one, the
+    # millions of data sets in its shared table would take minutes.
     "coverage": Route(
         _coverage,
         True,
         (families.DifferenceOfMeans, families.NormalComponent, families.GammaShape),
-        without=("own_prior",),
+        without=("own_prior", "unbatched"),
     ),
 }
