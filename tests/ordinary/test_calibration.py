@@ -179,6 +179,18 @@ def test_a_larger_budget_is_used_and_reaches_a_smaller_p_value():
     assert np.isfinite([many.interval(0.9998), few.interval(0.9)]).all()
 
 
+def test_far_nodes_that_cannot_be_fitted_shorten_the_calibration():
+    observed, failed = np.array([4, 3.5, 2, 0, -2, -3.5, -4.0]), np.array([0, 0, 20, 0, 0, 0, 20])
+    samples = [
+        tail_shares.NullSample(np.array([0, np.nan]), np.array([100, n]), root)
+        for root, n in zip(observed, failed, strict=True)
+    ]
+    nodes, kept = layout.without_failing_ends(np.arange(7.0), samples)
+    assert list(nodes) == [0, 1, 2, 3, 4, 5]
+    with pytest.raises(layout.CannotCalibrateError):  # for the one within the interval
+        layout.check_failures(kept)
+
+
 def test_on_and_beside_a_bound():
     with pm.Model() as model:
         pm.Normal("y", pm.HalfFlat("mean"), observed=0.5)

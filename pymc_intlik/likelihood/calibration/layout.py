@@ -27,6 +27,7 @@ _SOFTENING = 0.25  # of the interval's width: how far beyond a bound the log axi
 _GRID_POINTS = 200  # of a smooth table
 # Shares of the data sets that have no statistic. They raise p-values by as much.
 _NOTICEABLE_FAILURES, _TOO_MANY_FAILURES = 0.005, 0.1
+_FAR_ROOT = 3.0  # of the observed data, beyond which a node matters to no usual interval
 
 
 class CannotCalibrateError(ValueError):
@@ -86,9 +87,22 @@ def null_sample(roots_of: Callable[[Array], Array], observed: Array, datasets: A
     return NullSample(roots, np.bincount(place[1:], minlength=len(first)), float(roots[place[0]]))
 
 
+def _failed_share(sample: NullSample) -> float:
+    return float(sample.counts[np.isnan(sample.roots)].sum() / sample.counts.sum())
+
+
+def without_failing_ends(nodes: Array, samples: list[NullSample]) -> tuple[Array, list[NullSample]]:
+    """Leave out the far nodes whose data sets are too wild to fit. P-values there are then reported as bounds."""
+    kept = np.flatnonzero(
+        [_failed_share(one) <= _NOTICEABLE_FAILURES or abs(one.observed) < _FAR_ROOT for one in samples]
+    )
+    rows = slice(kept[0], kept[-1] + 1) if len(kept) > 1 else slice(None)
+    return nodes[rows], samples[rows]
+
+
 def check_failures(samples: list[NullSample]) -> None:
     """Refuse, or warn, if many data sets have no statistic."""
-    failed = max(sample.counts[np.isnan(sample.roots)].sum() / sample.counts.sum() for sample in samples)
+    failed = max(map(_failed_share, samples))
     if failed > _TOO_MANY_FAILURES or any(np.isnan(sample.observed) for sample in samples):
         raise CannotCalibrateError(
             f"The curve cannot be calibrated: at some values {failed:.0%} of the simulated data sets give the other "

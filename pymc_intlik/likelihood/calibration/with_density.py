@@ -114,18 +114,22 @@ def calibrated(
     """Return the curve with its calibration, given the joint and the prior integral that it was made from."""
     rng, (joint, prior) = stream(entropy, 6), integrals
     budget = options.max_simulations if options.max_simulations != np.inf else None
-    depth = max(_DEPTH + np.log(max((budget or 0) / layout.DEFAULT_DATASETS, 1)), request.depth)
+    smooth_depth, stepped_depth = (
+        max(_DEPTH + np.log(max((budget or 0) / usual, 1)), request.depth)
+        for usual in (layout.DEFAULT_DATASETS, _TIED_DATASETS)
+    )
     try:
         if curve.attrs["stop_reason"] == "interrupted":
             raise KeyboardInterrupt
         with np.errstate(all="ignore"):
             _require_time(request.deadline)
-            statistic, observed, span = _statistic(curve, joint, prior, request.reader, depth)
+            statistic, observed, span = _statistic(curve, joint, prior, request.reader, smooth_depth)
             null = NullModel(density.to_values, statistic, observed)
             _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), joint, rng)
             redrawn = _choose_simulation(null, request, rng)
             _require_time(request.deadline)
-            nodes, total, stepped = _lay_out(null, span, budget, rng)
+            stepped_span = statistic.axis(layout.stretch_within(curve, stepped_depth)).clip(*span)
+            nodes, total, stepped = _lay_out(null, span, stepped_span, budget, rng)
             _require_time(request.deadline)
             fingerprint = _place_as_saved(null, nodes, joint, options, rng)
     except (OutOfTimeError, KeyboardInterrupt) as error:
@@ -143,9 +147,10 @@ def calibrated(
         warn(f"{layout.stopped_too_soon(run)} Its intervals and p-values use χ².")
         return curve
     curve.attrs["n_simulations"] = run.tally.simulations
-    layout.check_failures(samples := simulation.samples())
-    span, between = null.nodes[[0, -1]], None if stepped else null.observed_roots
-    table = layout.tabulate(curve, statistic.axis, null.nodes, samples, between, span, span == statistic.ends)
+    nodes, samples = layout.without_failing_ends(null.nodes, simulation.samples())
+    layout.check_failures(samples)
+    span, between = nodes[[0, -1]], None if stepped else null.observed_roots
+    table = layout.tabulate(curve, statistic.axis, nodes, samples, between, span, span == statistic.ends)
     return layout.finished(curve, table, run, redrawn)
 
 
@@ -169,7 +174,9 @@ def _choose_simulation(null: NullModel, request: Request, rng: Generator) -> lis
     return redrawn
 
 
-def _lay_out(null: NullModel, span: Array, budget: float | None, rng: Generator) -> tuple[Array, float, bool]:
+def _lay_out(
+    null: NullModel, span: Array, stepped_span: Array, budget: float | None, rng: Generator
+) -> tuple[Array, float, bool]:
     """Return the nodes, the number of data sets in all, and whether the p-value has steps."""
     ends = range(len(null.nodes))
     if all(layout.mostly_tied(null.datasets(end, 2 * _PILOT, rng)) for end in ends):
@@ -182,7 +189,7 @@ def _lay_out(null: NullModel, span: Array, budget: float | None, rng: Generator)
         on_bound, repeats = span == null.statistic.ends, int(min(_AT_A_BOUND - 1, spare / 2))
         nodes = np.pad(layout.spaced(span, on_bound, layout.NODES), repeats * on_bound, "edge")
         return nodes, budget or len(nodes) * layout.DEFAULT_DATASETS / layout.NODES, False
-    return np.linspace(span[0], span[1], layout.stepped_nodes(total)), total, True
+    return np.linspace(stepped_span[0], stepped_span[1], layout.stepped_nodes(total)), total, True
 
 
 def _place_as_saved(
