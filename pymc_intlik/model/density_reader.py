@@ -57,33 +57,25 @@ def read_density(
     psi = graph_of(quantity, model)
     in_prior = [rv for rv in model.free_RVs if rv.name in names]
     improper = layout.mask([_may_be_improper(rv) for rv in model.free_RVs])
-    to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
     joint = _smooth(layout, model.logp, "the log density")
     return Density(
         joint=joint,
         prior=_smooth(layout, lambda: model.logp([*in_prior, *factors]), "the log prior"),
         quantity=_smooth(layout, lambda: model.replace_rvs_by_values([psi])[0], repr(quantity.name)),
-        names=np.repeat([rv.name for rv in model.free_RVs], layout.sizes),
+        names=layout.names,
         in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
         improper=improper,
         discrete=layout.discrete,
-        starts=_starts(layout, timed(joint), improper, to_values, rng),
-        to_values=lambda u: dict(zip([rv.name for rv in model.free_RVs], to_values(u), strict=True)),
+        starts=_starts(layout, timed(joint), improper, rng),
+        to_values=layout.to_values,
         from_values=layout.from_values,
     )
 
 
 def read_coordinates(reader: ModelReader) -> Coordinates:
     """Return the maps between the free variables and points, for any model."""
-    model, layout = reader.model, _Layout(reader.model)
-    names = [rv.name for rv in model.free_RVs]
-    to_values = _Function(layout, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
-    return Coordinates(
-        names=np.repeat(names, layout.sizes),
-        discrete=layout.discrete,
-        to_values=lambda u: dict(zip(names, to_values(u), strict=True)),
-        from_values=layout.from_values,
-    )
+    layout = _Layout(reader.model)
+    return Coordinates(layout.names, layout.discrete, layout.to_values, layout.from_values)
 
 
 def read_terms(reader: ModelReader, terms: list[str] | None, varying: list[str]) -> tuple[Smooth, Array]:
@@ -148,6 +140,19 @@ class _Layout:
             rv if transform is None else transform.forward(rv, *rv.owner.inputs)
             for rv, transform in zip(self.model.free_RVs, transforms, strict=True)
         ]
+
+    @property
+    def names(self) -> Array:
+        """The variable of each column, in a layout that has no data."""
+        return np.repeat([rv.name for rv in self.model.free_RVs], self.sizes)
+
+    @cached_property
+    def _constrained(self) -> "_Function":
+        model = self.model
+        return _Function(self, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
+
+    def to_values(self, u: Array) -> Values:
+        return dict(zip([rv.name for rv in self.model.free_RVs], self._constrained(u), strict=True))
 
     @unreadable_if_it_fails()
     def from_values(self, values: Values) -> Array:
@@ -253,9 +258,7 @@ def _may_be_improper(rv: Variable) -> bool:
 
 
 @np.errstate(all="ignore")
-def _starts(
-    layout: _Layout, joint: Smooth, improper: Array, to_values: _Function, rng: np.random.Generator
-) -> Array:
+def _starts(layout: _Layout, joint: Smooth, improper: Array, rng: np.random.Generator) -> Array:
     """Return a central point, and after it in turn a point near it and a draw of the prior."""
     model, shape = layout.model, (_STARTS, len(layout.initial))
     transformed = layout.mask([model.rvs_to_transforms.get(rv) is not None for rv in model.free_RVs])
@@ -265,7 +268,7 @@ def _starts(
             centre, lengths = centre_and_lengths(joint.value, layout.initial, transformed | improper)
     # What cannot be drawn stands at its central value, so that its children can be.
     try:
-        central = to_values(centre[None]) if improper.any() else []
+        central = layout.to_values(centre[None]).values() if improper.any() else []
         fixed = {rv: x[0] for rv, x in zip(model.free_RVs, central, strict=False) if _may_be_improper(rv)}
         drawn = _side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
     except (ValueError, UnreadableError):  # PyMC has no way to draw some prior, such as an ICAR
