@@ -23,8 +23,9 @@ TESTS = Path(__file__).parent.parent / "tests"
 QUIET = {"random_seed": 0, "progressbar": False}
 ROUNDING = 1e-6  # relative; fitting a proposal by EM magnifies a difference in the last bit
 harness = runpy.run_path(str(TESTS / "harness.py"))
-problems = runpy.run_path(str(next(TESTS.glob("*/problems.py"))))
+problems = runpy.run_path(str(TESTS / "estimator" / "problems.py"))
 recipes = runpy.run_path(str(TESTS / "released" / "recipes.py"))
+later_recipes = runpy.run_path(str(TESTS / "released" / "recipes_47882f4.py"))
 
 
 def sampler_calls():
@@ -121,6 +122,96 @@ def model_calls():
         yield f"resumed, {name}", partial(resume, call, name)
 
 
+def four_values(simulated=True, **options):
+    y = np.array([1.0, 2.5, -0.5, 4.0])
+    with pm.Model() as model:
+        mean, sd = pm.Normal("mean", 0, 10), pm.LogNormal("sd", 0, 1.5)
+        if simulated:
+            simulator = il.batched(lambda rng, mean, sd, size: rng.normal(mean, sd, size))
+            pm.Simulator("y", simulator, mean, sd, observed=y, **options)
+        else:
+            pm.Normal("y", mean, sd, observed=y)
+    return model
+
+
+def mean_and_spread(y):
+    return np.array([y.mean(), np.log(y.std())])
+
+
+def counts():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.HalfFlat("signal") + 3, observed=6)
+    return model
+
+
+def groups():
+    y = np.random.default_rng(1).normal(np.random.default_rng(2).normal(0, 1.5, (6, 1)), 1, (6, 4))
+    with pm.Model() as model:
+        sd, effects = pm.HalfNormal("sd", 5), pm.Normal("effects", shape=(6, 1))
+        pm.Normal("y", pm.Normal("mean", 0, 10) + sd * effects, 1, observed=y)
+    return model
+
+
+def sometimes_failing():
+    def simulator(rng, theta, size):
+        return rng.normal(theta, 1, size) if rng.normal(theta, 1) < 2.5 else np.full(size, np.nan)
+
+    with pm.Model() as model:
+        pm.Simulator("y", simulator, pm.Normal("theta", 0, 3), observed=[1.0])
+    return model
+
+
+def emulator_calls():
+    y = il.studies.g_and_k_quantile(np.random.default_rng(1).uniform(size=60), A=3, B=1, g=2, k=0.5)
+    models = {
+        "counts": (harness["poisson_model"], "ratio"),
+        "surface": (harness["poisson_model"], ["rate_x", "rate_y"]),
+        "nuisance": (partial(four_values, sum_stat=mean_and_spread), "mean"),
+        "reduced": (partial(il.studies.g_and_k_model, y, summaries="sort"), "B"),
+        "failures": (sometimes_failing, "theta"),
+        "two moons": (later_recipes["two_moons"], "theta"),
+    }
+    options = {"max_simulations": 2000, **QUIET}
+
+    def by_trace(model, var):
+        return il.integrated_likelihood(il.sample_emulator(2000, model=model, **options), var, model=model)
+
+    for label, (model, var) in models.items():
+        call = partial(il.fit_likelihood, var, sampler="emulator", **options)
+        yield f"emulator, {label}", lambda call=call, model=model: call(model=model())
+        yield f"emulator's trace, {label}", lambda model=model, var=var: by_trace(model(), var)
+
+
+def density_calls():
+    fit = partial(il.fit_likelihood, **QUIET)
+    yield "density, mean", lambda: fit("mean", model=four_values(False))
+    yield "density, bounds", lambda: fit("mean", model=four_values(False), bounds=(0, None))
+    yield "density, sum", lambda: fit("total", model=ordinary_model())
+    yield "density, groups", lambda: fit("sd", model=groups())
+    yield "density, on a bound", lambda: fit("signal", model=counts())
+    yield "density, NUTS", lambda: fit("total", model=ordinary_model(), sampler="nuts", draws=300, chains=2)
+
+
+def calibration_calls():
+    fit = partial(il.fit_likelihood, calibrate=True, **QUIET)
+    simulated = partial(four_values, sum_stat=mean_and_spread, epsilon=[1, 0.4])
+    yield "calibration, density", lambda: fit("mean", model=four_values(False), max_simulations=5000)
+    yield "calibration, counts", lambda: fit("signal", model=counts(), max_simulations=50_000)
+    yield "calibration, groups", lambda: fit("sd", model=groups(), max_simulations=2000)
+    yield "calibration, SMC", lambda: fit("mean", model=simulated(), tolerance=0.4, max_simulations=80_000)
+    yield "calibration, guided", lambda: fit("mean", model=simulated(), tolerance=3, max_simulations=12_000)
+    options = {"sampler": "emulator", "max_simulations": 6000}
+    yield "calibration, emulator", lambda: fit("mean", model=simulated(), **options)
+    yield "calibration, tied", lambda: fit("ratio", model=harness["poisson_model"](), **options)
+    for name, (call, _) in later_recipes["CHECKPOINTS"].items():
+        yield f"resumed, version 2, {name}", partial(resume_version_2, call, name)
+
+
+def resume_version_2(call, name):
+    with tempfile.TemporaryDirectory() as folder:
+        return call(checkpoint=later_recipes["unpack"](f"checkpoint-{name}.npz", folder))
+
+
 def resume(call, name):
     with tempfile.TemporaryDirectory() as folder:
         path = recipes["unpack"](f"checkpoint-{name}.npz", folder)
@@ -134,11 +225,13 @@ def numbers_of(result):
     if hasattr(result, "to_dataset"):
         points = np.linspace(*np.transpose(result.trusted_range), 50)
         values, errors = result.log_likelihood(points), result.standard_error(points)
-        return {
+        notes = {f"attrs[{key}]": value for key, value in result.attrs.items()}
+        return notes | {
             "points": points,
             "values": values,
             "errors": errors,
             "ends": result.summary()["estimate"].values,
+            "errors of the ends": result.summary()["mc_error"].values,
         }
     return {
         name: np.asarray(getattr(result, name))
@@ -159,6 +252,8 @@ def outcome(call):
 
 
 def same(a, b):
+    if isinstance(a, str) or isinstance(b, str):
+        return a == b
     size = np.max(np.abs(a), where=np.isfinite(a), initial=0)
     return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=0, atol=ROUNDING * size, equal_nan=True)
 
@@ -166,7 +261,8 @@ def same(a, b):
 if __name__ == "__main__":
     logging.getLogger("pymc").setLevel(logging.ERROR)
     mode, path, *words = sys.argv[1:]
-    calls = {name: call for part in (sampler_calls, curve_calls, model_calls) for name, call in part()}
+    parts = sampler_calls, curve_calls, model_calls, emulator_calls, density_calls, calibration_calls
+    calls = {name: call for part in parts for name, call in part()}
     calls = {name: call for name, call in calls.items() if not words or any(word in name for word in words)}
     if mode == "record":
         Path(path).write_bytes(pickle.dumps({name: outcome(call) for name, call in calls.items()}))
@@ -174,7 +270,9 @@ if __name__ == "__main__":
     recorded, differing = pickle.loads(Path(path).read_bytes()), 0
     for name, call in calls.items():
         (before, said), (now, says) = recorded[name], outcome(call)
-        if changed := [key for key in before if key not in now or not same(before[key], now[key])]:
+        if changed := [
+            key for key in before | now if key not in now.keys() & before or not same(before[key], now[key])
+        ]:
             print(f"{name}: other {changed}", flush=True)
         if said != says:
             print(f"{name}: said {said}\n    and now {says}", flush=True)

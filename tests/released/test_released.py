@@ -1,6 +1,5 @@
 """What a release wrote still opens and resumes, and what it offered can still be called."""
 
-import gzip
 import json
 
 import arviz as az
@@ -12,16 +11,20 @@ import pymc_intlik as il
 from pymc_intlik.samplers.checkpoint_format import CLASSES, FORMAT
 from pymc_intlik.samplers.engine import driver
 from pymc_intlik.samplers.engine.checkpoint import Checkpoint
-from tests.harness import Case, Z, curve_z, within, worst_z
+from tests.harness import Case, Z, curve_z, said, within, worst_z
 from tests.released import recipes, recipes_47882f4
 
-READINGS = json.loads((recipes.FILES / "readings.json").read_text(encoding="utf-8"))
-SIGNATURES = json.loads((recipes.FILES / "signatures.json").read_text(encoding="utf-8"))
+
+def record(release, name):
+    return json.loads((release.FILES / f"{name}.json").read_text(encoding="utf-8"))
+
+
+READINGS, LATER_READINGS = record(recipes, "readings"), record(recipes_47882f4, "readings")
 NOISE_SD, GRID = np.sqrt(1.25), np.linspace(-10, 10, 20_001)
 
 
-def stored(kind):
-    return [name for name in READINGS if name.startswith(kind)]
+def stored(kind, readings=READINGS):
+    return [name for name in readings if name.startswith(kind)]
 
 
 def likelihood(attrs):
@@ -85,8 +88,8 @@ def test_checkpoint_resumes(name, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", recipes_47882f4.CHECKPOINTS)
 def test_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
-    call, path = recipes_47882f4.CHECKPOINTS[name][0], tmp_path / "run.npz"
-    path.write_bytes(gzip.decompress((recipes_47882f4.FILES / f"checkpoint-{name}.npz.gz").read_bytes()))
+    call = recipes_47882f4.CHECKPOINTS[name][0]
+    path = recipes_47882f4.unpack(f"checkpoint-{name}.npz", tmp_path)
     assert numbers_in(path)[0] == 2
     with pytest.raises(ValueError, match=r"another (random_seed|model)"):  # so the file is read, not replaced
         call(checkpoint=path, random_seed=1)
@@ -111,6 +114,52 @@ def test_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
     exact = 1 + stats.norm.ppf([0.025, 0.975]) * np.sqrt(1 + (0.2**2 / 3 if name == "smc" else 0))
     assert np.all(np.abs(ends["estimate"] - exact) < Z * ends["mc_error"])
     assert ends["mc_error"].max() < 0.1 * np.ptp(exact)
+
+
+@pytest.mark.parametrize("name", stored("curve", LATER_READINGS))
+def test_later_curve_reads_as_it_did(name, tmp_path):
+    curve = il.IntegratedLikelihood.from_netcdf(recipes_47882f4.unpack(f"{name}.nc", tmp_path))
+    curve.to_netcdf(tmp_path / "again.nc")
+    for loaded in (curve, il.IntegratedLikelihood.from_netcdf(tmp_path / "again.nc")):
+        now = said(recipes_47882f4.readings, loaded)[0]
+        assert now.pop("attrs") == LATER_READINGS[name]["attrs"]
+        for key, values in now.items():
+            np.testing.assert_allclose(values, LATER_READINGS[name][key], rtol=1e-6, atol=1e-6)
+
+
+def assert_hardly_moved(curve, before):
+    """The same simulations cannot move a curve by more than its error."""
+    moved = np.abs(curve.log_likelihood(before["points"]) - before["log_likelihood"])
+    assert np.all(moved <= Z * np.array(before["standard_error"]) + 1e-3)
+
+
+@pytest.mark.parametrize("name", recipes_47882f4.MODELS)
+def test_emulator_trace_gives_its_curve_and_its_verdict(name, tmp_path):
+    trace, before = (
+        az.from_netcdf(recipes_47882f4.unpack(f"trace-{name}.nc", tmp_path)),
+        LATER_READINGS[f"trace-{name}"],
+    )
+    curve, messages = said(il.integrated_likelihood, trace, "theta", model=recipes_47882f4.MODELS[name]())
+    assert curve.attrs == before["attrs"]
+    assert any("fails its check" in message for message in messages) == name.startswith("failed")
+    assert_hardly_moved(curve, before)
+    assert len(il.plot_emulator_check(trace, "theta")) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", recipes_47882f4.FINISHED)
+def test_finished_checkpoint_gives_its_curve_with_no_simulation(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "_run_batch", lambda *_: pytest.fail("simulated again"))
+    path, before = (
+        recipes_47882f4.unpack(f"finished-{name}.npz", tmp_path),
+        LATER_READINGS[f"finished-{name}"],
+    )
+    curve = recipes_47882f4.CHECKPOINTS[name][0](checkpoint=path)
+    assert before["attrs"].keys() <= curve.attrs.keys()
+    assert curve.attrs["n_simulations"] == before["attrs"]["n_simulations"]
+    assert_hardly_moved(curve, before)
+    table = curve.summary()
+    assert np.all(np.abs(table["estimate"] - before["estimates"]) <= Z * table["mc_error"] + 1e-3)
 
 
 def numbers_in(path):
@@ -157,10 +206,12 @@ def accepts_every_old_call(old, new):
     )
 
 
-def test_signatures_hold():
+@pytest.mark.parametrize("release", [recipes, recipes_47882f4], ids=lambda release: release.FILES.name)
+def test_signatures_hold(release):
+    before = record(release, "signatures")
     now = recipes.signatures(recipes.exported() | recipes.received())
-    assert [name for name in SIGNATURES if name not in now] == []
-    broken = [name for name, old in SIGNATURES.items() if old and not accepts_every_old_call(old, now[name])]
+    assert [name for name in before if name not in now] == []
+    broken = [name for name, old in before.items() if old and not accepts_every_old_call(old, now[name])]
     assert broken == []
 
 
