@@ -21,8 +21,7 @@ settings.load_profile("quick")
 # Slow tests that lean on PyMC's own behaviour, and so are never left to the other version.
 _ON_BOTH = (
     "tests/model/",
-    "tests/ordinary/test_bambi",
-    "tests/ordinary/test_nuts",
+    "tests/test_density",
     "tests/released/",
     "tests/test_docs",
 )

@@ -22,7 +22,7 @@ import pymc_intlik as il
 from benchmarks.emulator.run import DATA_SETS, FLAT, case_of, emulate, score
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.problem.simulator import Policy
-from pymc_intlik.samplers.emulator_training import simulate_at
+from pymc_intlik.simulation.table import simulate_at
 
 # The priors of the parameters that sbi learns. It treats the 30 baselines of the pairs as the simulator's noise.
 LEARNED = {

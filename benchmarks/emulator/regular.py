@@ -9,8 +9,8 @@ from scipy import special, stats
 import pymc_intlik as il
 from benchmarks.emulator.cases import Case, curve_through, integrate_nuisance
 from examples import influenza as school
-from pymc_intlik.studies.g_and_k.distribution import from_normal, slope
-from pymc_intlik.studies.regression import design, exact, reml
+from pymc_intlik.studies.g_and_k import from_normal, slope
+from pymc_intlik.studies.regression import design, exact
 
 TRAWL = os.environ.get("TRAWL_DATA", "../shared/data/trawl.dat")
 
@@ -115,7 +115,7 @@ def _reef_curve(survey, draws=4_000_000, tolerance=0.15):
     from pymc_intlik.studies.regression.model import _gls_summaries, _response_simulator
 
     rng, data = np.random.default_rng(0), design.checked_design(*survey)
-    summary, p = _gls_summaries(data, *reml.variance_parameters(data)), len(data.names)
+    summary, p = _gls_summaries(data, *design.variance_parameters(data)), len(data.names)
     seen = summary(data.y)
     per_log_variance = (summary(np.exp(0.5) * data.y) - seen)[p:]
     ratio, alpha = (

@@ -19,13 +19,12 @@ import cloudpickle
 import numpy as np
 
 from . import supervisor_process
-from .errors import LostCallError, OutOfTimeError
 from .random_streams import GeneratorStates, skip_ahead
+from .validation import LostCallError, OutOfTimeError
 
 CAN_SUPERVISE = os.name == "posix"
-_IDLE_SECONDS = (
-    5  # after which a supervisor that was kept for later tasks ends, as nobody may be able to tell it
-)
+# After which a supervisor that was kept for later tasks ends, as nobody may be able to tell it.
+_IDLE_SECONDS = 5
 _GONE = (EOFError, OSError)  # what a connection raises once its other end has died
 
 _current: ContextVar["Supervisor | None"] = ContextVar("supervisor", default=None)

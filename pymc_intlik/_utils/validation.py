@@ -1,4 +1,4 @@
-"""Checks of arguments, with errors that name the argument and the remedy."""
+"""The package's exceptions, and checks of arguments whose errors name the argument and the remedy."""
 
 import numbers
 import os
@@ -11,6 +11,22 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 Bounds = tuple[float, float]
 Path = str | os.PathLike[str]
+
+
+class SimulationError(RuntimeError):
+    """The user's simulator or summary raised an exception, hung or crashed; the message gives the parameters."""
+
+
+class OutsideBoundsError(ValueError):
+    """Draws of a quantity contradict the bounds that were given for it."""
+
+
+class LostCallError(Exception):
+    """A supervised call hung or killed its process; the message says which, as what "the simulator" did."""
+
+
+class OutOfTimeError(BaseException):
+    """The deadline passed in the middle of a batch. Like Ctrl-C, it must not be taken for a failed simulation."""
 
 
 def as_numbers(name: str, values: ArrayLike, error: type[Exception] = TypeError) -> Array:

@@ -19,9 +19,10 @@ import loky
 import numpy as np
 import threadpoolctl
 
-from .errors import OutOfTimeError, warn
+from ..findings import warn
 from .supervision import CAN_SUPERVISE, release, supervised_task
 from .supervisor_process import ONE_THREAD
+from .validation import OutOfTimeError
 
 Job = Callable[[Any], Any]  # takes the payload
 

@@ -9,32 +9,30 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.errors import OutOfTimeError, each_warning_once, held_back, warn
 from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
 from .._utils.supervision import supervised
-from .._utils.validation import check_count, check_level
+from .._utils.validation import OutOfTimeError, check_count, check_level
 from .._utils.workers import Workers
-from ..likelihood.data_check import require_data_of_the_density
+from ..abc.api import sample_smc_abc
+from ..abc.call import adjusted, start_sampling
+from ..findings import each_warning_once, held_back, warn
 from ..likelihood.from_model import fit_likelihood
-from ..likelihood.from_trace import integrated_likelihood, make_curve
-from ..likelihood.marginal_prior import MarginalPrior
-from ..likelihood.potential_roles import Potentials, relevant_prior, require_simulable
-from ..likelihood.random_effects import check_names
+from ..likelihood.from_trace import integrated_likelihood
 from ..likelihood.request import check_sampler
+from ..marginal.by_draws import MarginalPrior, make_curve
 from ..model import nuts
-from ..model.copying import copy_model
+from ..model.data_check import require_data_of_the_density
+from ..model.potentials import Potentials, relevant_prior, require_simulable
+from ..model.pymc_internals import copy_model
+from ..model.random_effects import check_names
 from ..model.reader import Model, ModelReader
 from ..problem.prior import take
-from ..samplers.api import sample_smc_abc
-from ..samplers.engine.options import Options, Tolerance, check_tolerance
-from ..samplers.engine.reporting import report_failures
-from ..samplers.output import adjusted
-from ..samplers.setup import start_sampling
-from ..summaries.request import as_request
+from ..simulation.options import Options, Tolerance, check_tolerance
+from ..simulation.reporting import report_failures
+from ..summaries.learned import as_request
 from .coverage_result import Coverage
-from .shared_simulations import can_share, shared_samples
-from .simulated_data import simulate_datasets
+from .simulated_data import can_share, shared_samples, simulate_datasets
 
 Pieces = list[tuple[float, float]]
 Found = dict[int, Pieces | str]  # by data set: the interval's pieces, or why there are none

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._utils.versions import group
+from ..emulator.api import is_emulated, read_record
 from ..emulator.checks import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP, Counts
 from ..likelihood.from_trace import at_simulations
 from ..problem.quantity import as_list, name_of
 from ..results.base import Result
-from ..samplers.emulation.record import is_emulated, read_record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

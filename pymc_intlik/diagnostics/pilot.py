@@ -6,16 +6,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.advice import to_finish
-from .._utils.errors import warn
 from .._utils.validation import check_count
+from ..abc.batches import distances, rescale
+from ..abc.call import start_sampling
+from ..abc.rejection import pilot_draws
+from ..findings import to_finish, warn
 from ..model.reader import Model, ModelReader
 from ..results.plots import axes_or_new
-from ..samplers.engine.distance import distances, rescale
-from ..samplers.engine.options import Options
-from ..samplers.engine.reporting import raise_no_draws, report_failures
-from ..samplers.rejection import pilot_draws
-from ..samplers.setup import start_sampling
+from ..simulation.options import Options
+from ..simulation.reporting import raise_no_draws, report_failures
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,18 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._utils.advice import advising, closer_match
-from .._utils.errors import held_back, warn
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group
-from ..likelihood.blur import NOTICEABLE
+from ..abc.blur import NOTICEABLE
+from ..emulator.api import is_emulated
+from ..findings import advising, closer_match, held_back, warn
 from ..likelihood.from_trace import curve_of, read_trace, read_weights
-from ..likelihood.potential_roles import Potentials
 from ..likelihood.trace_check import by_draw
+from ..model.potentials import Potentials
 from ..model.reader import Model
 from ..results.curve import IntegratedLikelihood, plot_curves
-from ..samplers.emulation.record import is_emulated
-from ..samplers.engine.trace import read_stats
+from ..simulation.trace import read_stats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._utils.regression import robust_scale
+from .._utils.numerics import robust_scale
 from .._utils.validation import Array
 from ..problem.prior import Prior
 from ..problem.problem import Problem

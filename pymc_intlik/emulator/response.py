@@ -6,8 +6,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
-from .._utils.regression import robust_scale
-from .._utils.scales import Scale
+from .._utils.numerics import Scale, robust_scale
 from .._utils.validation import Array
 
 # Share of the values that repeat another, from which a summary is treated as a count.
@@ -23,7 +22,7 @@ _TAIL_FROM, _TAIL_TO, _FURTHEST = 0.5, 1.3, 30.0
 
 
 @dataclass
-class Values:
+class Responses:
     """Responses. Those in `rows` are known only to lie between `low` and `high`."""
 
     y: Array
@@ -32,15 +31,15 @@ class Values:
     high: Array
 
     @classmethod
-    def exact(cls, y: Array) -> "Values":
+    def exact(cls, y: Array) -> "Responses":
         """Return responses that have no cells."""
         return cls(y, np.empty(0, dtype=int), np.empty(0), np.empty(0))
 
-    def with_narrow_cells_as_points(self, width: Array) -> "Values":
+    def with_narrow_cells_as_points(self, width: Array) -> "Responses":
         """Put the middle of a cell in its place if it is narrower than its row's `width`; a density is quicker."""
         narrow, y = self.high - self.low < width[self.rows], self.y.copy()
         y[self.rows[narrow]] = (self.low[narrow] + self.high[narrow]) / 2
-        return Values(y, self.rows[~narrow], self.low[~narrow], self.high[~narrow])
+        return Responses(y, self.rows[~narrow], self.low[~narrow], self.high[~narrow])
 
 
 @dataclass
@@ -63,12 +62,12 @@ class Response:
         """Mark the values on the scale that are near enough to the observed one to be used as they are."""
         return (y >= self.near[0]) & (y <= self.near[1])
 
-    def values(self, y: Array) -> Values:
+    def values(self, y: Array) -> Responses:
         """Give a count its cell, of which the outer two are open, and censor the values that are not near."""
         edges = np.array(self.near) if self.edges is None else self.edges[self.is_near(self.edges)]
         rows = np.flatnonzero(~self.is_near(y) | (self.edges is not None))
         cell = np.searchsorted(edges, y[rows])
-        return Values(y, rows, np.r_[-np.inf, edges][cell], np.r_[edges, np.inf][cell])
+        return Responses(y, rows, np.r_[-np.inf, edges][cell], np.r_[edges, np.inf][cell])
 
     def rounded(self, y: Array) -> Array:
         """Round values on the scale to those that the summary can take."""

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from .._utils.advice import advice
-from .._utils.errors import warn
+from .._utils.numerics import effective_size
 from .._utils.validation import Array
-from .._utils.weights import effective_size
-from .inputs import LEAST_WEIGHT
-from .noise import principal_directions
+from ..findings import advice, warn
+from .samples import LEAST_WEIGHT
+from .table import principal_directions
 
 _FEWEST_DRAWS = 20  # distinct ones; fewer cannot fix even a parabola
 FEW_EFFECTIVE = 100  # below this the autocorrelation, and so the band, is itself poorly estimated

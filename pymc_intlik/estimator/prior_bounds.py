@@ -3,8 +3,7 @@
 import numpy as np
 
 from .._utils.validation import Array, Bounds
-from .inputs import LogDensity
-from .samples import Sample
+from .samples import LogDensity, Sample
 
 _EXTREMES = 4000  # prior draws at each end that are looked at: near enough to the end to follow one power law
 _FEWEST_EXTREMES = 100  # fewer cannot tell an edge from a tail

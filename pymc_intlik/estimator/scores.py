@@ -13,10 +13,9 @@ from scipy import special
 from scipy.interpolate import BSpline
 from scipy.spatial import distance
 
-from .._utils.scales import Scale
+from .._utils.numerics import Scale
 from .._utils.validation import Array
-from .noise import centred, compress
-from .table import INTERVAL_DEPTH, Table
+from .table import INTERVAL_DEPTH, Table, centred, compress
 
 # Quantiles of the draws. Integrating the slope averages out the noise that too many would add.
 _KNOTS = special.ndtr(np.linspace(-2.5, 2.5, 11))

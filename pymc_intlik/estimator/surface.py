@@ -7,19 +7,23 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy import ndimage, special
 
-from .._utils.advice import advice
-from .._utils.errors import warn
-from .._utils.scales import Scale
+from .._utils.numerics import Scale
 from .._utils.validation import Array, Bounds
-from . import inputs
+from ..findings import advice, warn
 from .autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
-from .flatness import centre_if_flat
-from .local_likelihood import Counts, Weighting, fit_locally, smoothing_loadings, triweight
-from .noise import centred, compress
+from .local_likelihood import Counts, Weighting, candidate_scales, fit_locally, smoothing_loadings, triweight
 from .prior_bounds import bounds_from_draws
-from .samples import Binned, Sample, typical_weight
-from .scale_choice import candidate_scales
-from .table import LARGEST_ERROR
+from .samples import (
+    Binned,
+    LogDensity,
+    Sample,
+    read_density,
+    read_pair,
+    read_weights,
+    require_support,
+    typical_weight,
+)
+from .table import LARGEST_ERROR, centre_if_flat, centred, compress
 
 _BINS = 32  # on each side, which leaves a few of 4,000 draws in each
 NODES = 2 * _BINS + 1  # The corners, sides and centres of the bins.
@@ -94,26 +98,26 @@ def estimate_surface(
 ) -> Lattice:
     """Estimate the surface; the arguments are those of `IntegratedLikelihood.from_draws`."""
     label = " and ".join(names)
-    given = inputs.read_pair(posterior, "posterior", names, bounds)
+    given = read_pair(posterior, "posterior", names, bounds)
     for column, name in zip(np.moveaxis(given, 2, 0), names, strict=True):
         if not np.isfinite(column).all() or (
             np.all(column % 1 == 0) and 0 < np.ptp(column) < _FEWEST_INTEGERS
         ):
             raise ValueError(f"A surface needs two finite, continuous quantities, and {name!r} is not one.")
-    draws = measure_dependence(given, inputs.read_weights(weights, given.shape[:2], "weights"), None, label)
+    draws = measure_dependence(given, read_weights(weights, given.shape[:2], "weights"), None, label)
     margins = [Sample.of(column, draws.weights) for column in draws.points.T]
 
     poles, bounds = list(bounds), list(bounds)
-    log_density = inputs.read_density(prior, label)
+    log_density = read_density(prior, label)
     if log_density is None:
-        pairs = inputs.read_pair(prior, "prior", names, bounds)
-        prior_weights = inputs.read_weights(prior_weights, pairs.shape[:2], "prior_weights")
+        pairs = read_pair(prior, "prior", names, bounds)
+        prior_weights = read_weights(prior_weights, pairs.shape[:2], "prior_weights")
         pairs = pairs.reshape(-1, 2)
         for i, column in enumerate(pairs.T):
             sample = Sample.of(column[~np.isnan(column)], None)
             bounds[i], poles[i] = bounds_from_draws(sample, margins[i], bounds[i])
     else:
-        inputs.require_support(log_density, draws.points, label)
+        require_support(log_density, draws.points, label)
     frame = _frame(draws, [_normalising_scale(*pair) for pair in zip(margins, poles, strict=True)], label)
 
     places = frame(draws.points)
@@ -198,7 +202,7 @@ def _bin_prior(places: Array, weights: Array | None) -> Binned:
     return _bin(places[first], np.bincount(group, weights), time)
 
 
-def _integrate(log_density: inputs.LogDensity, frame: Frame, bounds: Array) -> Binned:
+def _integrate(log_density: LogDensity, frame: Frame, bounds: Array) -> Binned:
     # A Fibonacci lattice measures bins that an edge of the support cuts far better than a grid does.
     size, step = 121_393, 75_025
     places = (np.arange(size)[:, None] * [1, step] % size + 0.5) / size

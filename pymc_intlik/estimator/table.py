@@ -1,20 +1,80 @@
-"""A log likelihood tabulated on a grid, with its Monte Carlo noise."""
+"""A log likelihood tabulated on a grid, with its Monte Carlo noise.
 
+Noise is kept as loadings: the error of a row of values is `loadings @ z`, for standard normal z.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import special
 
-from .._utils.interpolation import hermite
+from .._utils.numerics import hermite
 from .._utils.validation import Array, Bounds
-from .noise import false_peak_variance, standard_normals
+
+_REPLICATES = 500  # gives a standard error to about 3%
+# A variance, in log units, that is only rounding. It gives an exact value a large weight and not an infinite one.
+EXACT = 1e-12
+_NEGLIGIBLE = 0.005**2  # of the largest direction's variance; dropping these changes no error visibly
 
 INTERVAL_DEPTH = 1.92  # log units below the peak, where the 95% interval ends
 LARGEST_ERROR = 0.5  # at a resolved point: beyond it the band spans the whole depth of a 95% interval
-_CROWDED, _LEAST_STEP = (
-    1e-4,
-    1e-3,
-)  # a gap so small beside the next, with a rise of so many log units, is a step
+# A gap so small beside the next, with a rise of so many log units, is a step.
+_CROWDED, _LEAST_STEP = 1e-4, 1e-3
+
+_TEST_LEVEL = 1e-3  # strict, as a false peak would be published with an interval
+_SINGLE_POINT_Z = 4.5  # about the same level for the worst of a hundred independent points
+# Of the noise that are tested; more would dilute a gentle slope.
+_MOST_DIRECTIONS, _WEAKEST_DIRECTION = 4, 0.1
+
+ZERO_LIKELIHOOD = 1000.0  # log units down; stands for a likelihood of zero, which cannot be interpolated
+_ACCURACY = 1e-5  # of the interpolation near the peak, which no printed interval can show
+_MOST_HALVINGS, _MOST_POINTS = 24, 4000  # a jump would otherwise be refined for ever
+
+
+def standard_normals(columns: int) -> Array:
+    """Return the same normal draws every time, so that errors computed from them are reproducible."""
+    return np.random.default_rng(0).standard_normal((columns, _REPLICATES)).T
+
+
+def centred(posterior_noise: Array, prior_noise: Array) -> tuple[Array, Array]:
+    """Remove the noise in the overall level, which a likelihood does not have."""
+    precision = 1 / (np.sum(posterior_noise**2, axis=1) + np.sum(prior_noise**2, axis=1) + EXACT)
+    precision /= precision.sum()
+    return posterior_noise - precision @ posterior_noise, prior_noise - precision @ prior_noise
+
+
+def false_peak_variance(values: Array, noise: Array) -> float:
+    """Return the variance that lets the 95% band of a flat result reach from its average up to its peak.
+
+    That peak is probably only noise, and measuring from it then lowers every value by its height.
+    """
+    height = values.max() - np.average(values, weights=1 / (np.sum(noise**2, axis=1) + EXACT))
+    return float((height / 1.96) ** 2)
+
+
+def principal_directions(noise: Array) -> Array:
+    """Return orthonormal rows, most important first, that span nearly all of each row of `noise`."""
+    # Scaling the rows keeps the precise middle of a curve from being rounded away by its noisy tails.
+    scaled = noise / np.maximum(
+        np.linalg.norm(noise, axis=1, keepdims=True), 1e-300
+    )  # a row of zeros stays so
+    if len(scaled) < scaled.shape[1]:
+        _, singular, right = np.linalg.svd(scaled, full_matrices=False)
+        variances = singular**2
+    else:
+        variances, axes = np.linalg.eigh(scaled.T @ scaled)
+        variances, right = variances[::-1], axes.T[::-1]
+    return right[
+        : max(int(np.sum(variances > _NEGLIGIBLE * variances[0])), 1)
+    ]  # no noise is one column of zeros
+
+
+def compress(noise: Array) -> Array:
+    """Return loadings with the same covariance and no more columns than it needs."""
+    return noise @ principal_directions(noise).T
 
 
 @dataclass(frozen=True)
@@ -191,3 +251,81 @@ def runs(mask: Array) -> list[tuple[int, int]]:
     """Return the first and last index of each stretch of True."""
     change = np.flatnonzero(np.diff(mask.astype(int), prepend=0, append=0))
     return list(zip(change[::2].tolist(), (change[1::2] - 1).tolist(), strict=True))
+
+
+def flat_or_normalised(table: Table) -> Table:
+    """Measure a table from its peak, and mark it as flat if noise explains its shape."""
+    layers = centre_if_flat(table.values, table.posterior_noise, table.prior_noise, table.resolved)
+    if layers is None:
+        return table.normalised()
+    return Table(table.grid, *layers, table.resolved, table.discrete, flat=True).with_peak_at_zero()
+
+
+def centre_if_flat(
+    values: Array, posterior_noise: Array, prior_noise: Array, resolved: Array
+) -> tuple[Array, Array, Array] | None:
+    """Return values and loadings less their average if a constant fits the resolved values, else None."""
+    noise = np.hstack([posterior_noise, prior_noise])[resolved]
+    variance = np.sum(noise**2, axis=1) + EXACT
+    share = 1 / (variance + np.median(variance))
+    share /= share.sum()
+    noise -= share @ noise
+    error = np.sqrt(np.sum(noise**2, axis=1) + EXACT)
+    scores = (values[resolved] - share @ values[resolved]) / error
+    # The leading directions of the noise catch a gentle slope, and single points a narrow bump.
+    directions, singular, _ = np.linalg.svd(noise / error[:, None], full_matrices=False)
+    # The test is valid for any number of directions. With no noise at all, the floor leaves it to the scores alone.
+    rank = int(np.clip(np.sum(singular > _WEAKEST_DIRECTION * singular[0]), 1, _MOST_DIRECTIONS))
+    statistic = np.sum((scores @ directions[:, :rank] / np.maximum(singular[:rank], 1e-12)) ** 2)
+    if special.chdtrc(rank, statistic) < _TEST_LEVEL or np.abs(scores).max() > _SINGLE_POINT_Z:
+        return None
+    levelled = [x - share @ x[resolved] for x in (values, posterior_noise, prior_noise)]
+    return levelled[0], levelled[1], levelled[2]
+
+
+def tabulate_function(function: Callable[[Any], Any], ends: Bounds, name: str) -> Table:
+    """Evaluate on a grid that is refined until interpolation is accurate."""
+    grid = np.linspace(*ends, 129)
+    if ends[0] > 0 and ends[1] > 100 * ends[0]:
+        grid = np.union1d(grid, np.geomspace(*ends, 129)[1:-1])
+    values = _evaluate(function, grid, name)
+    if not np.isfinite(values).any():
+        raise ValueError(f"The log likelihood of {name!r} is -inf all over {ends}. Give a narrower range.")
+    pending = np.ones(len(grid) - 1, bool)
+    for _ in range(_MOST_HALVINGS):
+        index = np.flatnonzero(pending)
+        middle = grid[index] / 2 + grid[index + 1] / 2
+        distinct = (middle > grid[index]) & (middle < grid[index + 1])
+        index, middle = index[distinct], middle[distinct]
+        if not len(index) or len(grid) > _MOST_POINTS:
+            break
+        found = _evaluate(function, middle, name)
+        top = max(values.max(), found.max())
+        guess = Table.exact(grid, np.maximum(values - top, -ZERO_LIKELIHOOD)).value_at(middle)
+        height = np.maximum(found - top, -ZERO_LIKELIHOOD)
+        wrong = np.abs(height - guess) > _ACCURACY * (1 + height**2)
+        pending[:] = False
+        pending[index] = wrong
+        pending = np.insert(pending, index + 1, wrong)
+        grid, values = np.insert(grid, index + 1, middle), np.insert(values, index + 1, found)
+        # The peak may lie in either segment beside the best point, however smooth they looked.
+        best = np.argmax(values)
+        beside = slice(max(best - 1, 0), best + 1)
+        pending[beside] |= -np.diff(np.sort(values[max(best - 1, 0) : best + 2]))[-1:] < -10 * _ACCURACY
+    return Table.exact(grid, np.maximum(values - values.max(), -ZERO_LIKELIHOOD)).normalised()
+
+
+def _evaluate(function: Callable[[Any], Any], points: Array, name: str) -> Array:
+    with np.errstate(divide="ignore"):  # The log of zero is a fair answer on a bound.
+        values = np.asarray(function(points.copy()), dtype=float)
+    if values.shape != points.shape:
+        raise ValueError(
+            f"The log likelihood of {name!r} returned shape {values.shape} for {len(points)} points; it must "
+            "return one value per point. Wrap a scalar function in np.vectorize."
+        )
+    if (bad := np.isnan(values) | np.isposinf(values)).any():
+        raise ValueError(
+            f"The log likelihood of {name!r} is {values[bad][0]} at {points[bad][0]:.6g}. Narrow the range, "
+            "or return -inf where the likelihood is zero."
+        )
+    return values

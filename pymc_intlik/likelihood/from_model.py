@@ -10,30 +10,41 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from .._utils.advice import FROM_MODEL, advising
-from .._utils.errors import each_warning_once, warn
+from .._utils.random_streams import entropy_of, stream
 from .._utils.supervision import supervised
 from .._utils.validation import check_count
+from ..abc.call import start_sampling
+from ..abc.target import AbcRounds
+from ..calibration.requirements import (
+    LEAST_WITH_DENSITY,
+    LEAST_WITH_SIMULATOR,
+    check_budget,
+    effects_of_a_simulator,
+    for_curve,
+    less_trials,
+    require_calibratable,
+)
+from ..calibration.with_density import calibrated, saved_entropy
+from ..calibration.with_simulator import SimulatorCalibration
+from ..density import NutsRounds
+from ..emulator.target import EmulatorRounds
+from ..emulator.training import start_emulation
+from ..findings import FROM_MODEL, advising, each_warning_once, warn
+from ..integrators.by_quadrature import curve_by_importance
+from ..integrators.tilted_draws import DEFAULT_DRAWS, TiltedRounds
+from ..marginal.by_density import DensityOfQuantity, prior_of
+from ..marginal.by_draws import MarginalPrior
+from ..model.potentials import Potentials, potential_roles
+from ..model.random_effects import check_names
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import OneQuantity
 from ..problem.simulator import counting_calls
+from ..quadrature.integral import UnsuitableError
 from ..results.curve import IntegratedLikelihood
 from ..results.surface import LikelihoodSurface
-from ..samplers.emulation.setup import start_emulation
-from ..samplers.engine.options import Options, Tolerance
-from ..samplers.setup import start_sampling
-from ..summaries.request import as_request
-from .abc_rounds import AbcRounds
-from .calibration import budgets
-from .calibration.requirements import effects_of_a_simulator, require_calibratable
-from .calibration.with_simulator import SimulatorCalibration
-from .emulator_rounds import EmulatorRounds
-from .marginal_prior import MarginalPrior
-from .ordinary import fit_ordinary
-from .potential_roles import Potentials, potential_roles
-from .random_effects import check_names
-from .request import DEFAULT_DEPTH, MOST_HELD, Request, check_request, check_sample_kwargs
-from .rounds import TiltedRounds
+from ..simulation.options import Options, Tolerance
+from ..summaries.learned import as_request
+from .request import DEFAULT_DEPTH, INSTEAD, MOST_HELD, Request, check_request, check_sample_kwargs
 
 _SIMULATIONS_PER_DRAW, _FEWEST_DRAWS = 50, 100  # about the least that SMC needs, and by chain for a curve
 _TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
@@ -171,10 +182,10 @@ def _fit_simulated(
     marginal = MarginalPrior(reader, request.quantities, request.potentials)
     own, draws = options, request.draws
     if request.calibrate:
-        budgets.check_budget(options, budgets.LEAST_WITH_SIMULATOR)
+        check_budget(options, LEAST_WITH_SIMULATOR)
         effects = effects_of_a_simulator(request, options)
-        options = budgets.less_trials(options) if sampler == "smc" else options
-        own = budgets.for_curve(options)
+        options = less_trials(options) if sampler == "smc" else options
+        own = for_curve(options)
     rounds: AbcRounds | EmulatorRounds
     with ExitStack() as stack:
         if sampler == "emulator":
@@ -200,4 +211,55 @@ def _fit_simulated(
             SimulatorCalibration(tilted, run, options, effects).run() if request.calibrate else tilted.run()
         )
     result.attrs["route"] = sampler
+    return result
+
+
+def fit_ordinary(
+    request: Request, sampler: str | None, options: Options, sample_kwargs: dict[str, Any]
+) -> Any:
+    """Return the curve or the surface by the route asked for, or with None by the best."""
+    reader, quantities = request.reader, request.quantities
+    if request.calibrate:
+        check_budget(options, LEAST_WITH_DENSITY)
+    entropy = saved_entropy(options) if request.calibrate else entropy_of(options.random_seed)
+    model, reason = None, "a surface needs draws" if len(quantities) > 1 else "NUTS was asked for"
+    if len(quantities) == 1:
+        model = DensityOfQuantity.read(
+            reader, quantities[0], request.potentials, stream(entropy, 3), request.deadline
+        )
+    if model is not None and sampler != "nuts":
+        effort = request.draws * request.chains / DEFAULT_DRAWS
+        try:
+            curve, integrals = curve_by_importance(
+                model, request.depth, request.bounds, effort, stream(entropy, 4), request.deadline
+            )
+        except UnsuitableError as error:
+            reason = str(error)
+        else:
+            curve.attrs["route"] = "importance"
+            if request.calibrate:
+                return calibrated(curve, integrals, request, model.density, options, entropy)
+            return curve
+    elif model is not None:
+        model.require_defined()
+    if request.calibrate:
+        raise ValueError(
+            f"calibrate=True needs the importance route, which cannot be used because {reason}. {INSTEAD}"
+        )
+    if sampler == "importance":
+        raise ValueError(f'sampler="importance" cannot be used, because {reason}. Use sampler="nuts".')
+
+    marginal = prior_of(reader, quantities, request.potentials, model)
+    rounds = NutsRounds(
+        marginal,
+        model.density if model else None,
+        options,
+        sample_kwargs,
+        stream(entropy, 0),
+        request.deadline,
+    )
+    result = TiltedRounds(
+        rounds, marginal, request.depth, request.draws, request.chains, request.bounds, entropy
+    ).run()
+    result.attrs |= {"route": "nuts"} | ({} if sampler else {"route_reason": reason})
     return result

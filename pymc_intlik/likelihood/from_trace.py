@@ -1,26 +1,33 @@
 """A curve from a trace: finds the quantity's draws, their weights and its prior."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 import xarray as xr
 
-from .._utils.advice import AUTO_UNITS, FROM_TRACE, FROM_TRACE_AND_MODEL, Advice, advising, to_finish
-from .._utils.errors import each_warning_once, warn
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group, prior_dataset
+from ..abc.blur import blur_of, record_blur
+from ..emulator.api import is_emulated, read_record
+from ..emulator.target import report_checks, with_emulator_error
+from ..findings import (
+    AUTO_UNITS,
+    FROM_TRACE,
+    FROM_TRACE_AND_MODEL,
+    Advice,
+    advising,
+    each_warning_once,
+    to_finish,
+    warn,
+)
+from ..marginal.by_density import prior_of
+from ..marginal.by_draws import PriorOfQuantity, make_curve
+from ..model.potentials import Potentials
 from ..model.reader import Model, ModelReader, current_model
 from ..problem.quantity import OneQuantity, Quantity, as_list, name_of, select
 from ..results.curve import IntegratedLikelihood, with_shift_error
 from ..results.surface import LikelihoodSurface
-from ..samplers.emulation.record import is_emulated, read_record
-from ..samplers.engine.trace import read_residuals, read_stats
-from .blur import blur_of, record_blur
-from .emulator_error import report_checks, with_emulator_error
-from .marginal_prior import PriorOfQuantity
-from .potential_roles import Potentials
-from .prior_choice import prior_of
+from ..simulation.trace import read_residuals, read_stats
 from .trace_check import align, by_draw, check_trace
 
 _FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
@@ -260,42 +267,6 @@ def _given_prior(
         columns = [select(dataset, spec, "the prior draws")[0].ravel() for spec in specs]
         prior = columns if len(specs) == 2 else columns[0]
     return PriorOfQuantity(prior, None, [(-np.inf, np.inf)] * len(names), as_given=True)
-
-
-def make_curve(
-    draws: np.ndarray,
-    marginal: PriorOfQuantity,
-    names: list[str],
-    *,
-    weights: Any = None,
-    bounds: Any = None,
-    method: str = "local",
-    tilt: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> Any:
-    """Return the curve, or surface, of draws made under the prior times exp(tilt)."""
-    one, prior, log_weights = len(names) == 1, marginal.prior, marginal.log_weights
-    if not marginal.as_given and callable(marginal.prior):
-
-        def prior(x: np.ndarray) -> np.ndarray:
-            points = np.asarray(x, dtype=float).reshape(-1, len(names))
-            density = marginal.prior(points) + (0 if tilt is None else tilt(points[:, 0]))
-            return density.reshape(np.shape(x)) if one else density
-
-    elif not marginal.as_given:
-        prior = prior[:, 0] if one else tuple(prior.T)
-        if tilt is not None:
-            log_weights = tilt(marginal.prior[:, 0]) + (0 if log_weights is None else log_weights)
-    if one and draws.shape[1] == 2:  # or two draws per chain would be read as two quantities
-        draws, weights = draws.reshape(1, -1, 1), None if weights is None else np.reshape(weights, (1, -1))
-    return IntegratedLikelihood.from_draws(
-        draws[..., 0] if one else (draws[..., 0], draws[..., 1]),
-        prior,
-        weights=weights,
-        bounds=bounds if bounds is not None else marginal.bounds[0] if one else marginal.bounds,
-        method=method,
-        prior_weights=None if log_weights is None else np.exp(log_weights - log_weights.max()),
-        name=names[0] if one else (names[0], names[1]),
-    )
 
 
 def read_weights(trace: Trace, weights: Any) -> np.ndarray | None:

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.errors import warn
 from .._utils.validation import one_of
-from ..estimator.inputs import read_bounds, read_pair_labels
+from ..estimator.samples import read_bounds, read_pair_labels
+from ..findings import warn
 from ..model import nuts
+from ..model.potentials import Potentials
 from ..model.reader import ModelReader
 from ..problem.quantity import Quantity
-from ..samplers.engine.options import Options, Tolerance, check_memory, check_tolerance
-from .potential_roles import Potentials
+from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
 
 _SAMPLERS = ("smc", "emulator", "importance", "nuts")
 DEFAULT_DEPTH = 4

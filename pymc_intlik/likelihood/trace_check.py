@@ -7,20 +7,18 @@ import numpy as np
 import xarray as xr
 
 from .._utils.versions import Trace, group
-from ..model.joint_density import log_densities
+from ..marginal.by_density import AnyPrior
+from ..marginal.by_draws import MarginalPrior
+from ..model.density_reader import log_densities
 from ..model.reader import ModelReader
 from ..problem.fingerprint import changed_priors, differences
-from ..problem.labels import Labels, label_text
 from ..problem.prior import Values
-from ..samplers.engine.trace import read_stats
-from .marginal_prior import MarginalPrior
-from .prior_choice import AnyPrior
+from ..problem.quantity import Labels, label_text
+from ..simulation.trace import read_stats
 
 _CHECKED_DRAWS = 40  # spread over the trace: a rare branch of a quantity may show in only a few
-_RELATIVE, _OF_SPREAD = (
-    1e-5,
-    1e-3,
-)  # differences that single precision can explain, and that could move no interval
+# Differences that single precision can explain, and that could move no interval.
+_RELATIVE, _OF_SPREAD = 1e-5, 1e-3
 _LOG_DENSITY_GAP = 0.01  # across draws, beyond rounding: a smaller change of the prior moves no curve visibly
 _OTHER_STEPS = {
     "accept",

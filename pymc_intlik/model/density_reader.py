@@ -13,27 +13,26 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.op import RandomVariable
 
-from .._utils.errors import OutOfTimeError
-from .._utils.validation import Array
+from .._utils.validation import Array, OutOfTimeError
 from ..problem.density import Coordinates, Density, Smooth, UnreadableError
 from ..problem.prior import Values
+from ..problem.problem import Formula
 from ..problem.quantity import Quantity
 from ..vectorize.draw_by_draw import python_only
-from ..vectorize.stabilising import stabilised
+from ..vectorize.planner import stabilised
 from . import pymc_internals as internals
-from .copying import copy_model
 from .graphs import evaluate, program
 from .potentials import graph_of
+from .prior_reader import log_density
+from .pymc_internals import copy_model
 from .reader import ModelReader
 from .units import centre_and_lengths
 
 _STARTS = 48  # from which a mode with a tenth of them in its basin is all but sure to be reached
 _JITTERS = (1.0, 3.0)  # standard deviations, in a coordinate's unit, of the starts around the first
 _UNIT = 10.0  # lengths over which the density bends, unless the prior is narrower
-_LOG_UNITS = (
-    1e-2,
-    2e4,
-)  # between which a transformed coordinate is taken for a log or a logit, whose unit is 1
+# Between which a transformed coordinate is taken for a log or a logit, whose unit is 1.
+_LOG_UNITS = (1e-2, 2e4)
 _MOST_MEASURED = 100  # coordinates; with more, the units come from the prior alone
 _WIDEST_START = 3.0  # powers of ten, for a coordinate whose prior says nothing of its size
 _FURTHEST_LOG = 12.0  # of a start on a log or logit scale; a vague Gamma prior draws numbers that underflow
@@ -288,3 +287,37 @@ def _starts(layout: _Layout, joint: Smooth, improper: Array, rng: np.random.Gene
     ]
     starts[:, layout.discrete], starts[0] = drawn[:, layout.discrete].round(), centre
     return starts
+
+
+def log_densities(
+    reader: ModelReader, values: Values, data: dict[str, np.ndarray], likelihood: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log density at each draw, and the log Jacobian of PyMC's transforms.
+
+    `data` replaces observed values and `pm.Data` by name. Without `likelihood` it is the prior's density alone.
+    """
+    model, terms, jacobians = (
+        reader.model,
+        list(reader.model.potentials) if likelihood else [],
+        [pt.zeros(())],
+    )
+    fixed = dict(reader.data)
+    for var in [var for var in [*model.observed_RVs, *model.data_vars] if var.name in data]:
+        # A trace stores a scalar as a vector of one.
+        shape = data[var.name].shape if var.ndim == data[var.name].ndim else (1,) * var.ndim
+        fixed[var] = data[var.name].reshape(shape).astype(var.dtype)
+    inputs = {rv: rv.name for rv in reader.free}
+    for rv in [*reader.free, *(model.observed_RVs if likelihood else [])]:
+        value, density = log_density(model, rv)
+        terms.append(density)
+        if rv in fixed:
+            fixed[value] = fixed[rv]
+            continue
+        inputs[value] = rv.name
+        if (transform := model.rvs_to_transforms.get(rv)) is not None:
+            jacobians.append(transform.log_jac_det(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs))
+    totals = [pt.sum([pt.sum(term) for term in part]) for part in (terms, jacobians)]
+    density, jacobian = Formula(
+        program(list(inputs), totals, "the log density", fixed), list(inputs.values())
+    )(values)
+    return density, jacobian

@@ -14,11 +14,9 @@ from pytensor.tensor.random.type import RandomType
 
 from .._utils.supervision import call_simulator
 from ..problem.simulator import is_batched
-from ..vectorize.array_ops import truncated
 from ..vectorize.planner import Planner
-from ..vectorize.program import Program
-from ..vectorize.random_rules import draw_in_turn, draw_together, numpy_sampler
-from ..vectorize.rules import Call, failed_check
+from ..vectorize.program import Program, truncated
+from ..vectorize.rules import Call, draw_in_turn, draw_together, failed_check, numpy_sampler
 from . import pymc_internals as internals
 
 

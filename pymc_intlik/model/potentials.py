@@ -1,5 +1,6 @@
-"""The Potentials that we add to models: a tabulated curve, and a tilt of the prior."""
+"""Potentials: which of the user's belong to the prior, and those that we add, for a tabulated curve or a tilt."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,17 +10,64 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
-from .._utils.interpolation import hermite
-from .._utils.scales import Scale
+from .._utils.numerics import Scale, hermite
 from .._utils.validation import Array, Bounds
 from ..problem.prior import Values
 from ..problem.quantity import Quantity
-from .copying import copy_model
+from .pymc_internals import copy_model
 from .reader import ModelReader
+
+Potentials = str | Mapping[str, str] | None
 
 RAMPS = 80  # in a tilt; always this many, so that PyTensor can reuse its compiled code
 _ROUNDING = 1.0  # of the usual distance between knots, which also smooths away the noise in their heights
 _LEVEL_FROM = 10  # such radii beyond the last knot, where a ramp has 0.005% of its slope left
+
+
+def potential_roles(reader: ModelReader, potentials: Potentials) -> dict[str, str | None]:
+    """Return for each Potential "prior", "likelihood", or None if it was not said."""
+    names = [potential.name for potential in reader.model.potentials]
+    said = dict(potentials) if isinstance(potentials, Mapping) else dict.fromkeys(names, potentials)
+    given = list(said.values()) if isinstance(potentials, Mapping) else [potentials]
+    if any(role not in ("prior", "likelihood", None) for role in given):
+        raise ValueError(
+            f'potentials must be "prior", "likelihood", or a mapping by name to those, not {potentials!r}.'
+        )
+    if unknown := sorted(said.keys() - set(names)):
+        raise ValueError(f"potentials names {unknown}, but the model's Potentials are {names}.")
+    return {name: said.get(name) for name in names}
+
+
+def require_simulable(reader: ModelReader, potentials: Potentials) -> None:
+    """Refuse Potentials that may hold data, as no new data can be drawn from them."""
+    if unsimulable := [name for name, role in potential_roles(reader, potentials).items() if role != "prior"]:
+        raise ValueError(
+            f"Data cannot be simulated from the Potentials {unsimulable}. If they are part of the prior, say "
+            'so with potentials="prior"; otherwise write them as observed variables.'
+        )
+
+
+def relevant_prior(
+    reader: ModelReader, quantities: list[Quantity], potentials: Potentials
+) -> tuple[set, list[Any]]:
+    """Return the variables that the quantities' prior depends on, and the Potentials that are part of it."""
+    roles = potential_roles(reader, potentials)
+    names = reader.lineage(name for quantity in quantities for name in quantity.needs)
+    if not names:
+        raise ValueError(f"{quantities[0].name!r} depends on no free variable, so it has no likelihood.")
+    # A Potential or an ordering ties together all the variables that it touches.
+    ties = [name for name, role in roles.items() if role != "likelihood"] + reader.constrained()
+    lineages, joined = {tie: reader.lineage([tie]) for tie in ties}, []
+    while more := [tie for tie in ties if tie not in joined and lineages[tie] & names]:
+        joined += more
+        names = names.union(*[lineages[tie] for tie in more])
+    if unsaid := [tie for tie in joined if tie in roles and roles[tie] is None]:
+        raise ValueError(
+            f"The curve of {quantities[0].name!r} depends on whether the Potentials {unsaid} belong to the prior (a "
+            'constraint or penalty) or to the likelihood (data). Say so with potentials="prior", '
+            'potentials="likelihood", or a mapping by name.'
+        )
+    return names, [reader.model[tie] for tie in joined if tie in roles]
 
 
 def add_tabulated_potential(

@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.shape import Shape
 
-from .._utils.errors import warn
+from ..findings import warn
 from ..problem.prior import LARGEST_FREE, FreeVariable, Values
 from ..vectorize.program import Program
 from . import pymc_internals as internals
@@ -22,9 +22,8 @@ _PROBE_DRAWS = 512  # trial draws, from which shapes, overflow and point masses 
 # Of the prior; the paper's IG(0.01, 0.01) overflows once in 1,200 draws, which is harmless.
 _MOST_OVERFLOW = 0.02
 _TIES = 4  # equal probe draws that mean a point mass; two or three can come from rounding
-_OPAQUE_DRAWS = (
-    16_384  # of a variable that Python code draws, in which a mass of 1 in 2,000 is all but sure to tie
-)
+# Of a variable that Python code draws, in which a mass of 1 in 2,000 is all but sure to tie.
+_OPAQUE_DRAWS = 16_384
 # Operations that cannot make a point mass out of a density. Any other might, as a maximum or a switch does.
 _ONE_TO_ONE = {
     "Add",

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import pymc as pm
 from pymc.distributions import simulator
 from pymc.distributions.continuous import FlatRV, HalfFlatRV
@@ -18,6 +19,7 @@ from pymc.model.fgraph import clone_model
 from pymc.step_methods.compound import BlockedStep as BlockedStep
 from pymc.step_methods.compound import Competence as Competence
 from pymc.step_methods.hmc.base_hmc import BaseHMC
+from pytensor.graph.basic import Variable
 
 REWRITES = ("local_check_parameter_to_ninf_switch",)  # by which an invalid parameter gives a density of 0
 _SMOOTH_FAMILIES = {f"pymc.distributions.{part}" for part in ("continuous", "multivariate", "timeseries")}
@@ -139,3 +141,18 @@ def clone_without_initial_values(model: pm.Model) -> pm.Model:
     shell.rvs_to_initial_values = dict.fromkeys(model.rvs_to_initial_values)
     shell._parent = None
     return clone_model(shell)
+
+
+def copy_model(model: pm.Model, data: dict[str, np.ndarray] | None = None) -> pm.Model:
+    """Return an independent copy, with other values for the observed variables named in `data`."""
+    twin = clone_without_initial_values(model)
+    for rv, start in model.rvs_to_initial_values.items():
+        # A tensor belongs to the old graph, so the copy starts from PyMC's own choice.
+        if start is not None and not isinstance(start, Variable):
+            twin.set_initval(twin[rv.name], start)
+    for name, values in (data or {}).items():
+        rv = twin[name]
+        old, new = twin.rvs_to_values[rv], pm.math.constant(np.asarray(values, dtype=rv.dtype), name=name)
+        twin.values_to_rvs.pop(old, None)
+        twin.rvs_to_values[rv], twin.values_to_rvs[new] = new, rv
+    return twin

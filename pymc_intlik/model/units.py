@@ -7,11 +7,12 @@ import numpy as np
 from .._utils.validation import Array
 
 _WIDEST = 2.0**7  # powers of two either side of 1, among which a length is sought
-_ROUNDING = 1e-10  # relative, in a log density
+_DENSITY_ROUNDING = 1e-10  # relative, in a log density
 # A coordinate that may be a logarithm is far from where it belongs if the density bends over a length outside these.
 _USUAL_LENGTHS = 1e-3, 10.0
 _LADDER = np.log(10) * np.arange(-36, 37)  # the moves that such a coordinate tries
-_NUDGE, _SMOOTH = 1e-9, 1e-2  # a move that shows rounding error, and the log units that it may come to
+# A move that shows rounding error, and the log units that it may come to.
+_ROUNDING_MOVE, _SMOOTH = 1e-9, 1e-2
 
 
 def centre_and_lengths(
@@ -43,7 +44,7 @@ def _bend_lengths(density: Callable[[Array], Array], u: Array) -> Array:
     powers, (height,) = np.zeros(len(u)), density(u[None])
     for change in _WIDEST / 2 ** np.arange(1, np.log2(_WIDEST) + 2):
         above, below = _either_side(density, u, 2**powers)
-        straight = np.abs(above + below - 2 * height) < 1 + _ROUNDING * abs(height)
+        straight = np.abs(above + below - 2 * height) < 1 + _DENSITY_ROUNDING * abs(height)
         # From where the density is zero, the length is that which leads to where it is not.
         short = straight if np.isfinite(height) else ~np.isfinite(above) & ~np.isfinite(below)
         powers += np.where(short, change, -change)
@@ -60,7 +61,7 @@ def _nearest_feature(density: Callable[[Array], Array], u: Array, column: int) -
     # Only the Jacobian of a logarithm may make the density lower there.
     possible = ~(here < heights[len(heights) // 2] - np.abs(moves))
     for i in sorted(np.flatnonzero((peaks | bends) & possible), key=lambda i: (not peaks[i], abs(moves[i]))):
-        nudged = density(u + (moves[i] + _NUDGE * np.array([[1], [-1]])) * along)
+        nudged = density(u + (moves[i] + _ROUNDING_MOVE * np.array([[1], [-1]])) * along)
         if abs(nudged.sum() - 2 * here[i]) < _SMOOTH:
             return float(moves[i])
     return 0.0

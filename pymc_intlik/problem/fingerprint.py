@@ -10,7 +10,7 @@ from .prior import Prior
 from .problem import Problem
 from .quantity import Quantity
 from .simulator import Simulator, is_batched
-from .simulator_checks import trial_parameters, trial_policy, trial_summaries
+from .trial_runs import trial_parameters, trial_policy, trial_summaries
 
 _MOST_NUMBERS = 200  # in a variable whose density is recorded, so that the record stays small
 _NEGLIGIBLE = 20.0  # log units below the best of the draws

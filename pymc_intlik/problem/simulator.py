@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from .._utils.errors import LostCallError, OutOfTimeError, SimulationError
 from .._utils.supervision import call_simulator, prepared
-from .._utils.validation import Array
+from .._utils.validation import Array, LostCallError, OutOfTimeError, SimulationError
 
 Params = Sequence[Array]  # each with one row per draw
 

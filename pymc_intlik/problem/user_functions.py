@@ -8,10 +8,8 @@ import numpy as np
 from .._utils.validation import Array
 from .simulator import batched, is_batched
 
-_FAR = (
-    30.0,
-    1000.0,
-)  # times the size of a summary and its epsilon, where no sound kernel can be at its highest
+# Times the size of a summary and its epsilon, where no sound kernel can be at its highest.
+_FAR = (30.0, 1000.0)
 
 
 def row_by_row(fn: Callable[[Array], Any]) -> Callable[[Array], Array]:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
+from .._utils.numerics import effective_size, normalise
 from .._utils.validation import Array
-from .._utils.weights import effective_size, normalise
 from ..problem.prior import Prior, Values
 from .fitting import fit_proposal
 from .proposal import Proposal, propose_possible

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._utils.weights import effective_size, normalise
+from .._utils.numerics import effective_size, normalise
 
 _WIDE_SHARE, _WIDE_FACTOR = 0.05, 2.5  # of a wider copy of each component, which guards its tails; tuned
 _WHOLE_SHARE = 0.15  # of one component over all the others, which guards the gaps between them; tuned

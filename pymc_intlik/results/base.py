@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._utils.advice import FROM_MODEL, advice, advising
-from .._utils.errors import warn
 from .._utils.formats import replacing
 from .._utils.validation import Array, Path
 from ..estimator.autocorrelation import FEW_EFFECTIVE
+from ..findings import FROM_MODEL, advice, advising, warn
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
 _RATE = 8 / 9  # the variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9)

@@ -8,9 +8,11 @@ from scipy import special, stats
 
 from .._utils.validation import Array, Bounds
 from ..estimator.table import Table
-from ..estimator.tail_shares import ALTERNATIVES, STEP_WIDTH
 
 _FEWEST_BEYOND = 5  # simulated data sets in a tail; with fewer, its share is only a bound
+
+ALTERNATIVES = ("two-sided", "less", "greater")
+STEP_WIDTH = 0.02  # of the gap between two nodes, over which a step is drawn
 
 
 def _never_rising(values: Array) -> Array:

@@ -11,18 +11,15 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._utils.advice import advice
-from .._utils.errors import held_back, warn
 from .._utils.validation import Array, Path, as_numbers, one_of
 from ..estimator.curve.estimate import estimate_curve
-from ..estimator.curve.exact import tabulate_function
-from ..estimator.inputs import is_pair, read_bounds
-from ..estimator.noise import compress
-from ..estimator.table import Estimate, Table
-from ..estimator.tail_shares import ALTERNATIVES
-from . import intervals, p_values, plots, storage
+from ..estimator.samples import is_pair, read_bounds
+from ..estimator.table import Estimate, Table, compress, tabulate_function
+from ..findings import advice, held_back, warn
+from . import intervals, plots, storage
 from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
-from .calibration import Calibration
+from .calibration import ALTERNATIVES, Calibration
+from .intervals import from_root, nearest_known, signed_root
 from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors, surface_with_shift_error
 
 if TYPE_CHECKING:
@@ -361,10 +358,10 @@ class IntegratedLikelihood(Result):
                 )
             return np.full(x.shape, np.nan)[()]
         if self._calibration is None:
-            known, unknown = p_values.nearest_known(table, x)
+            known, unknown = nearest_known(table, x)
             for end, level in zip(self.trusted_range, intervals.level_ends(table, self.bounds), strict=True):
                 unknown &= ~(level & (known == end) & (x > self.bounds[0]) & (x < self.bounds[1]))
-            p = p_values.from_root(p_values.signed_root(table, known), alternative)
+            p = from_root(signed_root(table, known), alternative)
         else:
             p, unknown = self._calibration.p_value(x, alternative)
         if unknown.any():

@@ -1,14 +1,14 @@
-"""Reading a peak, intervals and their Monte Carlo errors off a table."""
+"""Reads a peak, intervals, their Monte Carlo errors, and p-values by the normal law of the signed root off a table."""
 
 from functools import partial
 
 import numpy as np
 from scipy import optimize, special
 
-from .._utils.advice import FROM_MODEL, advice
-from .._utils.interpolation import hermite
+from .._utils.numerics import hermite
 from .._utils.validation import Array, Bounds, check_level
 from ..estimator.table import Table, runs, vertex
+from ..findings import FROM_MODEL, advice
 
 NEAR_PEAK = 2.0  # log units: about the depth of the 95% interval
 # Of the interval's width, and log units: a wobble that means nothing.
@@ -162,3 +162,22 @@ def errors_of(table: Table, depth: float) -> np.ndarray:
         share = heights[row, first] / np.maximum(heights[row, first] - heights[row, before], 1e-300)
         found.append(points[first] + (0 if table.discrete else (points[before] - points[first]) * share))
     return np.std(found, axis=1)
+
+
+def signed_root(table: Table, x: Array) -> Array:
+    """Return the root of twice the fall from the peak, positive below it; NaN where the curve is not known."""
+    fall = np.maximum(-table.value_at(x), 0) * (not table.flat)
+    return np.sign(table.grid[table.peak] - x) * np.sqrt(2 * fall)
+
+
+def from_root(root: Array, alternative: str) -> Array:
+    """Return the p-value against the alternative that the truth differs from, is below or is above the value."""
+    if alternative == "two-sided":
+        return 2 * special.ndtr(-np.abs(root))
+    return special.ndtr(root if alternative == "less" else -root)
+
+
+def nearest_known(table: Table, x: Array) -> tuple[Array, Array]:
+    """Move each value into the trusted range; mark those that were outside it, or where only a ceiling is known."""
+    inside = x.clip(*table.grid[[0, -1]])
+    return inside, ~np.isnan(x) & ((inside != x) | ~table.resolved_at(inside))

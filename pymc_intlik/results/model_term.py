@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.errors import warn
 from .._utils.validation import Bounds
 from ..estimator.table import Table
+from ..findings import warn
 from ..model.bounds import bounds_of
 from ..model.potentials import add_tabulated_potential
 from ..model.reader import current_model

@@ -4,19 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._utils.validation import Array
 from ..estimator.table import Table
-from .contours import SurfaceGrid
-from .intervals import depth_of
-from .p_values import from_root
+from .intervals import depth_of, from_root
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _BAND = 1.96  # standard errors, for a 95% band
 
@@ -120,27 +118,3 @@ def _draw_curve(ax: Axes, table: Table, band: bool, depth: float, kind: Kind, st
         else:
             beside = np.convolve(~known, np.ones(3), "same") > 0
             ax.plot(x, np.where(beside, y, np.nan), ":", color=color)
-
-
-def draw_surface(
-    surface: SurfaceGrid, names: tuple[str, str], ax: Axes | None, levels: tuple[float, ...]
-) -> Axes:
-    """Shade a surface where it is trusted, outline its regions and mark its peak."""
-    depths = [depth_of(level, None, dimensions=2) for level in levels]
-    deepest = np.ceil(max(depths, default=3.0) + 1.5)
-    ax = axes_or_new(ax)
-    x, y = np.moveaxis(surface.points, 2, 0)
-    values = surface.values
-    shading = ax.contourf(x, y, values, np.arange(-deepest, 0.1, 0.5), cmap="Blues", alpha=0.8)
-    ax.figure.colorbar(shading, ax=ax, label="log likelihood, relative to the peak")
-    for (level, depth), line in zip(sorted(zip(levels, depths, strict=True))[::-1], cycle(["-", "--", ":"])):
-        for piece, outline in enumerate(surface.outlines(depth)):
-            label = None if piece else f"{100 * level:g}%"
-            ax.plot(*outline.T, line, color="black", linewidth=1, label=label)
-    ax.plot(*surface.peak, "+", color="white", markersize=9)
-    shown = values >= -deepest
-    ax.set(xlim=(x[shown].min(), x[shown].max()), ylim=(y[shown].min(), y[shown].max()))
-    ax.set(xlabel=names[0], ylabel=names[1])
-    if levels:
-        ax.legend(frameon=False)
-    return ax

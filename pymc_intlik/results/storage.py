@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 
 from .._utils.formats import Format
-from .._utils.scales import Scale
+from .._utils.numerics import Scale
 from .._utils.validation import Path
 from ..estimator.surface import NODES, Frame, Lattice, square
 from ..estimator.table import Estimate, Table
-from ..estimator.tail_shares import ALTERNATIVES
-from .calibration import Calibration
+from .calibration import ALTERNATIVES, Calibration
 
 # Version 2 adds a calibration. A file that has none is written as version 1, which earlier releases can read.
 FORMAT = Format(migrations=(lambda dataset: dataset,))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._utils.errors import warn
-from .._utils.weights import effective_size
+from .._utils.numerics import effective_size
+from ..findings import warn
 from ..problem.prior import Prior
 from ..problem.problem import Problem
 

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from .._utils.regression import robust_scale
+from .._utils.numerics import robust_scale
 from .._utils.validation import Array
-from .features import Features, Ridge, fit_features, fit_ridge
-from .learned import SummaryRegression, TrainingRegion
+from .learned import Features, Ridge, SummaryRegression, TrainingRegion, fit_features, fit_ridge
 
 MOST_PARAMETERS = 8  # that are predicted, as ABC cannot match many more summaries closely
 _UNINFORMED = 0.97  # of a parameter's variance: if more is left unexplained, its prediction is only noise
@@ -29,7 +28,7 @@ _LEAST_SQUARE = 0.05  # of the mean squared error, added before its log, whose l
 _VARIANCE_UNIT = 0.4  # a change in the log of the error variance that counts as distance 1: 20% in width
 
 
-class Regression(NamedTuple):
+class Prediction(NamedTuple):
     """A prediction of the quantities of interest and the best informed parameters, from `residuals`."""
 
     residuals: Array
@@ -41,7 +40,7 @@ class Regression(NamedTuple):
     n_quantities: int  # the first so many responses; 0 if none was named
 
 
-def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
+def regress(quantities: list[Array], x: Array, residuals: Array) -> Prediction:
     """Regress the quantities and the parameters `x` on simulated less observed summaries."""
     columns, k = np.column_stack([*quantities, x]), len(quantities)
     # Normal scores tame heavy tails, but would stretch the edges of a column that is tame already.
@@ -57,10 +56,10 @@ def regress(quantities: list[Array], x: Array, residuals: Array) -> Regression:
     order = k + np.argsort(unexplained[k:], kind="stable")[:MOST_PARAMETERS]
     keep = [*range(k), *order[unexplained[order] < _UNINFORMED]] or [order[0]]
     ridge = Ridge(ridge.slope[:, keep], ridge.intercept[keep])
-    return Regression(residuals, features, design, ridge, errors[:, keep], responses[:, keep], k)
+    return Prediction(residuals, features, design, ridge, errors[:, keep], responses[:, keep], k)
 
 
-def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
+def fit_region(fit: Prediction) -> tuple[TrainingRegion, Array] | None:
     """Return a region around the data and the training rows in it; None if they are close enough already."""
     gaps = _gaps(fit)
     if len(gaps) < _ROWS_PER_SUMMARY * fit.residuals.shape[1]:
@@ -86,7 +85,7 @@ def fit_region(fit: Regression) -> tuple[TrainingRegion, Array] | None:
     return TrainingRegion(fit.features, ridge, radius), distance <= radius
 
 
-def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
+def fit_summary(fit: Prediction, regressor: Any) -> SummaryRegression:
     """Return the learned summaries, by the user's own regressor if there is one."""
     k = fit.n_quantities or fit.responses.shape[1]
     design, at_data = fit.design, np.zeros_like(fit.residuals[:1])
@@ -113,7 +112,7 @@ def fit_summary(fit: Regression, regressor: Any) -> SummaryRegression:
     return summary
 
 
-def local_gain(fit: Regression, near: Array) -> Array:
+def local_gain(fit: Prediction, near: Array) -> Array:
     """Return the factor by which each response's error on the `near` rows falls, if only they are fitted.
 
     Under a vague prior for a variance, most simulations are far noisier than the data. They rule the fit,
@@ -135,7 +134,7 @@ def _held_out_errors(residuals: Array, responses: Array) -> Array:
     return errors
 
 
-def _fitting_error(fit: Regression, near: Array, k: int, regressor: Any) -> float:
+def _fitting_error(fit: Prediction, near: Array, k: int, regressor: Any) -> float:
     """Return by how many posterior sds other training data would move the summaries near the observed ones."""
     design, responses, halves = fit.design, fit.responses[:, :k], []
     for rows in (slice(0, None, 2), slice(1, None, 2)):
@@ -150,12 +149,12 @@ def _fitting_error(fit: Regression, near: Array, k: int, regressor: Any) -> floa
     )
 
 
-def _observed(fit: Regression) -> Array:
+def _observed(fit: Prediction) -> Array:
     """Return the predictions from the observed data."""
     return fit.ridge.predict(fit.features(np.zeros_like(fit.residuals[:1])))[0]
 
 
-def _gaps(fit: Regression) -> Array:
+def _gaps(fit: Prediction) -> Array:
     """Return each training row's predictions less those from the observed data."""
     return fit.ridge.predict(fit.design) - _observed(fit)
 

@@ -1,4 +1,7 @@
-"""A PyTensor graph as a list of NumPy calls that each handle a whole batch of draws."""
+"""A PyTensor graph as a list of NumPy calls that each handle a whole batch of draws.
+
+This file imports no PyTensor, as workers load it. So it also has the batched operations that NumPy lacks.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -8,10 +11,10 @@ from typing import Any
 
 import cloudpickle
 import numpy as np
+import scipy
 
-_RECHECK_SLACK = (
-    100  # times the first check's tolerance: a difference found late is costly, so it must matter
-)
+# Times the first check's tolerance: a difference found late is costly, so it must matter.
+_RECHECK_SLACK = 100
 _differing: ContextVar[list[str] | None] = ContextVar("differing", default=None)
 RNG, COUNT, FIRST_INPUT = 0, 1, 2  # slots that every plan has
 
@@ -100,3 +103,54 @@ class Program:
         with suppress(RecursionError):  # a very deep graph travels as its plans alone
             planner = planner or cloudpickle.dumps(self._planner)
         return vars(self) | {"_planner": planner}
+
+
+def same_count(arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Repeat the constants among `arrays` (leading axis 1) to the number of draws."""
+    n = max(len(x) for x in arrays)
+    return [x if len(x) == n else np.broadcast_to(x, (n, *x.shape[1:])) for x in arrays]
+
+
+def pad(x: np.ndarray, ndim: int) -> np.ndarray:
+    """Insert axes after the batch axis until each draw has `ndim` of them."""
+    return x.reshape(len(x), *[1] * (ndim + 1 - x.ndim), *x.shape[1:])
+
+
+def nan_where_singular(solve: Callable[..., np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+    """Apply a linear algebra routine so that one bad matrix spoils only its own draw."""
+    try:
+        return solve(*arrays)
+    except np.linalg.LinAlgError:
+        full = same_count(arrays)
+        half = len(full[0]) // 2
+        if half == 0:
+            return np.nan * solve(np.broadcast_to(np.eye(full[0].shape[-1]), full[0].shape), *full[1:])
+        parts = [x[:half] for x in full], [x[half:] for x in full]
+        return np.concatenate([nan_where_singular(solve, *part) for part in parts])
+
+
+def dirichlet(rng: np.random.Generator, alpha: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Draw through logs of Gamma variables, which do not underflow when `alpha` is small."""
+    shape = (*size, alpha.shape[-1])
+    logs = np.log(rng.gamma(alpha + 1, size=shape)) - rng.standard_exponential(shape) / alpha
+    return scipy.special.softmax(logs, axis=-1)
+
+
+def categorical(rng: np.random.Generator, p: np.ndarray, size: tuple[int, ...]) -> np.ndarray:
+    """Draw category numbers, with probabilities that may differ between draws."""
+    edges = np.cumsum(p, axis=-1)
+    return (rng.random((*size, 1)) * edges[..., -1:] >= edges[..., :-1]).sum(-1)
+
+
+def truncated(draw: Callable[..., Any], rounds: int, rng: np.random.Generator, *args: Any) -> np.ndarray:
+    """Draw from a truncated distribution by redrawing only the values that fell outside."""
+    *params, lower, upper, size = args
+    *params, lower, upper = (np.broadcast_to(x, size).ravel() for x in (*params, lower, upper))
+    values = np.array(draw(rng, *params, lower.shape))
+    outside = np.flatnonzero((values < lower) | (values > upper))
+    for _ in range(100 * rounds):
+        if not outside.size:
+            return values.reshape(size)
+        values[outside] = again = draw(rng, *[p[outside] for p in params], outside.shape)
+        outside = outside[(again < lower[outside]) | (again > upper[outside])]
+    raise ValueError("the truncation keeps too little of the distribution to draw from; widen its limits")

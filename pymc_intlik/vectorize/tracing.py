@@ -20,8 +20,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from .draw_by_draw import NodeRunner, draw_by_draw, graph_runner, shape_may_vary
 from .program import COUNT, FIRST_INPUT, RNG, Plan
-from .random_rules import random_rule
-from .rules import Batched, Call, fixed, rule_for, unchanged
+from .rules import Batched, Call, fixed, random_rule, rule_for, unchanged
 
 OwnRule = Callable[[Apply, list[Any]], Call | None]  # for the nodes of a library built on PyTensor
 

@@ -9,7 +9,7 @@ import pymc_intlik as il
 from pymc_intlik._utils.versions import make_trace
 from pymc_intlik.diagnostics import sensitivity
 from pymc_intlik.model.reader import ModelReader
-from pymc_intlik.problem.labels import labelled
+from pymc_intlik.problem.quantity import labelled
 from tests.harness import QUIET, Z, curve_z, poisson_model
 
 COUNTS, SHAPES, RATES = np.array([14, 7]), np.array([12.0, 3.0]), np.array([1.0, 0.5])

@@ -11,7 +11,7 @@ import pytest
 import pymc_intlik as il
 from benchmarks.emulator import hard, kinds
 from pymc_intlik._utils.versions import group, make_trace
-from pymc_intlik.emulator.posterior import Fitted
+from pymc_intlik.emulator.fitted import Fitted
 from tests.harness import QUIET, normal_model
 
 

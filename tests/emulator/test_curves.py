@@ -10,9 +10,10 @@ from scipy import stats
 
 import pymc_intlik as il
 from benchmarks.emulator import kinds, regular
-from pymc_intlik.emulator import chain, links
+from pymc_intlik.emulator import chain
+from pymc_intlik.emulator import chain as links
+from pymc_intlik.emulator import target as emulator_error
 from pymc_intlik.emulator.error_law import LOG_SCALE
-from pymc_intlik.likelihood import emulator_error
 from pymc_intlik.results.curve import table_of
 from tests.harness import QUIET, USEFUL_ERROR, Z, normal_model
 

@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.emulator import links, reduction
+from pymc_intlik.emulator import chain as links
 from pymc_intlik.emulator.error_law import LOG_SCALE
-from pymc_intlik.emulator.rough_fit import rough_fit
+from pymc_intlik.emulator.regression import rough_fit
+from pymc_intlik.summaries import reduction
 from pymc_intlik.summaries.training import fit_region, regress
 from tests.emulator.problems import Problem, assert_normal, beside, emulate, raw_values, said_by
 from tests.harness import Z

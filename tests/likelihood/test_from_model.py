@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_intlik as il
-from pymc_intlik.likelihood import rounds
-from pymc_intlik.samplers.setup import SamplingCall
+from pymc_intlik.abc.call import SamplingCall
+from pymc_intlik.integrators import tilted_draws as rounds
 from tests.harness import QUIET, Z, curve_z, normal, normal_model, poisson, poisson_model, said, within
 
 BATCHED = il.batched(normal)

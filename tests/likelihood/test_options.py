@@ -14,7 +14,7 @@ import pytest
 
 import pymc_intlik as il
 from pymc_intlik.likelihood import from_model
-from pymc_intlik.samplers.engine.options import Options
+from pymc_intlik.simulation.options import Options
 from tests.harness import QUIET
 
 ROUTES = {
@@ -134,7 +134,7 @@ def no_work(monkeypatch):
     def begin(*_, **__):
         raise WorkBeganError
 
-    for name in ("likelihood.ordinary.DensityOfQuantity.read", "samplers.engine.driver.Run.drive"):
+    for name in ("marginal.by_density.DensityOfQuantity.read", "simulation.driver.Run.drive"):
         monkeypatch.setattr(f"pymc_intlik.{name}", begin)
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 import pymc_intlik as il
 from pymc_intlik.emulator import response
-from pymc_intlik.likelihood.marginal_prior import MarginalPrior
+from pymc_intlik.marginal.by_draws import MarginalPrior
 from pymc_intlik.model.reader import ModelReader
 from tests.harness import QUIET, Z, curve_z, poisson, said
 

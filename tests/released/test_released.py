@@ -8,9 +8,8 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.samplers.checkpoint_format import CLASSES, FORMAT
-from pymc_intlik.samplers.engine import driver
-from pymc_intlik.samplers.engine.checkpoint import Checkpoint
+from pymc_intlik.simulation import driver
+from pymc_intlik.simulation.checkpoint import FORMAT, Checkpoint
 from tests.harness import Case, Z, curve_z, said, within, worst_z
 from tests.released import recipes, recipes_47882f4
 
@@ -95,7 +94,7 @@ def test_checkpoint_of_version_2_resumes(name, tmp_path, monkeypatch):
         call(checkpoint=path, random_seed=1)
 
     def proposals():
-        state = Checkpoint(path, {}, {}, FORMAT, CLASSES).load()
+        state = Checkpoint(path, {}, {}).load()
         return sum(one.proposals for one in (state, *state.followers.values()))
 
     def run_batch(*args):
@@ -179,7 +178,7 @@ def numbers_in(path):
 def test_migration_keeps_the_whole_checkpoint(name, tmp_path):
     path = recipes.unpack(f"checkpoint-{name}.npz", tmp_path)
     version, before = numbers_in(path)
-    checkpoint = Checkpoint(path, {}, {}, FORMAT, CLASSES)
+    checkpoint = Checkpoint(path, {}, {})
     checkpoint.save(checkpoint.load())
     assert version == 1
     version, now = numbers_in(path)

@@ -11,8 +11,8 @@ import pymc as pm
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.integration.signed_roots import SignedRoots
-from pymc_intlik.samplers.null_simulation import NullTraining
+from pymc_intlik.calibration.signed_roots import SignedRoots
+from pymc_intlik.calibration.with_simulator import NullTraining
 from tests.harness import QUIET, Z, normal, normal_model
 from tests.remedies.table import BLUR, Remedy, Row, is_normal, quietly
 

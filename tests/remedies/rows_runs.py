@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.samplers.engine import driver
+from pymc_intlik.simulation import driver
 from tests.harness import QUIET, Z, normal, normal_model
 from tests.remedies.table import BLUR, Z95, Remedy, Row, has_interval, has_posterior, is_normal, quietly
 
@@ -52,7 +52,7 @@ def new_path():
 
 def impatient(run, **options):
     """Run with a forecast of 1,000 simulations counting as hopeless, so that going on is cheap."""
-    with mock.patch("pymc_intlik.samplers.engine.budget._HOPELESS", 1000):
+    with mock.patch("pymc_intlik.simulation.options._HOPELESS", 1000):
         return run(**options)
 
 
@@ -198,7 +198,7 @@ def mean_and_log_sd(y):
 
 def learn(model, budget=30_000):
     """Learning gets less of the budget than usual, so that it surely ends too soon."""
-    with mock.patch("pymc_intlik.samplers.summary_learning._NARROWING_SHARE", 0.01):
+    with mock.patch("pymc_intlik.abc.summary_learning._NARROWING_SHARE", 0.01):
         return sample(
             model, 100, tolerance=0.7, summaries=il.LearnedSummaries("theta"), max_simulations=budget
         )

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pymc_intlik as il
-from pymc_intlik._utils import advice
+from pymc_intlik import findings as advice
 from tests.harness import said
 from tests.remedies import rows_draws
 from tests.remedies.table import Remedy, all_rows

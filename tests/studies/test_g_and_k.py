@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import pymc_intlik as il
 from pymc_intlik.studies import g_and_k_likelihoods, g_and_k_model, g_and_k_quantile
-from pymc_intlik.studies.g_and_k.exact import log_likelihood
+from pymc_intlik.studies.g_and_k_exact import log_likelihood
 from tests.studies.checks import simulator_of, width_ratio
 
 TRUTH = (3, 1, 2, 0.5)

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.linear_model import HuberRegressor
 
 import pymc_intlik as il
-from pymc_intlik.summaries.features import fit_ridge
+from pymc_intlik.summaries.learned import fit_ridge
 from tests.harness import LINE, QUIET, SMALL, Case, Z, normal, normal_model, pdf, worst_z, z_score
 
 DATA = np.random.default_rng(0).normal(1, 1, 30)

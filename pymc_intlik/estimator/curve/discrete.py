@@ -5,13 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from ..._utils.advice import advice
 from ..._utils.validation import Array, Bounds
+from ...findings import advice
 from ..autocorrelation import PosteriorDraws
-from ..flatness import flat_or_normalised
-from ..noise import centred, compress
 from ..samples import Density, Prior, Sample
-from ..table import Table
+from ..table import Table, centred, compress, flat_or_normalised
 from .continuous import fit_curve
 from .trusted_range import RULE_OF_THREE, tabulate, upper_limit
 

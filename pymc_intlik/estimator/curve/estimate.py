@@ -5,19 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from ..._utils.advice import advice
-from ..._utils.errors import warn
+from ..._utils.numerics import Scale, effective_size
 from ..._utils.validation import Array, Bounds
-from ..._utils.weights import effective_size
-from .. import inputs
+from ...findings import advice, warn
 from ..autocorrelation import FEW_EFFECTIVE, PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from ..prior_bounds import bounds_from_density, bounds_from_draws
-from ..samples import Density, Prior, Sample
+from ..samples import (
+    LEAST_WEIGHT,
+    Density,
+    Prior,
+    Sample,
+    read_density,
+    read_draws,
+    read_weights,
+    require_inside,
+    require_support,
+)
 from ..table import Estimate, Table
 from .continuous import RatioFit, fit_curve
 from .discrete import fit_discrete, possible_values
 from .goodness_of_fit import bins_too_coarse, find_misfit, find_vague_point
-from .kde_ratio import fit_kde_ratio
 from .prior_smoothing import smooth_prior
 from .trusted_range import END_DRAWS, tabulate
 
@@ -31,6 +38,8 @@ _RECURS = 1.5  # effective draws at one value: nearer 2 than 1
 _LIGHTEST_ATOM = 0.01  # of the posterior: a lighter point mass is not tested for a jump
 _LEAST_JUMP, _JUMP_Z = 0.1, 4  # log units, which is the usual noise, and standard errors on top of that
 _SLIGHT_WEIGHT = 0.02  # of an effective draw: lighter draws at an end are left out of the range
+
+_KDE_NODES = 120  # half evenly spaced and half at quantiles; a KDE is smooth between so many
 
 
 @dataclass(frozen=True)
@@ -56,13 +65,13 @@ def estimate_curve(
     discrete: bool | None,
 ) -> Estimate:
     """Estimate the curve; the arguments are those of `IntegratedLikelihood.from_draws`."""
-    values = inputs.read_draws(posterior, "posterior", name)
-    inputs.require_inside(values, bounds, "posterior", name)
-    weights = inputs.read_weights(weights, values.shape, "weights")
+    values = read_draws(posterior, "posterior", name)
+    require_inside(values, bounds, "posterior", name)
+    weights = read_weights(weights, values.shape, "weights")
     if np.mean(np.isinf(values)) > _MOST_INFINITE:
         raise ValueError(f"Many posterior draws of {name!r} are infinite. Use a scale that cannot overflow.")
     distinct = np.unique(values[np.isfinite(values)])
-    if (log_density := inputs.read_density(prior, name)) is None:
+    if (log_density := read_density(prior, name)) is None:
         side = _read_prior_draws(prior, prior_weights, distinct, bounds, discrete, name)
     else:
         side = _read_prior_density(log_density, distinct, discrete, name)
@@ -104,7 +113,7 @@ def _read_prior_density(log_density: Any, posterior: Array, discrete: bool | Non
     whole, integer = _whole(posterior), _countable(posterior, discrete)
     if discrete and not whole:
         raise ValueError(f"{name!r} is discrete but not an integer, so pass prior draws, not a density.")
-    inputs.require_support(log_density, posterior, name)
+    require_support(log_density, posterior, name)
     density = (lambda x: log_density(np.asarray(x).round())) if whole and not integer else log_density
     atoms = posterior if whole else posterior[:0]
     return _PriorSide(Density(density, _knots(posterior), integer), atoms, integer, integer)
@@ -113,9 +122,9 @@ def _read_prior_density(log_density: Any, posterior: Array, discrete: bool | Non
 def _read_prior_draws(
     prior: Any, weights: Any, posterior: Array, bounds: Bounds, discrete: bool | None, name: str
 ) -> _PriorSide:
-    draws, whole = inputs.read_draws(prior, "prior", name), _whole(posterior)
-    inputs.require_inside(draws, bounds, "prior", name)
-    weights = inputs.read_weights(weights, draws.shape, "prior_weights")
+    draws, whole = read_draws(prior, "prior", name), _whole(posterior)
+    require_inside(draws, bounds, "prior", name)
+    weights = read_weights(weights, draws.shape, "prior_weights")
     sample, atoms = _collect_prior(draws.ravel(), weights, posterior, whole or bool(discrete))
     nearby = sample.between(posterior[0], posterior[-1]).values
     integer = _countable(posterior, discrete) and bool(np.all(nearby == np.round(nearby)))
@@ -127,7 +136,7 @@ def _read_prior_draws(
 
 def _collect_prior(draws: Array, weights: Any, posterior: Array, lattice: bool) -> tuple[Sample, Array]:
     """Collect prior draws; also return the atoms, those posterior values that can recur by chance."""
-    kept = ~np.isnan(draws) if weights is None else ~np.isnan(draws) & (weights > inputs.LEAST_WEIGHT)
+    kept = ~np.isnan(draws) if weights is None else ~np.isnan(draws) & (weights > LEAST_WEIGHT)
     if not kept.all():
         draws, weights = draws[kept], None if weights is None else weights[kept]
     if not len(draws):
@@ -243,3 +252,43 @@ def _fitted_range(posterior: Sample, atoms: Array) -> Bounds:
     high = posterior.values[::-1][np.argmax(np.cumsum(posterior.weights[::-1]) > slight)]
     first = low if low in atoms else np.nextafter(low, high)
     return first, np.nextafter(high, np.inf if high in atoms else low)
+
+
+def fit_kde_ratio(posterior: Sample, prior: Prior, ends: Bounds, sizes: list[float]) -> RatioFit:
+    """Fit with Scott's bandwidths for samples of the given sizes, as `scipy.stats.gaussian_kde` does.
+
+    This is the estimator that Grazian and Liseo (2015) published.
+    """
+    spread = posterior.quantile(np.linspace(0, 1, _KDE_NODES // 2 + 1)[1:-1])
+    nodes = np.union1d(np.linspace(*ends, _KDE_NODES // 2), np.clip(spread, *ends))
+    values, posterior_noise, edges, deviation = _log_kde(posterior, nodes, sizes[0])
+    if isinstance(prior, Sample):
+        log_prior, prior_noise, _, _ = _log_kde(prior, nodes, sizes[1])
+    else:
+        log_prior, prior_noise = prior.log_density(nodes), np.zeros((len(nodes), 1))
+        known = np.isfinite(log_prior)
+        log_prior = np.interp(nodes, nodes[known], log_prior[known])
+    noises = posterior_noise, prior_noise, np.zeros((len(nodes), 1))
+    return RatioFit(Scale(), ends, nodes, values - log_prior, *noises, edges, deviation)
+
+
+def scott_bandwidth(values: Array, weights: Array, size: float) -> float:
+    """Return Scott's bandwidth for the finite values."""
+    finite = np.isfinite(values)
+    unit = np.abs(values[finite]).max()  # Squares of the values themselves may overflow.
+    return float(unit * np.sqrt(np.cov(values[finite] / unit, aweights=weights[finite])) * size**-0.2)
+
+
+def _log_kde(sample: Sample, nodes: Array, size: float) -> tuple[Array, Array, Array, Array]:
+    """Return the log density, its response to each bin's noise, the bins and that noise."""
+    width = scott_bandwidth(sample.values, sample.weights, size)
+    # Bins an eighth of a bandwidth wide widen the kernel by less than 0.1%.
+    steps = np.round((nodes - nodes[0]) / width * 8)[:, None] + np.arange(-48, 49)
+    edges = nodes[0] + np.unique(steps) * width / 8
+    mass, variance, centre = sample.totals(edges)
+    kernel = np.exp(-0.5 * ((nodes[:, None] - centre) / width) ** 2)
+    total = kernel @ mass
+    # Out of reach of every draw, the estimate is given an error too large to be trusted.
+    noise = np.where(total[:, None] > 0, kernel * np.sqrt(variance) / np.maximum(total, 1e-300)[:, None], 1)
+    log_density = np.log(np.maximum(total, 1e-300)) - np.log(width * np.sqrt(2 * np.pi))
+    return log_density, noise, edges, np.sqrt(variance)

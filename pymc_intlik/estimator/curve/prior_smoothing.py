@@ -10,11 +10,10 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy import special
 
-from ..._utils.scales import Scale
+from ..._utils.numerics import Scale
 from ..._utils.validation import Array, Bounds
-from ..local_likelihood import Counts, fit_locally
+from ..local_likelihood import Counts, fit_locally, pole_choices
 from ..samples import Binned, Sample
-from ..scale_choice import pole_choices
 
 _FEWEST_DRAWS = 40  # in a window: ten for each term of a cubic
 _MANY_DRAWS = 1000  # with more, a quintic is used, to take up misfit too slight for the test of the cubic

@@ -1,15 +1,15 @@
-"""Deciding which parts of a fit the draws support, and what is known beyond them."""
+"""Decides which parts of a fit the draws support, and what is known beyond them.
+
+A curve that has levelled off is carried to a bound that the draws approach but never touch.
+"""
 
 import numpy as np
 
 from ..._utils.validation import Array, Bounds
 from ..autocorrelation import PosteriorDraws
-from ..flatness import flat_or_normalised
-from ..noise import centred, compress
 from ..samples import Prior, Sample
-from ..table import LARGEST_ERROR, Table, runs
+from ..table import INTERVAL_DEPTH, LARGEST_ERROR, Table, centred, compress, flat_or_normalised, runs
 from .continuous import RatioFit, interpolate
-from .level_ends import carry_to_bounds
 
 RULE_OF_THREE = 3.0  # seeing no draws rules out, at 95%, a level at which this many were expected
 END_DRAWS = 3  # effective draws left beyond each end of the curve, where the fit rests on too few; tuned
@@ -20,6 +20,18 @@ _NEARBY = 20  # a resolved point has a draw within this fraction of the grid, or
 _SHORTEST_STRETCH, _FEWEST_IN_STRETCH = 5, 8  # grid steps and draws: a few stray draws are not a mode
 # Just inside an edge, and the fall in log units; a normal tail gives neither.
 _CLIFF_DRAWS, _CLIFF_DROP = 15, 1.2
+
+_NEGLIGIBLE_GAP = 0.01  # of the 95% interval's width, which two printed digits do not show
+# The curve must be level out to this many gaps from the bound, and over this share of the width at least, so
+# that a slow fall over many orders of magnitude is seen.
+_STRETCH_GAPS, _STRETCH_SHARE = 10, 0.002
+# Log units, and standard errors on top of that. A curve that is smooth at the bound then changes by a
+# ninth as much across the gap.
+_LEVEL_CHANGE, _LEVEL_Z = 0.1, 2
+_AGREEMENT_Z = 3  # standard errors between two values, as many pairs are compared
+# A likelihood that vanishes like this power of the distance must be ruled out, by so many standard errors.
+# One event or one observation gives a power of at least 1/2.
+_VANISHING_POWER, _RULED_OUT_Z = 0.5, 3
 
 
 def tabulate(fit: RatioFit, posterior: Sample, prior: Prior, draws: PosteriorDraws, bounds: Bounds) -> Table:
@@ -139,3 +151,52 @@ def _cliff(
         return None
     point = edge + (outer - edge) * np.exp(ceiling - level)
     return (float(point), ceiling) if point != edge and point != bound else None
+
+
+def carry_to_bounds(table: Table, bounds: Bounds) -> Table:
+    """Extend a normalised table to each bound that lies a negligible gap beyond a level end."""
+    width = float(np.ptp(table.grid[table.values >= -INTERVAL_DEPTH]))
+    for end, padding in ((0, (1, 0)), (-1, (0, 1))):
+        if _is_level_near(table, end, bounds[end], width):
+            last = _last_needed(table, end, bounds[end], width)
+            rows = np.arange(last, len(table.grid)) if end == 0 else np.arange(last + 1)
+            table = table.take(np.pad(rows, padding, mode="edge"))
+            table.grid[end] = bounds[end]
+            table = table.with_peak_at_zero()  # in case the peak was noise at that end
+    return table
+
+
+def _last_needed(table: Table, end: int, bound: float, width: float) -> int:
+    """Return the row whose value stands for the curve from there to the bound.
+
+    The last row rests on three draws however many there are. So move inwards while the value agrees with
+    all those passed, and take the most precise.
+    """
+    order = np.arange(len(table.grid))[:: 1 if end == 0 else -1]
+    noise = np.hstack([table.posterior_noise, table.prior_noise])[order]
+    values, best = table.values[order], 0
+    for row in np.flatnonzero(np.abs(table.grid[order] - bound) <= _STRETCH_SHARE * width):
+        errors = np.linalg.norm(noise[:row] - noise[row], axis=1)
+        if np.any(np.abs(values[:row] - values[row]) > _AGREEMENT_Z * errors):
+            break
+        if np.linalg.norm(noise[row]) < np.linalg.norm(noise[best]):
+            best = int(row)
+    return int(order[best])
+
+
+def _is_level_near(table: Table, end: int, bound: float, width: float) -> bool:
+    """Tell whether the end with index 0 or -1 is close to `bound`, and level on a log scale from it."""
+    distance = np.abs(table.grid - bound)
+    gap = distance[end]
+    if not 0 < gap <= _NEGLIGIBLE_GAP * width:
+        return False
+    stretch = np.flatnonzero(distance <= max(_STRETCH_GAPS * gap, _STRETCH_SHARE * width))
+    if not table.resolved[stretch].all():
+        return False
+    # Measured from the inner end of the stretch, which is known far better than the last point is.
+    inner = stretch[distance[stretch].argmax()]
+    change = np.abs(table.values - table.values[inner])
+    error = np.linalg.norm(table.noise - table.noise[inner], axis=1)
+    is_level = np.all((change <= _LEVEL_CHANGE + _LEVEL_Z * error)[stretch])
+    vanishing = _VANISHING_POWER * (np.log(distance[inner]) - np.log(gap))
+    return bool(is_level and change[end] + _RULED_OUT_Z * error[end] < vanishing)

@@ -6,11 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._utils.errors import warn
 from ..._utils.validation import Array, one_of
+from ...findings import warn
 from ...problem.simulator import batched
-from .design import ALPHA_SHAPE, NOISE_LIMIT, NOISE_PRIORS, VAGUE, Design, checked_design
-from .reml import variance_parameters, whitened_estimator
+from .design import (
+    ALPHA_SHAPE,
+    NOISE_LIMIT,
+    NOISE_PRIORS,
+    VAGUE,
+    Design,
+    checked_design,
+    variance_parameters,
+    whitened_estimator,
+)
 
 if TYPE_CHECKING:
     import pymc as pm

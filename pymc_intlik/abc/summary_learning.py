@@ -1,0 +1,105 @@
+"""The phase that learns summaries from pilot simulations, narrowing in on the data by rounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..findings import warn
+from ..proposals.fitting import fit_proposal
+from ..proposals.proposal import Proposal
+from ..simulation.driver import Run
+from ..summaries.learned import LearnedDistance
+from ..summaries.training import fit_region, fit_summary, regress
+from .batches import Metric, Particles, importance_batch, join
+
+# Least and most; beyond, the fit's noise is negligible.
+_ROUND_SIZES, _FINAL_SIZES = (100, 4000), (200, 20_000)
+_FINAL_SHARE, _NARROWING_SHARE = 0.1, 0.3  # of the budget, which leaves over half for inference
+_MOST_REGIONS = 16  # each keeps a fifth, so together they narrow any prior enough
+_LEAST_RATE = 0.03  # of simulations within the regions, below which another round costs too much
+_NEARLY_FULL = 0.95  # of a training set; the rest is not worth a round
+# A local gain. Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
+_POOR_FIT = 1.2
+_KEPT = 500  # training draws, for the misfit check
+
+
+@dataclass
+class SummaryLearner:
+    """The state of the learning phase. Its simulations are never reused for inference."""
+
+    round_size: int
+    final_size: int
+    allowance: float  # simulations that narrowing may spend
+    distance: LearnedDistance = field(default_factory=LearnedDistance)
+    proposal: Proposal | None = None
+    parts: list[Particles] = field(default_factory=list)
+    nearest: Particles | None = None  # a few draws within all the regions
+    cost: int = 0
+    spent: int = 0
+    narrowing: bool = True
+    forecast: float = 0.0
+    status: str = ""
+
+    @classmethod
+    def begin(cls, n_summaries: int, budget: float) -> "SummaryLearner":
+        """Size the training sets to the number of summaries, the budget and a gigabyte of memory."""
+        most = min(_FINAL_SHARE * budget, 2**25 / n_summaries)
+        sizes = int(np.clip(most / 3, *_ROUND_SIZES)), int(np.clip(most, *_FINAL_SIZES))
+        return cls(*sizes, _NARROWING_SHARE * budget)
+
+    def job(self, start: int, size: int) -> Callable[..., Any]:
+        """Return the work of one batch."""
+        return partial(importance_batch, size, self.proposal, Metric(learned=self.distance), np.inf, 0.0)
+
+    def absorb(self, particles: Particles, size: int) -> bool:
+        """Take a batch's result."""
+        self.parts.append(particles)
+        self.cost += size
+        return False
+
+    def plan(self, run: Run) -> int | None:
+        """Return the size of the next round, after fitting a region or the summary if the set is full."""
+        have = sum(map(len, self.parts))
+        rate = max(have, 3) / max(self.cost, 3)
+        if have >= _NEARLY_FULL * (self.round_size if self.narrowing else self.final_size):
+            self._train(run, join(self.parts), rate)
+        if self.distance.summary is not None:
+            return None
+        have = sum(map(len, self.parts))
+        wanted = ((self.round_size if self.narrowing else self.final_size) - have) / rate
+        self.forecast = wanted + self.final_size / rate if self.narrowing else wanted
+        self.status = f"learning summaries, round {len(self.distance.regions) + 1}"
+        return int(max(min(wanted, 4 * max(self.cost, self.round_size)), 64))
+
+    def sample(self) -> Particles | None:
+        """Return draws within the regions, for the misfit check or as the result of a run that stopped."""
+        return self.nearest if self.nearest is not None or not self.parts else join(self.parts)
+
+    def check(self) -> None:
+        """Warn if learning ended before its simulations had come close to the data."""
+        summary = self.distance.summary
+        if summary is not None and summary.local_gain > _POOR_FIT:
+            warn(
+                "The summaries were learned from simulations that are mostly unlike the data, so they lose "
+                "information and intervals may be many times too wide. Raise max_simulations if you set it, "
+                "make the vaguest priors narrower, or put a few statistics of your own in sum_stat."
+            )
+
+    def _train(self, run: Run, training: Particles, rate: float) -> None:
+        values, regions = run.problem.prior.unflatten(training.x), self.distance.regions
+        fit = regress([quantity(values) for quantity in run.quantities], training.x, training.residuals)
+        self.nearest = training[:_KEPT]
+        if not self.narrowing:
+            self.distance = LearnedDistance(regions, fit_summary(fit, run.regressor))
+            self.parts, self.spent = [], run.tally.simulations
+        elif (narrower := fit_region(fit)) is None:
+            self.narrowing = False
+        else:
+            region, inside = narrower[0], training[narrower[1]]
+            self.distance, self.nearest = LearnedDistance([*regions, region]), inside[:_KEPT]
+            self.proposal = fit_proposal(run.problem.prior, inside.x, inside.weights(0), run.rng())
+            affordable = run.tally.simulations < self.allowance and rate > _LEAST_RATE
+            self.parts, self.cost, self.narrowing = [], 0, affordable and len(regions) + 1 < _MOST_REGIONS

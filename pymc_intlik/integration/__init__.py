@@ -1,1 +1,0 @@
-"""Integrates a known density over the nuisance parameters, at fixed values of the quantity."""

@@ -1,0 +1,1 @@
+"""Ways to integrate the other parameters out of a likelihood, and so to make a curve."""

@@ -1,0 +1,378 @@
+"""A curve from the model's density: the integral over the nuisance parameters, at chosen values of the quantity."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.validation import Array, OutOfTimeError
+from ..estimator.samples import read_bounds
+from ..estimator.table import INTERVAL_DEPTH, Estimate, runs
+from ..findings import warn
+from ..marginal.by_density import MOST_COORDINATES, DensityOfQuantity, highest
+from ..problem.density import Stopwatch, UnreadableError
+from ..quadrature.climbing import climb, first_roots
+from ..quadrature.importance import ImportanceSampler
+from ..quadrature.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
+from ..quadrature.level_sets import LevelSets
+from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes
+from ..quadrature.sections import find_steps
+from ..quadrature.tabulate import tabulate_nodes
+from ..results.curve import IntegratedLikelihood
+from ..vectorize.program import rechecking
+from .tilting import depth_reached
+
+_MOST_WAYS = 3  # of holding the quantity fixed, that are tried in turn
+_USUAL_DEPTH, _SPARE_DEPTH = 10.0, 0.5  # log units: a node costs the same at any depth, so the curve goes far
+_GREAT_DEPTH = 25.0  # log units, or p = 10⁻¹², to which a model with few coordinates is followed if it can be
+_SCANNED = np.linspace(
+    0.03, 0.97, 9
+)  # quantiles of the starts' values, where the search for the curve begins
+_FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
+_ACCURACY = 5e-4  # of the interpolation near the peak, in log units
+_ERROR_GOAL = 0.006  # standard error at the interval's ends, for the default number of draws
+_TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 500, 30_000  # at a node
+_PEAK_DRAWS, _HOPELESS = 1000, 0.02  # of a first try, and the effective share that ends all tries
+_UNADAPTED_DRAWS = 2000  # that cost as much as adapting would
+_PREVIEW = 16  # times fewer draws, that make a curve to fall back on if the work is stopped
+# To take a larger one out of the joint density would leave rounding errors over 10⁻⁵.
+_LARGEST_LOG_PRIOR = 1e11
+_SAME_PEAK = 0.05  # of the interval's width, between two climbs that have found one peak
+_SEARCH_STARTS = 16  # at each of three values of the quantity, from which other modes are looked for
+# A climb that finds no peak matters if it ends no lower than this below the mode, and this many sds from it.
+_COMPARABLE, _ELSEWHERE = 3.0, 3.0
+# Share of the starts that each reach a mode of their own, which estimates the chance of yet another (Good 1953).
+_MANY_UNSEEN = 0.15
+# Sds from the mode, and log units; a lower step only makes weights uneven.
+_STEP_REACH, _LEAST_STEP = 4.0, 0.1
+_NO_PEAK = "the density of the other parameters has no smooth peak"
+
+
+def curve_by_importance(
+    model: DensityOfQuantity,
+    depth: float,
+    bounds: Any,
+    effort: float,
+    rng: Generator,
+    deadline: float = np.inf,
+) -> tuple[IntegratedLikelihood, tuple[Integral, Integral]]:
+    """Return the curve down to `depth` at least, with its joint and prior integrals, or raise `UnsuitableError`.
+
+    `effort` multiplies the draws, and the `deadline` is a time of `time.monotonic`.
+    """
+    density = model.density
+    if density.discrete.any():
+        raise UnsuitableError(f"{str(density.names[density.discrete][0])!r} is discrete")
+    if len(density.names) > MOST_COORDINATES:
+        raise UnsuitableError(f"the model has more than {MOST_COORDINATES} parameters")
+    failure = UnsuitableError(f"{model.name!r} is not a smooth, monotone function of any one parameter")
+    watch = Stopwatch(deadline)
+    timed = replace(density, joint=watch.watching(density.joint), prior=watch.watching(density.prior))
+    for way in model.ways[:_MOST_WAYS]:
+        try:
+            with np.errstate(all="ignore"):
+                joint, prior = model.joint(way), model.prior(way)
+                # These copies share their modes with the integrals that are returned, which have no deadline.
+                integrals = replace(joint, density=timed.joint), replace(prior, density=timed.prior)
+                return _Ratio(model, way, *integrals, watch, depth).curve(bounds, effort, rng), (joint, prior)
+        except UnsuitableError as error:
+            if (failure := error).hopeless:
+                break
+        except UnreadableError as error:
+            raise UnsuitableError("the log density has no gradient that can be computed") from error
+    raise failure
+
+
+@dataclass
+class _Draft:
+    """Nodes that would make a curve, and the sampler of their joint integral."""
+
+    nodes: Nodes
+    sampler: ImportanceSampler
+
+
+@dataclass
+class _Ratio:
+    """The likelihood as the joint integral over the prior's."""
+
+    model: DensityOfQuantity
+    way: LevelSets
+    joint: Integral
+    prior: Integral
+    watch: Stopwatch
+    depth: float
+    unseen: float = 0.0  # the chance that one more start would lead to a new mode
+    draft: _Draft | None = None  # the best so far
+
+    def curve(self, bounds: Any, effort: float, rng: Generator) -> IntegratedLikelihood:
+        self.watch.has_curve, stop_reason = False, "complete"
+        try:
+            self._integrate(effort, rng)
+        except KeyboardInterrupt:
+            if self.draft is None:
+                raise
+            stop_reason = "interrupted"
+        except OutOfTimeError:
+            stop_reason = "max_seconds"
+        if self.draft is None:
+            raise RuntimeError(
+                f"max_seconds ran out before there was any curve of {self.model.name!r}, as the model's density "
+                "is costly. Raise max_seconds."
+            )
+        return self._result(self.draft, bounds, stop_reason)
+
+    def _integrate(self, effort: float, rng: Generator) -> None:
+        """Find the curve by Laplace's approximation, then by sampling, and then follow it further down."""
+        wanted = self.explorer.needed
+        rough = self._explore_roughly(self.explorer.scan, INTERVAL_DEPTH)
+        self._require_finite(rough)
+        self._require_no_step(rough)
+        self._try_at_peak(rough, rng)
+        rough = self._explore_roughly(np.union1d(rough.t, self._other_peaks(rough)), wanted)
+        if self._found_other_modes(_landmarks(rough)):
+            rough = self._explore_roughly(rough.t, wanted)
+        self._recheck(rough)
+        samplers = self._samplers(_landmarks(rough), effort, rng)
+        t = _down_to(rough, wanted)
+        for draws in _previews(samplers[0].draws):
+            fewer = [sampler.with_fewer(draws) for sampler in samplers]
+            self._keep(Nodes(t, *_ratio(fewer, t), wanted, rough.steps), fewer[0])
+        for nodes in self.explorer.passes(partial(_ratio, samplers), t, wanted, _ACCURACY):
+            if not self._keep(nodes, samplers[0]):
+                self.draft = None  # more draws have shown that the earlier ones were not to be trusted
+        if self.draft is None:
+            raise _failure(samplers)
+        if wanted < _GREAT_DEPTH and len(self.joint.columns) <= _FEW_COORDINATES:
+            self._deepen(nodes, np.union1d(nodes.t, _down_to(rough, _GREAT_DEPTH)), samplers)
+
+    def _deepen(self, nodes: Nodes, t: Array, samplers: list[ImportanceSampler]) -> None:
+        """Go on from `t` to the great depth. A failure down there costs nothing, unless the curve comes up again."""
+        passes = [nodes]
+        with suppress(UnsuitableError):
+            passes.extend(self.explorer.passes(partial(_ratio, samplers), t, _GREAT_DEPTH, _ACCURACY))
+            self._recheck(passes[-1])
+            if self._keep(passes[-1], samplers[0]):
+                return
+        cut = np.nanmax(nodes.values) - self.depth
+        if len(runs(passes[-1].values > cut)) > len(runs(nodes.values > cut)):
+            raise UnsuitableError("the curve has another peak, which could not be followed")
+
+    def _keep(self, nodes: Nodes, sampler: ImportanceSampler) -> bool:
+        """Keep the curve through these nodes, and say so, unless it is lost above the depth."""
+        if not nodes.stretches() or nodes.lost_at > -self.depth:
+            return False
+        self.draft, self.watch.has_curve = _Draft(nodes, sampler), True
+        return True
+
+    @cached_property
+    def explorer(self) -> Explorer:
+        scanned = _SCANNED if len(self.joint.columns) <= _FEW_COORDINATES else _SCANNED[2:7:2]
+        needed = max(self.depth, _USUAL_DEPTH) + _SPARE_DEPTH
+        scan = self.model.spread_values(scanned)
+        return Explorer(self._section, self._in_reach, scan, self.way.scale.bounded, needed)
+
+    def _in_reach(self, t: Array) -> Array:
+        logs = self.prior.rough(t)
+        return ~np.isfinite(logs) | (np.abs(logs) < _LARGEST_LOG_PRIOR)
+
+    def _section(self, nodes: Array, t: Array) -> Array:
+        if not t.size:
+            return t
+        base = np.repeat([self.joint.modes[node][0].u for node in nodes], t.shape[1], axis=0)
+        u = self.way.solve(base, t.ravel())[0]
+        logs, solved = np.full(len(u), np.nan), np.isfinite(u).all(axis=1)
+        prior = self.prior.density.value(u[solved])
+        logs[solved] = np.where(
+            np.abs(prior) < _LARGEST_LOG_PRIOR, self.joint.density.value(u[solved]) - prior, np.nan
+        )
+        return logs.reshape(t.shape)
+
+    def _explore_roughly(self, t: Array, depth: float) -> Nodes:
+        def laplace(t: Array) -> tuple[Array, Array]:
+            return _divided(self.joint.rough(t), self.prior.rough(t)), np.zeros((len(t), 1))
+
+        return self.explorer.explore(laplace, t, depth, ROUGH_ACCURACY)
+
+    def _require_finite(self, rough: Nodes) -> None:
+        peak = rough.t[np.nanargmax(rough.values)] if rough.high.any() else np.nan
+        for integral in (self.prior, self.joint):
+            top = integral.modes[peak][0] if peak in integral.modes else highest(integral)
+            self.model.require_finite(integral, top, of_prior=integral is self.prior)
+        if not rough.high.any():
+            raise UnsuitableError(_NO_PEAK)
+
+    def _require_no_step(self, rough: Nodes) -> None:
+        """Give way if the density jumps along another parameter, as no climb could find the modes beyond a step."""
+        mode, columns = self.joint.modes[_landmarks(rough)[0]][0], self.joint.columns
+        moves = np.diag(np.linalg.norm(mode.root, axis=1))
+
+        def section(rows: Array, distances: Array) -> Array:
+            x = mode.u[columns] + distances[..., None] * moves[rows, None]
+            logs = self.joint.log_integrand(mode.u, x.reshape(-1, len(columns)), np.array(mode.t))
+            return logs.reshape(distances.shape)
+
+        reach = np.full(len(columns), _STEP_REACH)
+        if len(find_steps(section, np.arange(len(columns)), -reach, reach, _LEAST_STEP)):
+            raise UnsuitableError("the density has a step along one of the other parameters")
+
+    def _try_at_peak(self, rough: Nodes, rng: Generator) -> None:
+        """Fail early, as most large models will."""
+        sampler = ImportanceSampler(self.joint, rng, _PEAK_DRAWS, adapt=True)
+        if np.isnan(sampler(_landmarks(rough)[:1])[0]).any():
+            raise _failure([sampler])
+
+    def _other_peaks(self, rough: Nodes) -> Array:
+        """Return the values at the posterior's modes, but for those in the part of the curve that has been found."""
+        density, joint = self.model.density, self.joint.density
+        roots = first_roots(density.starts, np.arange(len(density.names)), len(density.starts))
+        found = climb(lambda u, _: joint.value(u), lambda u, _: joint.gradient(u), density.starts, roots)
+        u = found.x[found.peaked]
+        gaps = np.linalg.solve(found.root[found.peaked], (u - u[:, None]).mT)
+        self.unseen = np.sum(np.sum(np.linalg.norm(gaps, axis=1) < SAME_MODE, axis=1) == 1) / len(
+            density.starts
+        )
+        t = self.way.scale(density.quantity.value(u))
+        rows = np.flatnonzero(np.isfinite(t) & (np.interp(t, rough.t, rough.high, left=0, right=0) == 0))
+        rows = rows[np.argsort(t[rows])]
+        rows = rows[np.diff(t[rows], prepend=-np.inf) > _SAME_PEAK * rough.width]
+        if len(rows):
+            self.joint.keep(self.joint.summits(u[rows], t[rows]))
+            self.joint.spread_modes()
+        return t[rows]
+
+    def _found_other_modes(self, t: Array) -> bool:
+        """Search from widely spread starts, and carry any new mode to every node."""
+        found, starts = False, self.model.density.starts
+        for integral in (self.joint, self.prior):
+            if not len(integral.columns):
+                continue
+            groups = np.split(starts[: len(t) * _SEARCH_STARTS], len(t))
+            new = [integral.search(t[[i]], group) for i, group in enumerate(groups)]
+            if any(new):
+                integral.spread_modes()
+                found = True
+            if any(_rivals_the_modes(integral, summit) for summit in integral.failures if summit.t in t):
+                raise UnsuitableError("the density has a funnel or an edge beside its peak")
+        return found
+
+    def _samplers(self, t: Array, effort: float, rng: Generator) -> list[ImportanceSampler]:
+        """Choose for each integral whether to adapt and how many draws to take, from trials at the landmarks `t`."""
+        samplers = []
+        for integral in (self.joint, self.prior):
+            for adapt in (False, True):
+                values, noise = (sampler := ImportanceSampler(integral, rng, _TRIAL_DRAWS, adapt))(t)
+                error = np.linalg.norm(noise - noise[0], axis=1).max()
+                needed = _TRIAL_DRAWS * (error / _ERROR_GOAL) ** 2 if np.isfinite(values).all() else np.inf
+                if adapt or (needed <= _UNADAPTED_DRAWS and not sampler.has_shoulders(t)):
+                    break
+            if needed == np.inf:
+                raise _failure([sampler])
+            # The limits bound only the cost: the error that is stated comes from the draws that are taken.
+            draws = max(effort * np.clip(needed, _FEWEST_DRAWS, _MOST_DRAWS), _FEWEST_DRAWS)
+            samplers.append(ImportanceSampler(integral, rng, int(draws), adapt))
+        return samplers
+
+    def _recheck(self, nodes: Nodes) -> None:
+        """Compare the batched density with PyTensor's own where the curve lies."""
+        for integral in (self.joint, self.prior):
+            u = np.array([integral.modes[t][0].u for t in nodes.t[nodes.high]])
+            with rechecking() as differing:
+                integral.density.value(u)
+            if integral is self.joint and self._strays(u):
+                raise UnsuitableError(f"{self.model.name!r} is not a smooth function of the parameters")
+            if differing:
+                raise UnsuitableError("its density could not be evaluated in batches")
+
+    def _strays(self, u: Array) -> bool:
+        """Tell whether the quantity depends there on a coordinate that it did not depend on at the starts."""
+        return bool(np.delete(self.way.slopes(u)[1], self.way.uses, axis=1).any())
+
+    def _result(self, draft: _Draft, bounds: Any, stop_reason: str) -> IntegratedLikelihood:
+        nodes, sampler, depth = draft.nodes, draft.sampler, self.depth
+        self.watch.deadline = np.inf  # what remains is a few evaluations
+        found = tabulate_nodes(nodes, self.way.scale, lambda t: self.prior.rough(t) == -np.inf, self._section)
+        name, table = self.model.name, found.table
+        given = read_bounds(bounds, name)
+        limits = max(found.bounds[0], given[0]), min(found.bounds[1], given[1])
+        if limits != found.bounds:  # the user's bounds cut the curve
+            if len(grid := np.unique(table.grid.clip(*limits))) < 2:
+                raise ValueError(f"The curve of {name!r} lies outside its `bounds`, {given}. Widen them.")
+            table = table.at(grid).normalised()
+        main = nodes.t[nodes.levels > -max(depth, _USUAL_DEPTH)]
+        used = [sampler.estimates[t] for t in main if t in sampler.estimates]
+        effective = min((one.effective_share * sampler.draws for one in used), default=np.inf)
+        attrs = {"method": "density", "sampler": "importance", "stop_reason": stop_reason, "rounds": 1}
+        attrs |= {"pareto_k": round(max((one.k for one in used), default=0.0), 2)}
+        attrs |= {"modes": max(len(self.joint.important_modes(t)) for t in main)}
+        curve = IntegratedLikelihood(Estimate(table, limits, effective, _TRIAL_DRAWS), name, attrs)
+        curve.attrs["depth"] = round(reached := depth_reached(curve, depth)[0], 2)
+        if stop_reason != "complete":
+            remedy = "Raise max_seconds" if stop_reason == "max_seconds" else "Let it finish"
+            warn(
+                f"The work on the curve of {name!r} was stopped early ({stop_reason}), so it may be rougher and less "
+                f"deep than usual; its band shows how rough. {remedy} for the full curve."
+            )
+        elif reached < depth:
+            reached = np.floor(10 * reached) / 10
+            warn(
+                f"The curve of {name!r} is covered only {reached:.1f} of the {depth:g} log units asked for, because "
+                "the curve levels off: the data do not rule out the values beyond."
+                + (" Ask for no more depth than that." if reached else "")
+            )
+        if attrs["modes"] == MOST_MODES or self.unseen > _MANY_UNSEEN:
+            warn(
+                f"The posterior has so many modes that the search has probably missed some, and the curve of {name!r} "
+                "may lack its highest peak. Narrow the priors, order the components of a mixture, or sample with "
+                "pm.sample_smc and use integrated_likelihood."
+            )
+        curve.regions()  # for its warning of an open interval
+        return curve
+
+
+def _previews(draws: int) -> list[int]:
+    """Return the rising numbers of draws for earlier curves, which together cost a small part of the last."""
+    if draws < _PREVIEW / 2 * _FEWEST_DRAWS:
+        return []
+    fewer = max(draws // _PREVIEW, _FEWEST_DRAWS)
+    return [*_previews(fewer), fewer]
+
+
+def _rivals_the_modes(integral: Integral, summit: Summit) -> bool:
+    modes = integral.modes.get(summit.t, [])
+    if not modes or summit.height < modes[0].height - _COMPARABLE:
+        return False
+    return min(integral.distance(mode, summit) for mode in modes) > _ELSEWHERE
+
+
+def _down_to(nodes: Nodes, depth: float) -> Array:
+    """Return the nodes above a depth, and their neighbours."""
+    return nodes.t[np.convolve(nodes.levels > -depth, np.ones(3))[1:-1] > 0]
+
+
+def _landmarks(nodes: Nodes) -> Array:
+    """Return the peak, and the outermost nodes of the 95% interval or just beyond it."""
+    near = np.flatnonzero(nodes.levels > -2 * INTERVAL_DEPTH)
+    return nodes.t[[np.nanargmax(nodes.values), near[0], near[-1]]]
+
+
+def _divided(joint: Array, prior: Array) -> Array:
+    return np.where((prior == -np.inf) | (joint == -np.inf), -np.inf, joint - prior)
+
+
+def _ratio(samplers: list[ImportanceSampler], t: Array) -> tuple[Array, Array]:
+    (joint, joint_noise), (prior, prior_noise) = (sampler(t) for sampler in samplers)
+    return _divided(joint, prior), np.hstack([joint_noise, prior_noise])
+
+
+def _failure(samplers: list[ImportanceSampler]) -> UnsuitableError:
+    failed = [one for sampler in samplers for one in sampler.estimates.values() if not one.trusted]
+    if not failed:
+        return UnsuitableError(_NO_PEAK)
+    worst = min(failed, key=lambda one: one.effective_share)
+    return UnsuitableError(
+        f"the importance weights are too uneven (Pareto k {worst.k:.2f}, {worst.effective_share:.0%} effective)",
+        hopeless=worst.effective_share < _HOPELESS and len(samplers[0].integral.columns) > _MOST_WAYS,
+    )

@@ -1,0 +1,1 @@
+"""The prior of the quantity of interest, which a curve divides by."""

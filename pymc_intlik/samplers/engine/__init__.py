@@ -1,1 +1,0 @@
-"""What every sampler runs on: batches, budgets, checkpoints, warnings and the trace."""

@@ -1,0 +1,1 @@
+"""What every run of a simulator shares: options, batches, budgets, checkpoints, the table of results and reports."""

@@ -1,1 +1,0 @@
-"""The g-and-k study."""

@@ -1,0 +1,210 @@
+"""The route by NUTS: pooled rounds, the curve from gradients, `sample_kwargs`, and its warnings."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special
+
+import pymc_intlik as il
+from benchmarks.textbook import cases
+from pymc_intlik.density import NutsRounds
+from pymc_intlik.estimator import scores
+from pymc_intlik.integrators import gradients as by_scores
+from pymc_intlik.integrators.gradients import with_scores
+from pymc_intlik.marginal.by_density import DensityOfQuantity, prior_of
+from pymc_intlik.marginal.by_draws import make_curve
+from pymc_intlik.model.reader import ModelReader
+from pymc_intlik.simulation.options import Options
+from tests.harness import QUIET, Z, curve_z, normal_model, said
+from tests.quadrature.test_importance import two_modes_of_a_nuisance
+
+
+def from_exact_draws(model, var, values):
+    """Return the curves by counting and by gradients."""
+    reader, rng = ModelReader(model), np.random.default_rng(0)
+    (quantity,) = reader.quantities(var)
+    known, psi = DensityOfQuantity.read(reader, quantity, None, rng), quantity.evaluate(values)
+    prior = prior_of(reader, [quantity], None, known).around(psi[:, None], rng)
+    counted = make_curve(psi[None, :, None], prior, ["psi"])
+    return counted, with_scores(counted, known.density, known.density.from_values(values), prior)
+
+
+def total_of_rates():
+    """A quantity that bends on the log scale. Given the total, the counts' split does not depend on it."""
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        rates = pm.Gamma("rates", 2, 0.2, shape=3)
+        pm.Deterministic("total", rates.sum())
+        pm.Poisson("y", rates, observed=[1, 4, 9])
+    return from_exact_draws(model, "total", {"rates": rng.gamma([3, 6, 11], 1 / 1.2, (4000, 3))})
+
+
+def poisson_total(total):
+    return 14 * np.log(total) - total
+
+
+def test_gradients_beat_counting_for_a_derived_quantity():
+    counted, better = total_of_rates()
+    points = np.linspace(10, 22, 20)
+    assert better.attrs["method"] == "gradient"
+    assert curve_z(better, poisson_total, points) < Z
+    assert better.standard_error(points).max() < counted.standard_error(points).max() / 2
+
+
+def test_a_few_draws_beyond_the_priors_own_do_not_cost_the_gradients(monkeypatch):
+    real = by_scores._log_prior
+
+    def ends_early(prior, scale, t):
+        log_prior, noise = real(prior, scale, t)
+        return lambda x: np.where(x < np.sort(t)[-3], log_prior(x), np.nan), noise
+
+    monkeypatch.setattr(by_scores, "_log_prior", ends_early)
+    better = total_of_rates()[1]
+    assert better.attrs["method"] == "gradient"
+    assert curve_z(better, poisson_total, np.linspace(10, 22, 20)) < Z
+
+
+def test_harness_catches_a_slope_that_is_off_and_so_does_the_estimator(monkeypatch):
+    real = scores.Scores.of
+    monkeypatch.setattr(
+        scores.Scores, "of", lambda *given: replace(real(*given), slope=real(*given).slope + 0.06)
+    )
+    counted, kept = total_of_rates()
+    assert kept is counted
+    monkeypatch.setattr(scores, "_AGREEMENT", np.inf)
+    assert curve_z(total_of_rates()[1], poisson_total, np.linspace(10, 22, 20)) > Z
+
+
+def test_an_edge_that_the_gradient_cannot_see_leaves_the_count():
+    """The centre of a uniform law has no gradient at all. Given it, the half-width has a Pareto law."""
+    rng, data = np.random.default_rng(0), np.array([-1.0, 1.0, 0.3, 0.0, -0.2])
+    with pm.Model() as model:
+        centre, half = pm.Flat("centre"), pm.HalfFlat("half")
+        pm.Uniform("y", centre - half, centre + half, observed=data)
+    centres = rng.choice([-1, 1], 4000) * rng.pareto(3, 4000)
+    halves = (1 + np.abs(centres)) * (1 + rng.pareto(4, 4000))
+    counted, kept = from_exact_draws(model, "centre", {"centre": centres, "half": halves})
+    assert kept is counted
+
+
+@pytest.mark.slow
+def test_dyestuff_is_tilted_without_divergences():
+    case = cases.dyestuff()
+    options = {
+        "sampler": "nuts",
+        "depth": 3,
+        "draws": 600,
+        "chains": 2,
+        "sample_kwargs": {"target_accept": 0.95},
+    }
+    curve = il.fit_likelihood(case.var, model=case.model, **options, **QUIET)
+    assert (curve.attrs["route"], curve.attrs["divergences"]) == ("nuts", 0)
+    assert curve.attrs["rounds"] > 1
+    assert curve_z(curve, case.exact.log_likelihood, case.points(2.8)) < Z
+
+
+@pytest.mark.slow
+def test_a_large_model_goes_to_nuts_and_says_why():
+    y = np.random.default_rng(0).normal(0, 2, 120)
+    with pm.Model():
+        pm.Normal("y", pm.Normal("effects", 0, pm.HalfFlat("sd"), shape=120), observed=y)
+        curve = il.fit_likelihood("sd", draws=500, **QUIET)
+    assert curve.attrs["route"] == "nuts"
+    assert "more than 100 parameters" in curve.attrs["route_reason"]
+    assert (
+        curve_z(curve, lambda sd: -60 * np.log1p(sd**2) - y @ y / (2 + 2 * sd**2), np.linspace(1.35, 2, 20))
+        < Z
+    )
+
+
+def test_a_discrete_nuisance_parameter_and_an_improper_prior():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("psi") + pm.Bernoulli("k", 0.3), observed=1.0)
+        curve = il.fit_likelihood("psi", depth=3, chains=2, **QUIET)
+
+    def exact(psi):
+        return special.logsumexp([np.log(0.7) - (1 - psi) ** 2 / 2, np.log(0.3) - psi**2 / 2], axis=0)
+
+    assert curve.attrs["route_reason"] == "'k' is discrete"
+    assert curve_z(curve, exact, np.linspace(-1.3, 2.7, 20)) < Z
+
+
+@pytest.mark.slow
+def test_a_trace_and_a_surface_with_flat_priors():
+    with pm.Model():
+        pm.Normal("y", pm.Flat("m", shape=2), observed=[1.0, -1.0])
+        trace = pm.sample(2000, chains=2, cores=1, **QUIET)
+        curve, surface = (il.integrated_likelihood(trace, var) for var in ("m[0]", ["m[0]", "m[1]"]))
+    assert curve_z(curve, lambda x: -((x - 1) ** 2) / 2, np.linspace(-1, 3, 20)) < Z
+    point = np.array([[2.0, 0.0]])
+    assert abs(surface.log_likelihood(point) + 1) < Z * surface.standard_error(point)
+
+
+@pytest.mark.slow
+def test_a_mode_that_no_chain_visited_is_reported():
+    model, var, *_ = two_modes_of_a_nuisance()
+    with pytest.warns(il.IntLikWarning, match="another mode, at other = -1[12]"):
+        il.fit_likelihood(var, model=model, sampler="nuts", depth=1, draws=300, chains=2, **QUIET)
+
+
+def test_sample_kwargs_reach_every_round(monkeypatch):
+    real, calls = pm.sample, []
+    monkeypatch.setattr(
+        pm, "sample", lambda *args, **options: calls.append(options) or real(*args, **options)
+    )
+    with pm.Model():
+        pm.Normal("y", pm.Normal("psi"), observed=2.0)
+        given = {"tune": 150, "target_accept": 0.96}
+        il.fit_likelihood("psi", sampler="nuts", draws=400, chains=2, sample_kwargs=given, **QUIET)
+    assert len(calls) > 1
+    assert all(given.items() <= options.items() for options in calls)
+
+
+@pytest.mark.slow
+def test_nutpie():
+    pytest.importorskip("nutpie")
+    with pm.Model():
+        pm.Normal("y", pm.Normal("psi"), observed=2.0)
+        options = {"sampler": "nuts", "sample_kwargs": {"nuts_sampler": "nutpie"}, "max_seconds": 1e4}
+        curve = il.fit_likelihood("psi", **options, **QUIET)
+    assert curve.attrs["rounds"] > 1
+    assert curve_z(curve, lambda x: -((x - 2) ** 2) / 2, np.linspace(-0.5, 4.5, 20)) < Z
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sample_kwargs": {"draws": 5}}, "to fit_likelihood itself"),
+        ({"sample_kwargs": {"step": None}}, "cannot set"),
+        ({"sample_kwargs": 0.9}, "must be a dict"),
+        ({"sample_kwargs": {"tune": 5}}, "never calls"),
+        ({"sampler": "importance"}, "needs a density"),
+        ({"model": "y ~ x"}, "bambi.Model, not str"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        il.fit_likelihood("theta", **{"model": normal_model()} | options)
+
+
+@pytest.mark.parametrize(("divergences", "warned"), [(1, False), (20, True)])
+def test_one_divergence_is_counted_but_not_warned_of(divergences, warned):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("psi"), observed=0.0)
+    reader = ModelReader(model)
+    rounds = NutsRounds(prior_of(reader, reader.quantities("psi"), None), None, Options(), {}, None, np.inf)
+    rounds.psi, rounds.divergences = [np.zeros((4, 1000, 1))], [divergences]
+    attrs, messages = said(rounds.finish)
+    assert (attrs["divergences"], bool(messages)) == (divergences, warned)
+
+
+@pytest.mark.slow
+def test_units_in_which_pymcs_jitter_overflows():
+    with pm.Model():
+        pm.Poisson("y", pm.math.cosh(pm.Normal("other", 0, 1e-6) * 1e6), observed=1)
+        pm.Normal("z", pm.Normal("psi", 0, 10), observed=0.0)
+        options = {"draws": 500, "chains": 2, "depth": 2, "sample_kwargs": {"target_accept": 0.99}}
+        curve = il.fit_likelihood("psi", sampler="nuts", **options, **QUIET)
+    assert curve_z(curve, lambda x: -(x**2) / 2, np.linspace(-1.8, 1.8, 10)) < Z
