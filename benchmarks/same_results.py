@@ -246,7 +246,7 @@ def outcome(call):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", il.IntLikWarning)
         try:
-            return numbers_of(call()), [str(warning.message) for warning in caught]
+            return numbers_of(call()), sorted(str(warning.message) for warning in caught)
         except (ValueError, RuntimeError) as error:
             return {}, [str(error)]
 
@@ -256,6 +256,14 @@ def same(a, b):
         return a == b
     size = np.max(np.abs(a), where=np.isfinite(a), initial=0)
     return np.shape(a) == np.shape(b) and np.allclose(a, b, rtol=0, atol=ROUNDING * size, equal_nan=True)
+
+
+def change(key, before, now):
+    """Say by how much an entry has changed."""
+    a, b = before.get(key), now.get(key)
+    if np.ndim(a) and np.shape(a) == np.shape(b):
+        return f"{key} (by {np.max(np.abs(a - b), where=np.isfinite(a - b), initial=0):.1g})"
+    return key if np.ndim(a) or np.ndim(b) else f"{key} ({a!r} to {b!r})"
 
 
 if __name__ == "__main__":
@@ -273,9 +281,10 @@ if __name__ == "__main__":
         if changed := [
             key for key in before | now if key not in now.keys() & before or not same(before[key], now[key])
         ]:
-            print(f"{name}: other {changed}", flush=True)
-        if said != says:
-            print(f"{name}: said {said}\n    and now {says}", flush=True)
+            print(f"{name}: other", *(change(key, before, now) for key in changed), flush=True)
+        if (said := sorted(said)) != says:
+            gone, new = set(said) - set(says), set(says) - set(said)
+            print(f"{name}: no longer says {gone or ''}\n    and now says {new or ''}", flush=True)
         differing += bool(changed) or said != says
     print(f"{differing} of {len(calls)} calls differ")
     sys.exit(differing > 0)

@@ -15,6 +15,7 @@ from .diagnostics.sensitivity import check_prior_sensitivity as check_prior_sens
 from .diagnostics.tolerances import ToleranceLadder as ToleranceLadder
 from .diagnostics.tolerances import compare_tolerances as compare_tolerances
 from .emulator.api import sample_emulator as sample_emulator
+from .findings import Finding as Finding
 from .findings import IntLikWarning as IntLikWarning
 from .likelihood.from_model import fit_likelihood as fit_likelihood
 from .likelihood.from_trace import integrated_likelihood as integrated_likelihood

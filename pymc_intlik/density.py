@@ -1,26 +1,34 @@
-"""Rounds of `fit_likelihood` by `pm.sample`, on a copy of the model that has the tilt as a Potential."""
+"""The likelihood of a model that has a density, as a target for `fit_likelihood`.
+
+Its draws come from `pm.sample`, on a copy of the model that has the tilt as a Potential.
+"""
 
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import arviz as az
 import numpy as np
-from numpy.random import Generator
 
+from ._utils.random_streams import entropy_of, stream
 from ._utils.validation import Array
-from .findings import warn
-from .integrators.gradients import with_scores
-from .integrators.tilting import LogDensity, Tilt, pooled_tilt
-from .marginal.by_density import AnyPrior
-from .marginal.by_draws import make_curve
+from .findings import report
+from .integrators.interface import Draws, Pace, Request, Target
+from .integrators.tilting import Tilt
+from .marginal.by_density import DensityOfQuantity, prior_of
+from .marginal.division import Marginal
 from .model import nuts
 from .model.potentials import RoundedTilt, check_graph_of, tilted_model
-from .problem.density import Density, UnreadableError
+from .problem.density import UnreadableError
 from .problem.prior import Values
 from .quadrature.climbing import missed_mode
-from .simulation.options import Options
+from .results.base import noted
 
+# The interval needs more of the tilted draws than the depth does, and 4,000 draws can reach this goal by counting.
+# A tilted round has as many as the first; with fewer, tuning would be most of the cost.
+_PACE = Pace(power=0.3, error_goal=0.09, pooled=True)
 _LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder disagreement
 # A tilt leads the chains where the curvature differs from the bulk's, so they take shorter steps. One that
 # diverges all the same is made again with shorter ones still.
@@ -32,45 +40,54 @@ _RARE_DIVERGENCES = 1e-3  # share of the draws; what so few could have missed is
 _SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
 
 
-class NutsRounds:
-    """The same interface as `AbcRounds`. The `density` is that of one quantity; a surface has none."""
+@contextmanager
+def density_target(request: Request) -> Iterator[Target]:
+    """Read the model's density for the request."""
+    yield DensityTarget(request)
 
-    power = 0.3  # of the curve, that tilted draws follow: the interval needs more of them than the depth does
-    error_goal = 0.09  # largest standard error down to the depth, which 4,000 draws can reach by counting
-    tilted_share = 1.0  # of the first round's draws; with fewer, tuning would be most of the cost
 
-    def __init__(
-        self,
-        marginal: AnyPrior,
-        density: Density | None,
-        options: Options,
-        sample_kwargs: dict,
-        rng: Generator,
-        deadline: float,
-    ) -> None:
-        self.marginal, self.reader, self.quantities = marginal, marginal.reader, marginal.quantities
-        self.density, self.options, self.sample_kwargs, self.rng = density, options, sample_kwargs, rng
-        self.deadline = deadline
-        self.stopped, self.reason, self.divergences = "", "complete", list[int]()
+class DensityTarget(Target):
+    """The `density` is that of one quantity; a surface has none."""
+
+    pace = _PACE
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.reader, self.quantities = request, request.reader, request.quantities
+        self.options, self.sample_kwargs, self.deadline = (
+            request.options,
+            request.sample_kwargs,
+            request.deadline,
+        )
+        self.entropy = entropy_of(request.options.random_seed)
+        self.rng = stream(self.entropy, 0)
+        if len(self.quantities) == 1:
+            rng = stream(self.entropy, 3)
+            self.density = DensityOfQuantity.read(
+                self.reader, self.quantities[0], request.potentials, rng, self.deadline
+            )
+            if request.sampler == "nuts":  # otherwise the integral itself is looked at
+                self.density.require_defined()
+        self._stopped, self.reason, self.divergences = "", "complete", list[int]()
         self.worst_rhat = (1.0, "")  # over all rounds, with its variable
         self.start: Values = {}
-        self.log_prior: LogDensity | None = None
-        # By round. The arrays have axes for the chain and the draw.
-        self.psi, self.points, self.tilts = list[Array](), list[Array](), list[RoundedTilt | None]()
+        self.rounds: list[Draws] = []
 
-    def adopt(self, number: int, tilt: Tilt) -> RoundedTilt:
-        """Return the tilt in the form that NUTS can follow."""
-        return RoundedTilt.through(tilt.scale, tilt.knots, tilt.heights)
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The prior of the quantities."""
+        return prior_of(self.reader, self.quantities, self.request.potentials, self.density)
 
-    def can_refine(self, excess: float) -> bool:
-        """Tell whether a round that only lowers the error is in order, as it is not if the chains disagree."""
-        return self.worst_rhat[0] <= _LARGEST_RHAT
+    @property
+    def stopped(self) -> str:
+        """Why no more rounds are possible; empty if they are."""
+        return self._stopped
 
-    def draw(self, number: int, tilt: RoundedTilt | None, draws: int, chains: int) -> Array | None:
-        """Return the quantities with shape (chain, draw, quantity); None if sampling was cut short."""
-        if (trace := self._sample(tilt, draws, chains)) is None:
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws | None:
+        """Return a round, under the tilt with its corners rounded so that NUTS can follow it; None if cut short."""
+        rounded = None if tilt is None else RoundedTilt.through(tilt.scale, tilt.knots, tilt.heights)
+        if (trace := self._sample(rounded, draws, chains)) is None:
             return None
-        divergences = _divergences(trace) if tilt is None else self._redo_diverged_chains(trace, tilt)
+        divergences = _divergences(trace) if rounded is None else self._redo_diverged_chains(trace, rounded)
         self.divergences.append(int(divergences.sum()))
         arrays = {name: trace.posterior[name].values for name in self.reader.names}
         shape = trace.posterior.sizes["chain"], trace.posterior.sizes["draw"]
@@ -81,24 +98,21 @@ class NutsRounds:
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in arrays.items()}
         if len(self.quantities) == 1:
             check_graph_of(self.quantities[0], self.reader, values)
+        psi, points = np.stack([quantity.evaluate(values) for quantity in self.quantities], -1), None
         if self.density is not None:
-            try:
-                self.points.append(self.density.from_values(values).reshape(*shape, -1))
-            except UnreadableError:
-                self.density = None
-        self.psi.append(
-            np.stack([quantity.evaluate(values) for quantity in self.quantities], -1).reshape(*shape, -1)
-        )
-        self.tilts.append(tilt)
+            with suppress(UnreadableError):
+                points = self.density.density.from_values(values).reshape(*shape, -1)
         if tilt is None:
-            middle = np.argsort(self.psi[0][..., 0], axis=None)[self.psi[0][..., 0].size // 2]
+            middle = np.argsort(psi[:, 0])[len(psi) // 2]
             self.start = {name: x[middle] for name, x in values.items()}
-        return self.psi[-1]
+        refine_from = 1.0 if self.worst_rhat[0] <= _LARGEST_RHAT else np.inf  # more draws would not mend that
+        self.rounds.append(Draws(psi.reshape(*shape, -1), points, rounded, refine_from=refine_from))
+        return self.rounds[-1]
 
     def _redo_diverged_chains(self, trace: Any, tilt: RoundedTilt) -> Array:
         """Sample again, in place, the chains that diverge more than the model did; return each chain's count."""
         counts, draws = _divergences(trace), trace.posterior.sizes["draw"]
-        usual = self.divergences[0] * draws / self.psi[0][..., 0].size
+        usual = self.divergences[0] * draws / len(self.rounds[0].rows)
         for acceptance in _RETRIED_ACCEPTANCES:
             chains = np.flatnonzero(counts > usual)
             if (
@@ -137,55 +151,40 @@ class NutsRounds:
             )
         shape = (0, 0) if trace is None else (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"])
         if time.monotonic() > self.deadline:
-            self.stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
+            self._stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
         elif shape != (chains, draws):
-            self.stopped, self.reason = "it was interrupted", "interrupted"
+            self._stopped, self.reason = "it was interrupted", "interrupted"
         if tilt is None and shape[1] < min(draws, _FEWEST_DRAWS):
             if self.reason == "interrupted":
                 raise KeyboardInterrupt
             raise RuntimeError(f"{self.stopped} before NUTS had enough draws for any curve. Raise it.")
         if tilt is None and shape != (chains, draws):
-            warn(
+            report(
+                "stopped_early",
                 f"NUTS made only {shape[0] * shape[1]:,} of its first {chains * draws:,} draws, in {shape[0]} of "
-                f"{chains} chains, because {self.stopped}. Its checks may have missed a mode. Allow more time."
+                f"{chains} chains, because {self.stopped}. Its checks may have missed a mode. Allow more time.",
             )
         return trace if tilt is None or shape == (chains, draws) else None
 
-    def pooled_curve(self, bounds: Any, rng: Generator) -> Any:
-        """Return the curve, or the surface, from the draws of all the rounds so far."""
-        # Rounds are shuffled together with each one's order kept, which leaves chains that are stationary.
-        source = rng.permutation(np.repeat(np.arange(len(self.psi)), [psi.shape[1] for psi in self.psi]))
-        order = np.argsort(np.argsort(source, kind="stable"))
-        psi, names = (
-            np.concatenate(self.psi, axis=1)[:, order],
-            [quantity.name for quantity in self.quantities],
-        )
-        prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
-        self.log_prior = prior.prior if callable(prior.prior) else None
-        tilt = pooled_tilt(self.psi, self.tilts) if len(self.psi) > 1 else None
-        curve = make_curve(psi, prior, names, bounds=bounds, tilt=tilt)
-        if self.density is None:
-            return curve
-        points = np.concatenate(self.points, axis=1)[:, order]
-        return with_scores(curve, self.density, points.reshape(-1, points.shape[2]), prior)
-
-    def finish(self) -> dict[str, Any]:
-        """Report on the run and return the curve's provenance."""
+    def finish(self, result: Any, draws: Draws) -> Any:
+        """Report on the sampling, and return the result with its provenance."""
         if self.worst_rhat[0] > _LARGEST_RHAT:
-            warn(
+            report(
+                "chains_disagree",
                 f"The chains disagreed on {self.worst_rhat[1]!r} (R-hat {self.worst_rhat[0]:.2f}), so the curve and "
                 "its band cannot be trusted. If there are several modes, sample with pm.sample_smc and pass the "
-                "trace to integrated_likelihood; otherwise take more draws or reparameterise."
+                "trace to integrated_likelihood; otherwise take more draws or reparameterise.",
             )
         else:
             self._look_for_another_mode()
         total = sum(self.divergences)
-        if total > _RARE_DIVERGENCES * sum(psi[..., 0].size for psi in self.psi):
-            warn(
+        if total > _RARE_DIVERGENCES * sum(len(one.rows) for one in self.rounds):
+            report(
+                "divergences",
                 f"NUTS had {total} divergences, so it may have missed part of the posterior and the curve may be "
-                f"biased. {self._against_divergences()}"
+                f"biased. {self._against_divergences()}",
             )
-        return {"sampler": "pm.sample", "stop_reason": self.reason, "divergences": total}
+        return noted(result, sampler="pm.sample", stop_reason=self.reason, divergences=total)
 
     def _against_divergences(self) -> str:
         """Return the remedies that have not been taken yet."""
@@ -200,18 +199,20 @@ class NutsRounds:
         return f"To avoid them, {', or '.join(remedies)}."
 
     def _look_for_another_mode(self) -> None:
-        if self.density is None or self.density.discrete.any():
+        visited = [one.parameters for one in self.rounds if one.x is not None]
+        if self.density is None or self.density.density.discrete.any() or len(visited) < len(self.rounds):
             return
-        points = np.vstack([x.reshape(-1, x.shape[2]) for x in self.points])
+        density = self.density.density
         with np.errstate(all="ignore"), suppress(UnreadableError):
-            if (found := missed_mode(self.density, points)) is not None:
-                name = str(self.density.names[found[0]])
-                values: Values = self.density.to_values(found[1][None])
+            if (found := missed_mode(density, np.vstack(visited))) is not None:
+                name = str(density.names[found[0]])
+                values: Values = density.to_values(found[1][None])
                 where = np.array2string(values[name][0], precision=3, threshold=6)
-                warn(
+                report(
+                    "missed_mode",
                     f"The posterior has another mode, at {name} = {where}, which no chain visited. The curve leaves it "
                     "out. Unless it only mirrors the first, sample with pm.sample_smc and pass the trace to "
-                    "integrated_likelihood, or rule it out in the prior."
+                    "integrated_likelihood, or rule it out in the prior.",
                 )
 
 

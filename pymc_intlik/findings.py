@@ -1,18 +1,61 @@
-"""The package's warning, which is raised at the user's own line, and the remedies that it offers."""
+"""The reasons to doubt a result, the warnings that are made from them, and the remedies that they offer.
+
+Code at any depth calls `report`. A public function gathers what is reported inside it, keeps that with its result,
+and issues one warning for each finding as it returns.
+"""
 
 import contextlib
+import json
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
+Severity = Literal["note", "warning", "serious"]
+
+# Every code, by severity. docs/findings.md gives the meaning and the remedy of each.
+_CODES: dict[Severity, list[str]] = {
+    "serious": ["misfit", "frozen_noise", "emulator_check", "chains_disagree", "missed_mode"],
+    "warning": [
+        *(
+            "open_interval",
+            "flat_curve",
+            "shallow_curve",
+            "several_pieces",
+            "p_value_bound",
+            "term_extrapolated",
+        ),
+        *("few_draws", "few_prior_draws", "sharp_feature", "point_mass", "divergences", "unweighted_draws"),
+        *(
+            "stopped_early",
+            "failed_simulations",
+            "blur",
+            "blurred_posterior",
+            "kernel_is_noise",
+            "not_adjusted",
+        ),
+        *("poor_summaries", "emulator_error", "emulator_unchecked", "not_calibrated", "weak_calibration"),
+        *(
+            "failed_fits",
+            "lagged_data",
+            "ignored_constraint",
+            "bounds_unused",
+            "prior_overflow",
+            "large_counts",
+        ),
+        *("padded_parameters", "rough_reference", "informative_prior"),
+    ],
+    "note": ["unused_option", "small_budget", "unseeded_noise", "checkpoint_behind", "no_workers"],
+}
+SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes}
+# These come before or during costly work, which the user may want to stop, so their warnings do not wait.
+_URGENT = {"unused_option", "small_budget", "checkpoint_behind", "no_workers", "poor_summaries"}
+_URGENT |= {"lagged_data", "prior_overflow", "large_counts", "padded_parameters"}
 _PACKAGE = str(Path(__file__).parent)
-_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
-_given: ContextVar[set[str] | None] = ContextVar("given", default=None)
 
 _EMULATOR = "Or use {}, which needs no tolerance and only thousands of simulations."
 _TOO_COSTLY = ("max_simulations", "max_seconds", "forecast")  # the stops that fewer simulations would avoid
@@ -28,47 +71,136 @@ _TRANSFORM = (
     "spread the draws out by a transform, such as arcsinh((x - place) / width) for a detail of that width"
 )
 # A curve's note that its tolerance is not in units of epsilon, so that a smaller number may be a looser cut.
-AUTO_UNITS = {"tolerance_units": 'chosen by "auto"'}
+AUTO_UNITS = 'chosen by "auto"'
 
 
 class IntLikWarning(UserWarning):
-    """A result was returned, but it needs attention; the message says what to do."""
+    """A result was returned, but it needs attention; the message says what to do.
+
+    Attributes
+    ----------
+    finding : Finding
+        The record that the warning was made from.
+    """
+
+    finding: "Finding"
 
 
-def warn(message: str) -> None:
-    """Raise an `IntLikWarning` at the first caller outside the package, unless this call has given it already."""
-    if (held := _held.get()) is not None:
-        held.append(message)
-        return
-    if (given := _given.get()) is not None:
-        if message in given:
-            return
-        given.add(message)
+@dataclass(frozen=True)
+class Finding:
+    """One reason to doubt a result.
+
+    Attributes
+    ----------
+    code : str
+        A fixed name for its kind, such as ``"misfit"``. The manual lists them all.
+    severity : {"note", "warning", "serious"}
+        A note concerns the call and changes no number. With a warning the result is rougher, wider or less complete
+        than was asked for, or rests on something that only you can confirm. A serious one says not to rely on it.
+    message : str
+        What was found, and what to do about it. The words may change between releases.
+    """
+
+    code: str
+    severity: Severity
+    message: str
+
+
+def finding(code: str, message: str) -> Finding:
+    """Return a finding with the severity of its code."""
+    return Finding(code, SEVERITIES[code], message)
+
+
+def to_json(findings: Iterable[Finding]) -> str:
+    """Write findings as text, which netCDF can store."""
+    return json.dumps([asdict(one) for one in findings])
+
+
+def from_json(text: str) -> list[Finding]:
+    """Read what `to_json` wrote."""
+    return [Finding(**one) for one in json.loads(text)]
+
+
+def _warn(found: Finding) -> None:
+    """Issue the warning at the first caller outside the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, IntLikWarning, stacklevel=level)
+    warning = IntLikWarning(found.message)
+    warning.finding = found
+    warnings.warn(warning, stacklevel=level)
+
+
+@dataclass
+class _Gathering:
+    """The distinct findings of one block, and where the urgent ones go at once."""
+
+    found: list[Finding]
+    tell: Callable[[Finding], None]
+
+    def add(self, new: Finding) -> None:
+        if new not in self.found:
+            self.found.append(new)
+            if new.code in _URGENT:
+                self.tell(new)
+
+
+_gathering: ContextVar[_Gathering | None] = ContextVar("gathering", default=None)
+
+
+def _listener() -> Callable[[Finding], None]:
+    gathering = _gathering.get()
+    return _warn if gathering is None else gathering.add
+
+
+def report(code: str, message: str) -> None:
+    """Report a new finding to the call in progress. Outside any, it is a warning at once."""
+    pass_on([finding(code, message)])
+
+
+def pass_on(findings: Iterable[Finding]) -> None:
+    """Report findings that have been made already."""
+    for one in findings:
+        _listener()(one)
+
+
+def found_so_far() -> list[Finding]:
+    """Return the findings of the call in progress."""
+    gathering = _gathering.get()
+    return [] if gathering is None else list(gathering.found)
+
+
+def take_back() -> list[Finding]:
+    """Remove and return the findings of the call in progress that are still to be issued."""
+    taken = [one for one in found_so_far() if one.code not in _URGENT]
+    if (gathering := _gathering.get()) is not None:
+        gathering.found[:] = [one for one in gathering.found if one not in taken]
+    return taken
 
 
 @contextmanager
-def held_back() -> Iterator[list[str]]:
-    """Collect this thread's warnings of ours, for a caller that reports them later or in its result."""
-    messages: list[str] = []
-    token = _held.set(messages)
+def _gathered(tell: Callable[[Finding], None]) -> Iterator[list[Finding]]:
+    token = _gathering.set(gathering := _Gathering([], tell))
     try:
-        yield messages
+        yield gathering.found
     finally:
-        _held.reset(token)
+        _gathering.reset(token)
 
 
 @contextmanager
-def each_warning_once() -> Iterator[None]:
-    """Give each of our warnings at most once in this block, or in each call of a function that it decorates."""
-    token = _given.set(set() if _given.get() is None else _given.get())
+def reporting() -> Iterator[None]:
+    """Mark a public call, as a block or a decorator. Its findings go to the caller as it ends, also by an error."""
+    found: list[Finding] = []
     try:
-        yield
+        with _gathered(_listener()) as found:
+            yield
     finally:
-        _given.reset(token)
+        pass_on(one for one in found if one.code not in _URGENT)
+
+
+def silenced() -> AbstractContextManager[list[Finding]]:
+    """Keep a block's findings from the user, as they are about a result that may never be returned."""
+    return _gathered(lambda _: None)
 
 
 @dataclass(frozen=True)
@@ -127,14 +259,14 @@ def to_finish(stop_reason: str) -> str:
     return _TO_FINISH.get(stop_reason, "To finish, raise the budget.")
 
 
-def closer_match(attrs: Mapping[str, Any]) -> str:
-    """Return how to match the data more closely than the run that a curve's `attrs` describe."""
-    if "tolerance_units" in attrs:
+def closer_match(tolerance: float | str | None, in_auto_units: bool) -> str:
+    """Return how to match the data more closely than a run with this tolerance; None if it is unknown."""
+    if in_auto_units:
         return (
             "sample again with epsilon set to each summary's standard error and a tolerance of about 1 "
             '(a number is measured in epsilons, not in the units that "auto" chose)'
         )
-    if attrs.get("tolerance", "kernel") == "kernel":
+    if tolerance in (None, "kernel"):
         return "sample again with a smaller epsilon, or a small numeric tolerance"
     return "sample again with a smaller numeric tolerance"
 

@@ -5,18 +5,19 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import special
 
 import pymc_intlik as il
 from benchmarks.textbook import cases
-from pymc_intlik.density import NutsRounds
+from pymc_intlik._utils.versions import make_trace
 from pymc_intlik.estimator import scores
-from pymc_intlik.integrators import gradients as by_scores
+from pymc_intlik.integrators import gradients
 from pymc_intlik.integrators.gradients import with_scores
 from pymc_intlik.marginal.by_density import DensityOfQuantity, prior_of
-from pymc_intlik.marginal.by_draws import make_curve
+from pymc_intlik.marginal.division import make_curve
+from pymc_intlik.model import nuts
 from pymc_intlik.model.reader import ModelReader
-from pymc_intlik.simulation.options import Options
 from tests.harness import QUIET, Z, curve_z, normal_model, said
 from tests.quadrature.test_importance import two_modes_of_a_nuisance
 
@@ -54,13 +55,13 @@ def test_gradients_beat_counting_for_a_derived_quantity():
 
 
 def test_a_few_draws_beyond_the_priors_own_do_not_cost_the_gradients(monkeypatch):
-    real = by_scores._log_prior
+    real = gradients._log_prior
 
     def ends_early(prior, scale, t):
         log_prior, noise = real(prior, scale, t)
         return lambda x: np.where(x < np.sort(t)[-3], log_prior(x), np.nan), noise
 
-    monkeypatch.setattr(by_scores, "_log_prior", ends_early)
+    monkeypatch.setattr(gradients, "_log_prior", ends_early)
     better = total_of_rates()[1]
     assert better.attrs["method"] == "gradient"
     assert curve_z(better, poisson_total, np.linspace(10, 22, 20)) < Z
@@ -190,14 +191,24 @@ def test_bad_arguments(options, message):
 
 
 @pytest.mark.parametrize(("divergences", "warned"), [(1, False), (20, True)])
-def test_one_divergence_is_counted_but_not_warned_of(divergences, warned):
-    with pm.Model() as model:
+def test_one_divergence_is_counted_but_not_warned_of(divergences, warned, monkeypatch):
+    def sample(*_):
+        psi = np.random.default_rng(0).normal(0, np.sqrt(0.5), (4, 1000))
+        diverging = np.arange(psi.size).reshape(psi.shape) < divergences
+        groups = {"posterior": {"psi": psi}, "sample_stats": {"diverging": diverging}}
+        return make_trace(
+            {
+                name: xr.Dataset({k: (("chain", "draw"), x) for k, x in own.items()})
+                for name, own in groups.items()
+            }
+        )
+
+    monkeypatch.setattr(nuts, "sample", sample)
+    with pm.Model():
         pm.Normal("y", pm.Normal("psi"), observed=0.0)
-    reader = ModelReader(model)
-    rounds = NutsRounds(prior_of(reader, reader.quantities("psi"), None), None, Options(), {}, None, np.inf)
-    rounds.psi, rounds.divergences = [np.zeros((4, 1000, 1))], [divergences]
-    attrs, messages = said(rounds.finish)
-    assert (attrs["divergences"], bool(messages)) == (divergences, warned)
+        curve = said(il.fit_likelihood, "psi", sampler="nuts", depth=2, **QUIET)[0]
+    assert curve.attrs["divergences"] == divergences
+    assert [one.code for one in curve.findings] == ["divergences"] * warned
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ import loky
 import numpy as np
 import threadpoolctl
 
-from ..findings import warn
+from ..findings import report
 from .supervision import CAN_SUPERVISE, release, supervised_task
 from .supervisor_process import ONE_THREAD
 from .validation import OutOfTimeError
@@ -296,14 +296,14 @@ class Workers:
             return
         first, patience = self.pool.submit(_holds, ""), time.monotonic() + _PATIENCE
         while not futures.wait([first], timeout=0.1).done:
-            finding = f"{self._name()} has no workers"
+            fact = f"{self._name()} has no workers"
             if time.monotonic() > deadline and self.seconds_per_unit is None:
                 first.cancel()
-                raise RuntimeError(f"{finding}, and max_seconds ran out. Start some, or leave out executor=.")
+                raise RuntimeError(f"{fact}, and max_seconds ran out. Start some, or leave out executor=.")
             if time.monotonic() > deadline:
                 raise OutOfTimeError
             if time.monotonic() > patience:
-                warn(f"{finding}, so the run is waiting. Start some with `dask worker`.")
+                report("no_workers", f"{fact}, so the run is waiting. Start some with `dask worker`.")
                 patience = np.inf
 
     def _recover(self, death: BaseException) -> None:

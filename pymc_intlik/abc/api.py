@@ -1,7 +1,7 @@
 """The three public samplers."""
 
 import numbers
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from .._utils.random_streams import Seed
 from .._utils.validation import Path, check_count
 from .._utils.versions import Trace
-from ..findings import each_warning_once, warn
+from ..findings import report, reporting
 from ..model.reader import Model, ModelReader
 from ..simulation.options import Options, Tolerance
 from .batches import rescale, scalable
@@ -27,11 +27,7 @@ _MOVES_PER_CHAIN = 50  # with fewer, the starting population says more than a ru
 _FEW_MOVES, _FEW_MOVES_SHARE = 100, 0.02  # in all and per draw: too few for even a mean to 10% of an sd
 
 
-def _options(arguments: dict[str, Any]) -> Options:
-    return Options(**{field.name: arguments[field.name] for field in fields(Options)})
-
-
-@each_warning_once()
+@reporting()
 def sample_smc_abc(
     draws: int = 2000,
     *,
@@ -105,18 +101,18 @@ def sample_smc_abc(
     >>> float(trace.posterior["rate_x"].mean())
     2.2
     """
-    options = _options(locals())
+    options = Options.among(locals())
     check_count("draws", draws)
     check_count("chains", chains)
     with start_sampling("SMC-ABC", ModelReader(model), tolerance, 4 * draws * chains, options, {}) as call:
         population = call.smc(draws * chains)
-        sampler = call.run.state.phases.get("smc")
+        sampler = call.run.phase("smc")
         return resampled_trace(
             call, population, draws, chains, n_stages=len(sampler.history) + 1 if sampler else 0
         )
 
 
-@each_warning_once()
+@reporting()
 def sample_rejection_abc(
     draws: int = 1000,
     *,
@@ -160,7 +156,7 @@ on_error, executor, checkpoint, summaries, adjust
     >>> float(trace.posterior["rate_x"].mean())
     2.2
     """
-    options = _options(locals())
+    options = Options.among(locals())
     check_count("draws", draws)
     if quantile is not None and not (isinstance(quantile, numbers.Real) and 0 < float(quantile) <= 1):
         raise ValueError(f"quantile must be above 0 and at most 1, not {quantile!r}.")
@@ -195,7 +191,7 @@ on_error, executor, checkpoint, summaries, adjust
         return finished_trace(call, population, x[None], stats, attrs)
 
 
-@each_warning_once()
+@reporting()
 def sample_mcmc_abc(
     draws: int = 1000,
     *,
@@ -253,7 +249,7 @@ on_error, executor, checkpoint, summaries, adjust
     >>> float(trace.posterior["rate_x"].mean())
     2.2
     """
-    options = _options(locals())
+    options = Options.among(locals())
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("tune", tune, 0)
@@ -284,9 +280,10 @@ on_error, executor, checkpoint, summaries, adjust
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
         x = adjusted(call, flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(chains, -1, size)
         if moves < min(_FEW_MOVES, _FEW_MOVES_SHARE * draws * chains):
-            warn(
+            report(
+                "few_draws",
                 f"The chains moved only {moves} times, too few to describe the posterior. Take more draws, a "
-                "larger tolerance, or sample_smc_abc."
+                "larger tolerance, or sample_smc_abc.",
             )
         stats |= {"distance": rows[..., size], "residual": rows[..., size + 1 :]}
         rate = sampler.acceptance_rate()

@@ -68,11 +68,15 @@ class Metric:
     learned: Any = None  # a summaries.learned.LearnedDistance, in place of the model's distance
     all_residuals: bool = False
 
+    @property
+    def most_stored(self) -> float:
+        """How many residuals may be kept with each draw."""
+        return np.inf if self.all_residuals else _STORED_SUMMARIES
+
     def stored_columns(self, problem: Problem) -> Array:
         """Return the summaries whose residuals are kept with each draw."""
         n = problem.observed.size
-        kept = n if self.all_residuals else min(n, _STORED_SUMMARIES)
-        return np.linspace(0, n - 1, kept).round().astype(int)
+        return np.linspace(0, n - 1, int(min(n, self.most_stored))).round().astype(int)
 
 
 def scalable(problem: Problem) -> Array:

@@ -13,11 +13,13 @@ from scipy.interpolate import BSpline
 
 from .._utils.numerics import effective_size
 from .._utils.validation import Array
-from ..findings import advice, closer_match, or_emulator, to_finish, warn
-from ..results.curve import IntegratedLikelihood, table_of
+from ..estimator.smoother import normal_scores
+from ..findings import advice, closer_match, or_emulator, report, to_finish
+from ..results.base import noted, provenance_of
+from ..results.curve import table_of
 from ..results.intervals import depth_of
+from ..thresholds import NOTICEABLE
 
-NOTICEABLE = 0.1  # of the interval's width, at which a nominal 95% interval covers 97%
 # Quantiles of psi: enough for two modes; beyond them the fit is level.
 _KNOTS = (0.005, 0.1, 0.35, 0.65, 0.9, 0.995)
 _DRAWS_PER_RESIDUAL, _FEWEST_DRAWS = 5, 20  # for a covariance matrix that can be inverted with some accuracy
@@ -59,7 +61,7 @@ def blur_of(result: Any, psi: Array, residuals: Array, weights: Array | None) ->
 
 def _points(result: Any, psi: Array) -> tuple[Array, Array, Array]:
     """Return points where the curve or surface is known, its values, and the size of each point's cell."""
-    if isinstance(result, IntegratedLikelihood):
+    if psi.shape[1] == 1:
         table = table_of(result)
         grid = np.interp(np.linspace(0, len(table.grid) - 1, 5000), np.arange(len(table.grid)), table.grid)
         return grid[:, None], np.interp(grid, table.grid, table.values), np.gradient(grid) + 1e-300
@@ -109,19 +111,13 @@ def _shrunk(coefficients: Array, design: Array, psi: Array, weights: Array, size
 
     Noise adds to the squares of the means, and would pass for blur. This is James and Stein's estimator.
     """
-    line = np.column_stack([np.ones(len(psi)), *(_normal_scores(x, weights, x) for x in psi.T)])
+    line = np.column_stack([np.ones(len(psi)), *(normal_scores(x, x, _KNOTS[0], weights) for x in psi.T)])
     axes = np.linalg.qr((design.T * weights) @ line, mode="complete").Q
     shrunk = np.zeros_like(coefficients)
     for block in np.split(axes, [1, line.shape[1]], axis=1):
         part = block.T @ coefficients
         shrunk += block @ part * max(0, 1 - part.size / size / max(np.sum(part**2), 1e-300))
     return shrunk
-
-
-def _normal_scores(draws: Array, weights: Array, at: Array) -> Array:
-    values, copy = np.unique(draws, return_inverse=True)
-    mass = np.bincount(copy, weights)
-    return stats.norm.ppf(np.interp(at, values, np.cumsum(mass) - mass / 2).clip(_KNOTS[0], _KNOTS[-1]))
 
 
 def _whitened(residuals: Array, weights: Array, most: int) -> Array:
@@ -134,7 +130,7 @@ def _whitened(residuals: Array, weights: Array, most: int) -> Array:
 
 def _relative_variance(psi: Array, weights: Array, squares: Array, size: float, at: Array) -> Array:
     """Return the variance of r at the points over its average; 1 unless the draws show that it varies."""
-    own, at_points = (np.vander(_normal_scores(psi[:, 0], weights, x[:, 0]), 3) for x in (psi, at))
+    own, at_points = (np.vander(normal_scores(psi[:, 0], x[:, 0], _KNOTS[0], weights), 3) for x in (psi, at))
     relative = squares / max(weights @ squares, 1e-300)
     coefficients, root = np.zeros(3), np.sqrt(weights)
     for step in range(20):  # Fisher scoring for a Gamma regression with a log link
@@ -147,31 +143,33 @@ def _relative_variance(psi: Array, weights: Array, squares: Array, size: float, 
     return np.exp(at_points @ coefficients)
 
 
-def record_blur(result: Any, blur: float | None, default_epsilon: bool, auto: bool = False) -> None:
-    """Store the blur with a curve that has its provenance, and warn if it matters.
+def with_blur(result: Any, blur: float | None, default_epsilon: bool, auto: bool = False) -> Any:
+    """Return a curve or surface, which has its provenance, with its blur; and report that if it matters.
 
     `auto` says that the sampler chose the tolerance, as the smallest that it could afford.
     """
-    attrs = result.attrs
-    if blur is not None:
-        attrs["blur"] = round(blur, 3)
-    kernel = attrs.get("tolerance", "kernel") == "kernel"  # or unknown, as for a step
-    remedy = f"To narrow it, {closer_match(attrs)}."
-    if (reason := attrs.get("stop_reason", "complete")) != "complete":
-        cause = "tolerance at which the run stopped"
-        remedy = f"{to_finish(reason)} If it is still too wide, {closer_match(attrs)}.{or_emulator(reason)}"
+    made = provenance_of(result)
+    kernel = made.tolerance in ("kernel", None)  # a step does not record it
+    closer = closer_match(made.tolerance, made.tolerance_units is not None)
+    remedy = f"To narrow it, {closer}."
+    if made.stopped:
+        cause, reason = "tolerance at which the run stopped", str(made.stop_reason)
+        remedy = f"{to_finish(reason)} If it is still too wide, {closer}.{or_emulator(reason)}"
     elif kernel:
         cause = "Simulator's default epsilon of 1" if default_epsilon else "tolerance or kernel"
     else:
-        cause = f"tolerance of {attrs['tolerance']:.3g}"
+        cause = f"tolerance of {made.tolerance:.3g}"
         remedy += f" {advice().emulator}" if auto else ""
     if blur is not None and blur > NOTICEABLE:
         size = f"about {blur:.0%}" if blur < 1 else f"a factor of about {1 + blur:.2g}"
-        warn(
-            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. {remedy}"
+        report(
+            "blur",
+            f"The {cause} widens or shifts the interval for {result.name!r} by {size}, so it is too wide. {remedy}",
         )
-    elif blur is None and kernel and default_epsilon and "noise_free" not in attrs:
-        warn(
+    elif blur is None and kernel and default_epsilon and made.noise_free is None:
+        report(
+            "blur",
             f"The Simulator has its default epsilon of 1, and this trace does not show how far that widens the "
-            f"interval for {result.name!r}. Sample with sample_smc_abc, or set epsilon (as [1.0], if 1 is right)."
+            f"interval for {result.name!r}. Sample with sample_smc_abc, or set epsilon (as [1.0], if 1 is right).",
         )
+    return result if blur is None else noted(result, blur=round(blur, 3))

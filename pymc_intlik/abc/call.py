@@ -1,41 +1,34 @@
 """What every ABC call does around its algorithm: learn summaries before, and check and adjust the draws after."""
 
-import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._utils.numerics import resample_evenly
-from .._utils.progress import Progress
-from .._utils.supervision import CAN_SUPERVISE, prepared, supervised
-from .._utils.validation import Array, OutOfTimeError
+from .._utils.validation import Array
 from .._utils.versions import Trace
-from .._utils.workers import Workers, one_blas_thread
-from ..findings import AUTO_UNITS, advice, closer_match, or_cheaper, or_emulator, warn
-from ..model.reader import CHECKED_DRAWS, ModelReader
-from ..problem.fingerprint import problem_fingerprint
-from ..problem.problem import Problem, recheck
+from ..findings import advice, closer_match, or_cheaper, or_emulator, pass_on, report
+from ..model.reader import ModelReader
+from ..problem.problem import recheck
 from ..problem.quantity import Quantity
-from ..problem.simulator import is_batched
-from ..problem.trial_runs import TRIAL_ROWS, check_batches, check_streams, settle_padding, trials_until
 from ..proposals.proposal import Proposal
-from ..simulation.checkpoint import Checkpoint
+from ..results.base import Provenance
 from ..simulation.driver import Run
-from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
+from ..simulation.options import Options, Tolerance, check_tolerance
 from ..simulation.reporting import (
-    check_noise_model,
     how_to_finish,
-    noise_free_simulators,
+    kernel_findings,
+    misfit_findings,
+    noise_findings,
+    noise_free_note,
     noise_sources,
     raise_no_draws,
     report_failures,
-    report_misfit,
 )
+from ..simulation.start import start_run
 from ..simulation.trace import build_trace
 from ..summaries.adjustment import adjust, explained_share
 from ..summaries.learned import as_request
@@ -48,10 +41,6 @@ from .summary_learning import SummaryLearner
 
 # Tolerance="auto" may spend so much per draw, for at least so many: seconds.
 _AUTO_COST, _AUTO_DRAWS = 250, 1000
-# Rows of a frugal call's trial batch: a share of its budget, and the fewest that can show a gross fault.
-_TRIAL_SHARE, _FEWEST_TRIAL_ROWS = 0.01, 32
-# Whatever max_seconds, so that a checkpoint can still be opened and its draws returned.
-_LEAST_TRIAL_SECONDS = 10
 
 _MOST_RESIDUALS = 32  # kept with each draw; ABC cannot match nearly so many noisy summaries
 
@@ -67,7 +56,6 @@ class SamplingCall:
     reader: ModelReader
     tolerance: Tolerance
     metric: Metric
-    checkpoint: Checkpoint | None = None
     proposal: Proposal | None = None
     training: Particles | None = None  # of learned summaries
     noise_free: list[int] = field(default_factory=list)  # the Simulators whose kernel is their noise
@@ -93,16 +81,16 @@ class SamplingCall:
 
         The early stages are sized for `draws`, or for `stages_for` draws if that is more.
         """
-        run, phases = self.run, self.run.state.phases
-        spent = phases["learn"].spent if "learn" in phases else 0
+        run = self.run
+        spent = learner.spent if (learner := run.phase("learn")) else 0
         left = (run.options.max_simulations or np.inf) - spent
         allowance = spent + min(_AUTO_COST * max(draws, _AUTO_DRAWS), budget_share * left)
         stage = stage_size(max(draws, stages_for), run.problem.prior.size, left)
         sampler = SMC(
             draws, stage, self.wanted, self.metric, allowance, later_draws, self.proposal, least_rate
         )
-        if "smc" in phases:
-            self._retarget(phases["smc"], sampler)
+        if saved := run.phase("smc"):
+            self._retarget(saved, sampler)
         return run.drive("smc", sampler).result() or self.fallback()
 
     def fallback(self) -> Population:
@@ -113,14 +101,14 @@ class SamplingCall:
 
     def _retarget(self, saved: SMC, new: SMC) -> None:
         """Point a saved run at a smaller tolerance, more draws or another budget."""
-        assert self.checkpoint is not None
-        refusal = self.checkpoint.refusal
+        assert self.run.checkpoint is not None
+        refusal = self.run.checkpoint.refusal
         if new.wanted is not None and new.wanted != saved.wanted:
             if saved.metric.scale is not None:
                 raise refusal(
                     'has the scales that tolerance="auto" chose, so a number would mean something else'
                 )
-            if new.wanted > saved.tolerance or list(self.run.state.phases)[-1] != "smc":
+            if new.wanted > saved.tolerance or not self.run.is_in("smc"):
                 raise refusal(f"has reached tolerance {saved.tolerance:g} and cannot go to {new.wanted:g}")
             saved.wanted = new.wanted
         elif new.wanted is None and not saved.chose_tolerance and saved.wanted is not None:
@@ -137,12 +125,8 @@ def start_sampling(
     options: Options,
     settings: dict[str, Any],
     quantities: Sequence[Quantity] = (),
-    frugal: bool = False,
 ) -> Iterator[SamplingCall]:
-    """Check the call and get it ready. A checkpoint must have the same `settings` and `quantities`.
-
-    A `frugal` call pays for its trial simulations out of its budget, and so makes fewer.
-    """
+    """Check the call and get it ready. A checkpoint must have the same `settings` and `quantities`."""
     check_tolerance(tolerance)
     learn, learn_for = as_request(options.summaries), []
     if learn is not None:
@@ -151,91 +135,28 @@ def start_sampling(
         if learn.regressor is not None and options.checkpoint is not None:
             raise ValueError('A checkpoint holds no pickles, and so no regressor. Use summaries="learn".')
 
-    workers = Workers(options.cores or 1, options.executor, batches.__name__, options.simulation_timeout)
-    timeout = _timeout_here(options, workers)
-    with workers, one_blas_thread(), supervised(timeout):
-        problem = reader.problem
-        metric = Metric(tolerance is not None, all_residuals=options.adjust or tolerance == "auto")
-        example = problem.prior.draw(np.random.default_rng(0), CHECKED_DRAWS)
-        derived = sum(formula(example)[0][0].size for formula in reader.labels.deterministics.values())
-        check_memory(
-            draws, problem.prior.size + derived + 4 + (0 if learn else len(metric.stored_columns(problem)))
-        )
-        # Whatever could keep the trace from being made must fail now, not after the last simulation.
-        build_trace(problem.prior, reader.labels, problem.prior.flatten(example)[None], {}, {})
-        for simulator in problem.simulators:
-            # Like reading the model, starting the process for trial calls is not charged to max_seconds.
-            if options.simulation_timeout or options.checkpoint or frugal or is_batched(simulator.fn):
-                prepared(simulator.fn)
-        run = Run(problem, options, workers, Progress(title, options.progressbar), draws)
+    metric = Metric(tolerance is not None, all_residuals=options.adjust or tolerance == "auto")
+    settings = settings | {"hard_cut": metric.hard, "adjust": options.adjust, "summaries": learn and "learn"}
+    residuals = 0 if learn else metric.most_stored
+    start = start_run(
+        title,
+        reader,
+        options,
+        draws,
+        settings,
+        [*quantities, *learn_for],
+        jobs_in=batches.__name__,
+        residuals=residuals,
+    )
+    with start as run:
         call = SamplingCall(run, reader, tolerance, metric)
-        with _trial_calls(run, timeout):
-            if frugal:
-                _frugal_trials(problem, options)
-            else:
-                settle_padding(problem)
-                check_batches(problem)
-            run.use(problem)  # with the padding that was found
-            if workers.parallel or timeout is not None:
-                check_streams(problem, whole=workers.parallel)
-            if options.checkpoint is not None:
-                settings = settings | {"sampler": title, "hard_cut": metric.hard, "adjust": options.adjust}
-                settings |= {"summaries": learn and "learn"}
-                fingerprint = problem_fingerprint(problem, [*quantities, *learn_for], 2 if frugal else 8)
-                call.checkpoint = Checkpoint(Path(options.checkpoint), settings, fingerprint)
-                resume(run, call.checkpoint)
-        with run.progress:
-            if learn is not None:
-                run.quantities, run.regressor = [quantity.evaluate for quantity in learn_for], learn.regressor
-                budget = options.max_simulations or np.inf
-                learner = run.drive("learn", SummaryLearner.begin(problem.observed.size, budget))
-                learner.check()
-                call.training, call.proposal = learner.sample(), learner.proposal
-                call.metric = replace(metric, learned=learner.distance)
-            yield call
-
-
-def _timeout_here(options: Options, workers: Workers) -> float | None:
-    """Return the limit for simulations in this process, which a crash must not end if it has workers to lose."""
-    has_processes = workers.parallel and not isinstance(options.executor, ThreadPoolExecutor)
-    if options.simulation_timeout is None and has_processes and CAN_SUPERVISE:
-        return np.inf
-    return options.simulation_timeout
-
-
-@contextmanager
-def _trial_calls(run: Run, timeout: float | None) -> Iterator[None]:
-    """Hold the block's simulations to `max_seconds`."""
-    deadline = max(run.deadline, time.monotonic() + _LEAST_TRIAL_SECONDS)
-    try:
-        with supervised(timeout, deadline), trials_until(deadline):
-            yield
-    except OutOfTimeError:
-        raise RuntimeError(
-            "max_seconds ran out during the trial calls that check the simulator. Raise it, or if the simulator "
-            "hangs, pass simulation_timeout=."
-        ) from None
-
-
-def _frugal_trials(problem: Problem, options: Options) -> None:
-    # Left to the first simulation, the padding could cost each worker a call that no plan has allowed for.
-    settle_padding(problem, always=True)
-    path = options.checkpoint
-    if (
-        path is None or not Path(path).exists() or not Path(path).stat().st_size
-    ):  # or they were checked before
-        rows = np.clip(_TRIAL_SHARE * (options.max_simulations or np.inf), _FEWEST_TRIAL_ROWS, TRIAL_ROWS)
-        check_batches(problem, 2 * int(rows / 2))
-
-
-def resume(run: Run, checkpoint: Checkpoint) -> None:
-    """Give the run the checkpoint's state, if there is one, and have it save there."""
-    if (state := checkpoint.load()) is not None:
-        if run.options.random_seed is not None and state.entropy != run.state.entropy:
-            raise checkpoint.refusal("was made with another random_seed")
-        run.state = state
-    run.save = checkpoint.save
-    run.save(run.state)  # a folder that cannot be written to should fail now
+        if learn is not None:
+            size, budget = run.problem.observed.size, options.max_simulations or np.inf
+            learner = run.drive("learn", SummaryLearner.begin(size, budget, learn_for, learn.regressor))
+            learner.check()
+            call.training, call.proposal = learner.sample(), learner.proposal
+            call.metric = replace(metric, learned=learner.distance)
+        yield call
 
 
 def check_population(call: SamplingCall, population: Population, parameters_matter: bool = True) -> None:
@@ -245,21 +166,22 @@ def check_population(call: SamplingCall, population: Population, parameters_matt
     """
     run, problem, particles = call.run, call.run.problem, population.particles
     recheck(problem, particles.x, particles.residuals if call.training is None else None)
-    noise_free = noise_free_simulators(run, noise_sources(run, particles.x))
+    pass_on(noise_findings(run, sources := noise_sources(run, particles.x)))
     # Otherwise the user gave no kernel to be the noise.
     if call.tolerance != "auto" and call.training is None:
-        call.noise_free = noise_free
+        call.noise_free = [i for i, source in enumerate(sources) if source == "none"]
     if call.training is not None:
-        report_misfit(problem, call.training.residuals, np.arange(problem.observed.size))
+        pass_on(misfit_findings(problem, call.training.residuals, np.arange(problem.observed.size)))
     else:
         columns, residuals = population.metric.stored_columns(problem), population.likely_residuals()
         # Data lie off a noise-free simulator by their noise, which is no misfit once the tolerance is reached.
         noisy = _noisy_columns(call, columns) | (population.tolerance > (call.wanted or 0) and run.stopped)
-        report_misfit(problem, residuals[:, noisy], columns[noisy])
+        pass_on(misfit_findings(problem, residuals[:, noisy], columns[noisy]))
         for i in call.noise_free if call.tolerance is None and population.power == 1 else ():
             simulator, span = problem.summary_columns[i]
             own = (columns >= span.start) & (columns < span.stop)
-            check_noise_model(simulator, residuals[:, own], problem.epsilon[columns[own]], problem.prior.size)
+            epsilon = problem.epsilon[columns[own]]
+            pass_on(kernel_findings(simulator, residuals[:, own], epsilon, problem.prior.size))
     if parameters_matter and not call.noise_free:
         report_blur(run, call.tolerance, particles, population.weights)
 
@@ -303,20 +225,17 @@ def adjusted(call: SamplingCall, x: Array, residuals: Array, weights: Array) -> 
     return moved
 
 
-def provenance(call: SamplingCall, population: Population, tolerance: float) -> dict[str, Any]:
+def provenance(call: SamplingCall, population: Population, tolerance: float) -> Provenance:
     """Return what a trace and a curve both say of the run that made them."""
-    attrs = {
-        "tolerance": float(tolerance) if population.metric.hard else "kernel",  # netCDF cannot store None
-        "summaries": "model" if call.training is None else "learned",
-        "n_simulations": call.run.tally.simulations,
-        "stop_reason": call.run.stop_reason,
-    }
-    if call.noise_free:
-        names = ", ".join(call.run.problem.simulators[i].name for i in call.noise_free)
-        attrs["noise_free"] = f"{names}: the kernel is the noise model, not a blur"
-    if call.training is not None and call.metric.learned.summary is not None:
-        attrs["summary_error"] = call.metric.learned.summary.error
-    return attrs
+    learned = None if call.training is None else call.metric.learned.summary
+    return Provenance(
+        tolerance=float(tolerance) if population.metric.hard else "kernel",  # netCDF cannot store None
+        summaries="model" if call.training is None else "learned",
+        n_simulations=call.run.tally.simulations,
+        stop_reason=call.run.stop_reason,
+        noise_free=noise_free_note([call.run.problem.simulators[i] for i in call.noise_free]),
+        summary_error=None if learned is None else learned.error,
+    )
 
 
 def resampled_trace(
@@ -344,7 +263,9 @@ def finished_trace(
 ) -> Trace:
     """Report on the run, and return the trace of draws `x` that have the population's target."""
     run, metric = call.run, population.metric
-    attrs = attrs | provenance(call, population, population.tolerance) | {"n_failed": run.tally.failed}
+    attrs = (
+        attrs | provenance(call, population, population.tolerance).entries() | {"n_failed": run.tally.failed}
+    )
     attrs |= {"adjusted": int(call.adjusted), "constrained": int(call.reader.has_constraints())}
     if population.power < 1:
         attrs["kernel_power"] = population.power
@@ -365,34 +286,37 @@ def finished_trace(
 
 
 def report_early_stop(run: Run, outcome: str, power: float, at_tolerance: bool) -> None:
-    """Warn if the run stopped short, with the `outcome` that it has; `at_tolerance` if it only lacks draws."""
+    """Report it if the run stopped short, with the `outcome` that it has; `at_tolerance` if it only lacks draws."""
     if power < 1:
         outcome += f", with the kernel and exact terms only raised to the power {power:.3g}"
     if run.stopped:
         alternative = "" if at_tolerance else or_emulator(run.stop_reason)
-        warn(
+        report(
+            "stopped_early",
             f"Sampling stopped early because {run.stop_detail}. The trace has {outcome}; the smallest "
             f"distance seen was {run.tally.smallest:.4g}. "
-            f"{how_to_finish(run)}{or_cheaper(run.stop_reason)}{alternative}"
+            f"{how_to_finish(run)}{or_cheaper(run.stop_reason)}{alternative}",
         )
 
 
 def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: np.ndarray) -> None:
-    """Warn if a tolerance that the user did not choose widens the posterior by much; curves judge their own."""
+    """Report it if a tolerance that the user did not choose widens the posterior by much; curves judge their own."""
     unset = tolerance is None and any(s.epsilon_unset for s in run.problem.simulators)
     if not (unset or tolerance == "auto") or run.stopped or run.options.adjust:
         return
     share = explained_share(run.problem.prior, particles.x, particles.residuals, weights) or 0
     if unset and share > _BLUR_UNSET:
-        warn(
+        report(
+            "blurred_posterior",
             f"The Simulator's default epsilon of 1 accounts for {share:.0%} of a parameter's posterior "
-            'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.'
+            'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.',
         )
     elif not unset and share > _BLUR_AUTO:
         rescaled = run.options.summaries is None and scalable(run.problem).any()
-        closer = closer_match(AUTO_UNITS if rescaled else {"tolerance": tolerance})
-        warn(
+        closer = closer_match(tolerance, bool(rescaled))
+        report(
+            "blurred_posterior",
             f'tolerance="auto" chose what it could afford, and that still accounts for {share:.0%} of a '
             f"parameter's posterior variance. Pass adjust=True, or {closer}. Check the result with "
-            f"compare_tolerances. {advice().emulator}"
+            f"compare_tolerances. {advice().emulator}",
         )

@@ -19,7 +19,7 @@ from ..problem.prior import Prior
 from ..problem.problem import Problem
 from ..problem.simulator import Policy
 from ..proposals.proposal import Proposal, propose
-from ..simulation.driver import Run
+from ..simulation.driver import Run, Sampler
 from ..simulation.table import Tally
 from .batches import Metric, Particles, join, simulate_batch
 from .smc import Population, proposal_for
@@ -255,7 +255,7 @@ def simulate_points(
 
 
 @dataclass
-class LockstepChains:
+class LockstepChains(Sampler):
     """The state of a run. A chain's clock counts proposals (Algorithm 2) or moves (Algorithm 3)."""
 
     metropolis: Metropolis
@@ -311,7 +311,7 @@ class LockstepChains:
             self.hits.append(result)
         return False
 
-    def plan(self, run: Run) -> int | None:
+    def plan(self, run: Run) -> list[int] | None:
         """Move the chains by the last block and propose the next."""
         if self.block is not None:
             self._advance(run.problem)
@@ -334,7 +334,7 @@ class LockstepChains:
         self.block = self.metropolis.propose(run.problem, run.rng(), self.states, self.counts)
         self.forecast = float((self.draws - self.clock).sum()) / (rate if self.retry else 1)
         self.status = f"{'sampling' if self.sampling else 'tuning'}, {rate:.2%} accepted"
-        return len(self.block.chain)
+        return run.batches(len(self.block.chain))
 
     def _rows(self) -> np.ndarray:
         simulation = self.states.simulation

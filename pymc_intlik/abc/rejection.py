@@ -11,7 +11,7 @@ from ..problem.prior import take
 from ..problem.problem import Problem
 from ..problem.simulator import Policy
 from ..proposals.proposal import propose_possible
-from ..simulation.driver import Run
+from ..simulation.driver import Run, Sampler
 from ..simulation.table import Tally
 from .batches import Metric, Particles, join, simulate_batch
 
@@ -47,7 +47,7 @@ def rejection_batch(
 
 
 @dataclass
-class Rejection:
+class Rejection(Sampler):
     """The state of a run. `wanted` is the final tolerance: inf for the model's kernel, None with a quantile."""
 
     draws: int
@@ -109,15 +109,15 @@ class Rejection:
                 return short * max(self.proposals, 3) / max(passed, 3)
         return (self.draws - hits) * max(self.proposals, 3) / max(hits, 3)
 
-    def plan(self, run: Run) -> int | None:
-        """Return the size of the next round."""
+    def plan(self, run: Run) -> list[int] | None:
+        """Return the batches of the next round."""
         self.forecast = self._missing()
         if self.forecast <= 0:
             return None
         self.round_limits = self.tolerance, self.bound
         self.status = f"{self.accepted()}/{self.draws} draws"
         size = self.forecast if self.quantile else max(1.1 * self.forecast, self.proposals / 20)
-        return int(np.ceil(min(size, max(4 * self.proposals, 256))))
+        return run.batches(int(np.ceil(min(size, max(4 * self.proposals, 256)))))
 
     def result(self) -> tuple[Particles, float] | None:
         """Return the draws and their tolerance; the closest draws if too few came within the one wanted."""

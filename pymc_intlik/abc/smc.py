@@ -17,7 +17,7 @@ from .._utils.numerics import effective_size
 from ..problem.prior import Prior
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
-from ..simulation.driver import Run
+from ..simulation.driver import Run, Sampler
 from ..summaries.adjustment import explained_share
 from .batches import Metric, Particles, distances, importance_batch, join, rescale, scalable
 
@@ -115,7 +115,7 @@ class Population:
 
 
 @dataclass
-class SMC:
+class SMC(Sampler):
     """The state of a run. `wanted` is the final tolerance: inf for the model's kernel, None while it is open."""
 
     draws: int
@@ -165,8 +165,8 @@ class SMC:
         needed = min(_FEWEST_RETURNED, self.draws, self.previous.size) if self.previous else 1
         return current if current and current.size >= needed else self.previous
 
-    def plan(self, run: Run) -> int | None:
-        """Return the size of the next round, after moving on to a new stage if this one is full."""
+    def plan(self, run: Run) -> list[int] | None:
+        """Return the batches of the next round, after moving on to a new stage if this one is full."""
         if self.metric.hard and not run.problem.exact_terms:
             self.power = 1.0
         if self.groups[-1]:
@@ -197,7 +197,7 @@ class SMC:
             rate = self.previous.truncated_size / self.previous.proposals if self.previous else 1.0
             size, batch = 0.0, max(self.stage_draws / rate, 4 * spent)
         self._forecast(size, 3 / spent if spent and size < 3 else rate)  # the most that so few hits allow
-        return int(max(batch, spent / 25, 32))
+        return run.batches(int(max(batch, spent / 25, 32)))
 
     def _final(self) -> bool:
         return self.wanted is not None and self.tolerance <= self.wanted and self.power == 1

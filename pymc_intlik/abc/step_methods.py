@@ -13,7 +13,7 @@ from .._utils.random_streams import GlobalGenerators, Seed
 from .._utils.supervision import supervised_task
 from .._utils.validation import check_count
 from .._utils.versions import ChainSetup
-from ..findings import warn
+from ..findings import report, reporting
 from ..model.pymc_internals import BlockedStep, Competence
 from ..model.reader import Model, ModelReader
 from ..problem.simulator import Policy
@@ -101,6 +101,7 @@ class ABCMetropolis(ChainSetup, BlockedStep):
         every = ModelReader(kwargs.get("model")).model.value_vars
         return super().__new__(cls, every if vars is None else vars, **{**kwargs, "blocked": True})
 
+    @reporting()
     def __init__(
         self,
         vars: Sequence[Any] | None = None,
@@ -295,10 +296,11 @@ class ABCRetryMetropolis(ABCMetropolis):
         check_count("max_tries", max_tries)
         super().__init__(vars, **kwargs)
         self.max_tries = max_tries
-        warn(
+        report(
+            "unweighted_draws",
             'The draws of ABCRetryMetropolis need weights: sample_stats["retry_weight"], the tries made from '
             "each. integrated_likelihood applies them, but az.summary and plots will be too narrow. "
-            "sample_mcmc_abc(retry=True) returns a trace that is right as it stands."
+            "sample_mcmc_abc(retry=True) returns a trace that is right as it stands.",
         )
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:

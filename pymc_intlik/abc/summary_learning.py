@@ -1,16 +1,18 @@
 """The phase that learns summaries from pilot simulations, narrowing in on the data by rounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..findings import warn
+from ..findings import report
+from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
-from ..simulation.driver import Run
+from ..simulation.checkpoint import given_by_the_call
+from ..simulation.driver import Run, Sampler
 from ..summaries.learned import LearnedDistance
 from ..summaries.training import fit_region, fit_summary, regress
 from .batches import Metric, Particles, importance_batch, join
@@ -27,7 +29,7 @@ _KEPT = 500  # training draws, for the misfit check
 
 
 @dataclass
-class SummaryLearner:
+class SummaryLearner(Sampler):
     """The state of the learning phase. Its simulations are never reused for inference."""
 
     round_size: int
@@ -42,13 +44,17 @@ class SummaryLearner:
     narrowing: bool = True
     forecast: float = 0.0
     status: str = ""
+    quantities: Sequence[Quantity] = given_by_the_call(())
+    regressor: Any = given_by_the_call()
 
     @classmethod
-    def begin(cls, n_summaries: int, budget: float) -> "SummaryLearner":
+    def begin(
+        cls, n_summaries: int, budget: float, quantities: Sequence[Quantity], regressor: Any
+    ) -> "SummaryLearner":
         """Size the training sets to the number of summaries, the budget and a gigabyte of memory."""
         most = min(_FINAL_SHARE * budget, 2**25 / n_summaries)
         sizes = int(np.clip(most / 3, *_ROUND_SIZES)), int(np.clip(most, *_FINAL_SIZES))
-        return cls(*sizes, _NARROWING_SHARE * budget)
+        return cls(*sizes, _NARROWING_SHARE * budget, quantities=quantities, regressor=regressor)
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return the work of one batch."""
@@ -60,8 +66,8 @@ class SummaryLearner:
         self.cost += size
         return False
 
-    def plan(self, run: Run) -> int | None:
-        """Return the size of the next round, after fitting a region or the summary if the set is full."""
+    def plan(self, run: Run) -> list[int] | None:
+        """Return the batches of the next round, after fitting a region or the summary if the set is full."""
         have = sum(map(len, self.parts))
         rate = max(have, 3) / max(self.cost, 3)
         if have >= _NEARLY_FULL * (self.round_size if self.narrowing else self.final_size):
@@ -72,28 +78,31 @@ class SummaryLearner:
         wanted = ((self.round_size if self.narrowing else self.final_size) - have) / rate
         self.forecast = wanted + self.final_size / rate if self.narrowing else wanted
         self.status = f"learning summaries, round {len(self.distance.regions) + 1}"
-        return int(max(min(wanted, 4 * max(self.cost, self.round_size)), 64))
+        return run.batches(int(max(min(wanted, 4 * max(self.cost, self.round_size)), 64)))
 
     def sample(self) -> Particles | None:
         """Return draws within the regions, for the misfit check or as the result of a run that stopped."""
         return self.nearest if self.nearest is not None or not self.parts else join(self.parts)
 
     def check(self) -> None:
-        """Warn if learning ended before its simulations had come close to the data."""
+        """Report it if learning ended before its simulations had come close to the data."""
         summary = self.distance.summary
         if summary is not None and summary.local_gain > _POOR_FIT:
-            warn(
+            report(
+                "poor_summaries",
                 "The summaries were learned from simulations that are mostly unlike the data, so they lose "
                 "information and intervals may be many times too wide. Raise max_simulations if you set it, "
-                "make the vaguest priors narrower, or put a few statistics of your own in sum_stat."
+                "make the vaguest priors narrower, or put a few statistics of your own in sum_stat.",
             )
 
     def _train(self, run: Run, training: Particles, rate: float) -> None:
         values, regions = run.problem.prior.unflatten(training.x), self.distance.regions
-        fit = regress([quantity(values) for quantity in run.quantities], training.x, training.residuals)
+        fit = regress(
+            [quantity.evaluate(values) for quantity in self.quantities], training.x, training.residuals
+        )
         self.nearest = training[:_KEPT]
         if not self.narrowing:
-            self.distance = LearnedDistance(regions, fit_summary(fit, run.regressor))
+            self.distance = LearnedDistance(regions, fit_summary(fit, self.regressor))
             self.parts, self.spent = [], run.tally.simulations
         elif (narrower := fit_region(fit)) is None:
             self.narrowing = False

@@ -1,20 +1,30 @@
-"""Rounds of `fit_likelihood` by SMC-ABC."""
+"""The likelihood by SMC-ABC, as a target for `fit_likelihood`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._utils.numerics import Scale, effective_size, normalise, resample_evenly
-from ..findings import AUTO_UNITS, or_cheaper, or_emulator, to_finish, warn
+from ..findings import AUTO_UNITS, or_cheaper, or_emulator, report, to_finish
+from ..integrators.interface import MOST_HELD, Draws, Pace, Request, Target
 from ..integrators.tilting import Tilt
-from ..problem.quantity import Quantity
+from ..marginal.by_draws import PriorByDraws
+from ..marginal.division import Marginal
+from ..problem.quantity import quantities_at
 from ..proposals.fitting import fit_proposal
+from ..results.curve import with_provenance
 from ..simulation.reporting import report_failures
+from ..summaries.learned import as_request
 from .batches import join
-from .call import SamplingCall, adjusted, check_population, kept_residuals, provenance
+from .blur import blur_of, with_blur
+from .call import SamplingCall, adjusted, check_population, kept_residuals, provenance, start_sampling
 from .smc import SMC, Population, stage_size
 
+# Deep draws cost far more simulations. So tilted ones stay near the peak, and the goal is looser than for NUTS.
+_PACE = Pace(power=0.3, error_goal=0.13, tilted_share=0.5)
 _CHEAP_ROUND = 1_000_000  # simulations that a round may take only to lower the error: seconds, if batched
 _LARGE_EXCESS, _LARGE_EXCESS_ROUND = 1.3, 3_000_000  # the same where the error is so many times its goal
 # For "auto": leave room for tilted draws, which cost several times more.
@@ -23,42 +33,53 @@ _FEWEST_DRAWS = 100  # effective ones, for a round that was cut short to be used
 # A run that stopped early may hold one heavy draw among many light ones, which fewer would leave out.
 _FEWEST_RESAMPLED = 100
 
+_SIMULATIONS_PER_DRAW, _FEWEST_IN_CHAIN = 50, 100  # about the least that SMC needs, and by chain for a curve
 
-class AbcRounds:
+
+@contextmanager
+def abc_target(request: Request) -> Iterator[Target]:
+    """Get a run of SMC ready for the request."""
+    reader, total = request.reader, request.draws * request.chains
+    marginal = PriorByDraws(reader, request.quantities, request.potentials)
+    options = replace(request.options, summaries=as_request(request.options.summaries, request.var))
+    same, pace = {"depth": request.depth, "draws": total, "tolerance": request.tolerance}, _PACE
+    if request.calibrate:  # with half the budget, fewer draws at a smaller tolerance are the better curve
+        affordable = (options.max_simulations or np.inf) / (_SIMULATIONS_PER_DRAW * request.chains)
+        pace = replace(pace, most_draws=max(affordable, _FEWEST_IN_CHAIN))
+    held = MOST_HELD * total
+    with start_sampling(
+        "Likelihood", reader, request.tolerance, held, options, same, request.quantities
+    ) as call:
+        yield AbcTarget(call, marginal, pace)
+
+
+class AbcTarget(Target):
     """Every round has the first round's tolerance and summaries, so all estimate one curve."""
 
-    power = 0.3  # of the curve, that tilted draws follow: deep ones cost far more simulations
-    error_goal = 0.13  # largest standard error down to the depth; looser than for NUTS, for the same reason
-    tilted_share = 0.5  # of the draws, until the error shows that more are needed
-
-    def __init__(self, call: SamplingCall, quantities: list[Quantity]) -> None:
-        self.call, self.quantities = call, quantities
-        self.problem = call.run.problem
+    def __init__(self, call: SamplingCall, marginal: Marginal, pace: Pace) -> None:
+        self.call, self.run, self.entropy, self.pace = call, call.run, call.run.entropy, pace
+        self._marginal, self.quantities, self.problem = marginal, marginal.quantities, call.run.problem
         self.first: Population | None = None
         self.population: Population | None = None  # of the last round
         self.tilt: Tilt | None = None
-        self.residuals: list[np.ndarray] = []  # of each round's draws
-        self.draws: list[np.ndarray] = []
+
+    @property
+    def marginal(self) -> Marginal:
+        """The prior of the quantities."""
+        return self._marginal
 
     @property
     def stopped(self) -> str:
         """Why no more rounds are possible; empty if they are."""
         return self.call.run.stop_detail
 
-    def adopt(self, number: int, tilt: Tilt) -> Tilt:
-        """Return the tilt that a checkpoint's draws for this round were made under, or else record this one."""
-        fields = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
-        low, high, knots, heights = self.call.run.state.tilts.setdefault(f"tilt {number}", fields)
-        return Tilt(Scale(low=low, high=high), knots, heights)
-
-    def can_refine(self, excess: float) -> bool:
-        """Tell whether a round that only lowers the error, from `excess` times the goal, is worth its cost."""
-        limit = _LARGE_EXCESS_ROUND if excess > _LARGE_EXCESS else _CHEAP_ROUND
-        return self.population is not None and self.population.proposals < limit
-
-    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> np.ndarray | None:
-        """Return the quantities with shape (chain, draw, quantity); None if the run stopped with too few."""
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws | None:
+        """Return a round; None if the run stopped with too few draws."""
         call, run, total = self.call, self.call.run, draws * chains
+        if tilt is not None:
+            new = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
+            low, high, knots, heights = run.tilt_of(f"tilt {number}", new)
+            tilt = Tilt(Scale(low=low, high=high), knots, heights)
         if self.population is None or tilt is None:
             population = self.first = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
             check_population(call, population, parameters_matter=False)
@@ -72,10 +93,10 @@ class AbcRounds:
         self.population, self.tilt = population, tilt
         each = max(1, min(draws, max(int(effective_size(weights)), _FEWEST_RESAMPLED) // chains))
         rows = resample_evenly(run.side_rng(3, number), x, weights, each * chains)
-        self.residuals.append(kept_residuals(call, population, particles.residuals[rows]))
-        self.draws.append(x[rows])
-        values = self.problem.prior.unflatten(x[rows])
-        return np.stack([q.evaluate(values) for q in self.quantities], -1).reshape(chains, each, -1)
+        residuals = kept_residuals(call, population, particles.residuals[rows])
+        x = x[rows].reshape(chains, each, -1)
+        psi = quantities_at(self.quantities, self.problem.prior, x)
+        return Draws(psi, x, tilt, residuals, _refine_from(population.proposals))
 
     def _adjusted(self, population: Population, tilt: Tilt | None) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws after any adjustment, and the weights that put them under the tilt."""
@@ -107,13 +128,13 @@ class AbcRounds:
         sampler.power = 1.0
         return run.drive(f"tilt {number}", sampler).population()
 
-    def finish(self) -> dict[str, Any]:
-        """Report on the run and return the curve's provenance."""
-        assert self.population is not None
+    def finish(self, result: Any, draws: Draws) -> Any:
+        """Report on the run, and return the result with its provenance and its blur."""
+        assert self.population is not None and draws.residuals is not None
         run, population = self.call.run, self.population
         run.show_end()
         report_failures(run)
-        first = run.state.phases.get("smc")
+        first = run.phase("smc")
         tolerance = population.tolerance
         if run.stopped and population.particles is not self.call.training:
             tolerance = min(tolerance, population.particles.distance.max())
@@ -121,9 +142,20 @@ class AbcRounds:
             hard = population.metric.hard
             level = f"tolerance {tolerance:.4g}" if hard else f"kernel power {population.power:.3g}"
             level = "the learning of summaries" if population.particles is self.call.training else level
-            warn(
+            report(
+                "stopped_early",
                 f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. "
-                f"{to_finish(run.stop_reason)}{or_cheaper(run.stop_reason)}{or_emulator(run.stop_reason)}"
+                f"{to_finish(run.stop_reason)}{or_cheaper(run.stop_reason)}{or_emulator(run.stop_reason)}",
             )
-        units = {} if population.metric.scale is None else AUTO_UNITS
-        return {"sampler": "SMC-ABC"} | provenance(self.call, population, tolerance) | units
+        units = None if population.metric.scale is None else AUTO_UNITS
+        made = replace(provenance(self.call, population, tolerance), sampler="SMC-ABC", tolerance_units=units)
+        result = with_provenance(result, made)
+        blur = blur_of(result, draws.rows, draws.residuals, None)
+        return with_blur(result, blur, self.call.reader.has_default_epsilon(), self.call.tolerance == "auto")
+
+
+def _refine_from(cost: int) -> float:
+    """Return how many times its goal the error must be, for another round of this `cost` to be worth it."""
+    if cost < _CHEAP_ROUND:
+        return 1.0
+    return _LARGE_EXCESS if cost < _LARGE_EXCESS_ROUND else np.inf

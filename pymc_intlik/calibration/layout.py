@@ -9,10 +9,10 @@ from scipy import stats
 from .._utils.numerics import Scale
 from .._utils.validation import Array
 from ..estimator.table import Table, runs
-from ..findings import held_back, warn
+from ..findings import report
 from ..results.calibration import STEP_WIDTH, Calibration
-from ..results.curve import IntegratedLikelihood, table_of, with_calibration
-from ..simulation.driver import Run
+from ..results.curve import IntegratedLikelihood, table_of
+from ..results.intervals import pieces_within
 
 # Log units within which no other peak may rise. A curve often turns up by chance where its draws give out, so a
 # peak that is deeper than the first limit counts only if it clears the second by so many standard errors.
@@ -43,6 +43,54 @@ class CannotCalibrateError(ValueError):
     """The finished curve, or its simulated data sets, turn out not to allow a calibration."""
 
 
+class StoppedTooSoonError(CannotCalibrateError):
+    """The work was stopped, for a `stop_reason`, before there were enough data sets."""
+
+    def __init__(self, stop_reason: str, detail: str) -> None:
+        super().__init__(f"The curve is not calibrated, because {detail} too soon. Allow more time.")
+        self.stop_reason = stop_reason
+
+
+@dataclass
+class NullSample:
+    """The distinct signed roots simulated at one value, how often each came, and that of the observed data."""
+
+    roots: Array
+    counts: Array
+    observed: float
+
+    def shares(self, observed: Array) -> Array:
+        """Return the share that is at least as extreme, by alternative and observed root.
+
+        A data set whose root could not be computed counts as extreme, which is the safe side.
+        """
+        own, seen = (np.sign(x) * x**2 for x in (self.roots, observed[:, None]))
+        milder = np.array([np.abs(own) < np.abs(seen) - _TIE, own > seen + _TIE, own < seen - _TIE])
+        return 1 - milder @ self.counts / self.counts.sum()
+
+    @property
+    def is_lumpy(self) -> bool:
+        """Whether many roots are nearly the same, as when there are few events. The p-value then has steps."""
+        roots = np.sort(np.repeat(self.roots, self.counts.astype(int)))
+        within = np.searchsorted(roots, roots + _LUMP_WIDTH) - np.searchsorted(roots, roots)
+        return bool((within[np.abs(roots) > _LUMP_FROM] > _LUMP_SHARE * len(roots)).any())
+
+
+@dataclass
+class NullRoots:
+    """The signed roots of data sets that were simulated at or near each of the `nodes`, which lie on the `axis`."""
+
+    axis: Scale
+    nodes: Array
+    samples: list[NullSample]
+    observed: Callable[[Array], Array]  # the root of the observed data, anywhere on the axis
+    stepped: bool  # whether the p-values jump, as those of counts do
+    span: Array  # the part of the axis that they speak for
+    on_bound: Array  # whether each end of that is a bound of the quantity
+    least_degree: int = 0  # of the p-values' smoother
+    spread: float = 0.0  # by which another fit of the statistic would move a data set among the others
+
+
 def _has_another_peak(table: Table) -> bool:
     """Tell whether the curve falls below `_ONE_PEAK` and then rises again by more than noise."""
     beyond_noise = table.values - _NOISE * table.error_at(table.grid) > -_ONE_PEAK
@@ -53,8 +101,7 @@ def _has_another_peak(table: Table) -> bool:
 
 def stretch_within(curve: IntegratedLikelihood, depth: float) -> Array:
     """Return the ends of the curve's piece within `depth` of its one peak, cut at the trusted range."""
-    with held_back():
-        pieces = curve.regions(support=np.exp(-depth))
+    pieces = pieces_within(table_of(curve), curve.bounds, depth, curve.name)[0]
     if np.isnan(curve.mle) or _has_another_peak(table_of(curve)):
         raise CannotCalibrateError(
             f"The curve of {curve.name!r} has no peak or several, so it cannot be calibrated. Leave out "
@@ -84,31 +131,6 @@ def stepped_nodes(datasets: float) -> int:
 def mostly_tied(datasets: Array) -> bool:
     """Tell whether most of these rows repeat another, as small counts do."""
     return len(np.unique(datasets, axis=0)) <= _MOSTLY_TIED * len(datasets)
-
-
-@dataclass
-class NullSample:
-    """The distinct signed roots simulated at one value, how often each came, and that of the observed data."""
-
-    roots: Array
-    counts: Array
-    observed: float
-
-    def shares(self, observed: Array) -> Array:
-        """Return the share that is at least as extreme, by alternative and observed root.
-
-        A data set whose root could not be computed counts as extreme, which is the safe side.
-        """
-        own, seen = (np.sign(x) * x**2 for x in (self.roots, observed[:, None]))
-        milder = np.array([np.abs(own) < np.abs(seen) - _TIE, own > seen + _TIE, own < seen - _TIE])
-        return 1 - milder @ self.counts / self.counts.sum()
-
-    @property
-    def is_lumpy(self) -> bool:
-        """Whether many roots are nearly the same, as when there are few events. The p-value then has steps."""
-        roots = np.sort(np.repeat(self.roots, self.counts.astype(int)))
-        within = np.searchsorted(roots, roots + _LUMP_WIDTH) - np.searchsorted(roots, roots)
-        return bool((within[np.abs(roots) > _LUMP_FROM] > _LUMP_SHARE * len(roots)).any())
 
 
 def null_sample(roots_of: Callable[[Array], Array], observed: Array, datasets: Array) -> NullSample:
@@ -143,27 +165,17 @@ def check_failures(samples: list[NullSample]) -> None:
             "parameters no smooth peak. Give those proper priors, or leave out calibrate=True."
         )
     if failed > _NOTICEABLE_FAILURES:
-        warn(
+        report(
+            "failed_fits",
             f"Up to {failed:.1%} of the simulated data sets could not be fitted. They count as extreme, so p-values "
-            "may be too large by as much. Proper priors for the other parameters may help."
+            "may be too large by as much. Proper priors for the other parameters may help.",
         )
 
 
-def tabulate(
-    curve: IntegratedLikelihood,
-    axis: Scale,
-    nodes: Array,
-    samples: list[NullSample],
-    observed_roots: Callable[[Array], Array] | None,
-    span: Array,
-    on_bound: Array,
-    least_degree: int = 0,
-) -> Calibration:
-    """Return p-values over the `span` of the axis.
-
-    They are smoothed if `observed_roots` can be had between nodes, and the nodes' own data sets bear that out.
-    """
-    if observed_roots is None or not can_be_smoothed(samples, nodes, least_degree):
+def tabulate(curve: IntegratedLikelihood, found: NullRoots) -> Calibration:
+    """Return p-values along the curve. They are smoothed unless they jump, or the nodes' own data sets object."""
+    axis, nodes, samples, span, on_bound = found.axis, found.nodes, found.samples, found.span, found.on_bound
+    if found.stepped or not can_be_smoothed(samples, nodes, found.least_degree):
         x, shares, sizes = at_each_value(samples, nodes)
         x = np.concatenate([span[:1], x, span[1:]])
         shares, sizes = np.pad(shares, ((0, 0), (1, 1)), "edge"), np.pad(sizes, 1, "edge")
@@ -171,8 +183,8 @@ def tabulate(
         x = np.concatenate([span[:1], nodes, span[1:]])
         between = np.interp(np.linspace(0, len(x) - 1, _GRID_POINTS), np.arange(len(x)), x)
         x = np.union1d(between, axis(np.array(curve.mle)).clip(*span))
-        known = np.isfinite(roots := observed_roots(x))  # a fit that fails between nodes is only left out
-        shares, sizes = smoothed(samples, nodes, x, np.interp(x, x[known], roots[known]), least_degree)
+        known = np.isfinite(roots := found.observed(x))  # a fit that fails between nodes is only left out
+        shares, sizes = smoothed(samples, nodes, x, np.interp(x, x[known], roots[known]), found.least_degree)
     grid, table = axis.inverse(x), table_of(curve)
     for end in (0, -1):  # the value beside a bound stands for it
         if on_bound[end] and table.grid[end] == curve.bounds[end]:
@@ -182,29 +194,7 @@ def tabulate(
             grid, sizes = np.append(grid, table.grid[end]), np.append(sizes, sizes.max())
             shares = np.column_stack([shares, [0, end == 0, end != 0]])
     grid, distinct = np.unique(grid, return_index=True)
-    return Calibration(grid, shares[:, distinct], sizes[distinct])
-
-
-def stopped_too_soon(run: Run) -> CannotCalibrateError:
-    """Return the error for a run that has too few data sets."""
-    if run.stopped:
-        return CannotCalibrateError(
-            f"The curve is not calibrated, because {run.stop_detail} too soon. Allow more time."
-        )
-    return CannotCalibrateError("The curve is not calibrated, because too few simulations succeeded.")
-
-
-def finished(
-    curve: IntegratedLikelihood, table: Calibration, run: Run, redrawn: list[str]
-) -> IntegratedLikelihood:
-    """Return the curve with its calibration, and report a `run` that stopped early."""
-    if run.stopped:
-        warn(f"Calibration stopped early because {run.stop_detail}, so its error is larger. Allow more time.")
-        curve.attrs["stop_reason"] = run.stop_reason
-    curve.attrs["calibration"] = "simulated"
-    if redrawn:
-        curve.attrs["random_effects"] = ", ".join(redrawn)
-    return with_calibration(curve, table)
+    return Calibration(grid, shares[:, distinct], sizes[distinct], found.spread)
 
 
 def _own_shares(samples: list[NullSample]) -> tuple[Array, Array]:
@@ -232,9 +222,8 @@ def at_each_value(samples: list[NullSample], nodes: Array) -> tuple[Array, Array
 def can_be_smoothed(samples: list[NullSample], nodes: Array, least_degree: int) -> bool:
     """Tell whether the smoothed p-values agree with each node's own, as they do not where the law changes quickly."""
     own, sizes = _own_shares(samples)
-    fitted = smoothed(samples, nodes, nodes, np.array([sample.observed for sample in samples]), least_degree)[
-        0
-    ]
+    observed = np.array([sample.observed for sample in samples])
+    fitted, _ = smoothed(samples, nodes, nodes, observed, least_degree)
     # The spare count keeps a tail that holds one or two data sets from deciding.
     squares = (own - fitted) ** 2 * sizes / ((own + fitted) / 2 * (1 - (own + fitted) / 2) + 1 / sizes)
     return bool(stats.chi2.sf(squares.sum(axis=1).max(), len(samples)) > _FIT_LEVEL)

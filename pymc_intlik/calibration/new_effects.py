@@ -16,7 +16,7 @@ from ..problem.quantity import Quantity
 from ..quadrature.climbing import climb
 from .layout import CannotCalibrateError
 
-# Of the spread that their prior gives shifted effects. Fitted ones with less have a vague prior and not a law, and
+# Of the spread that their prior gives shifted effects. Emulator ones with less have a vague prior and not a law, and
 # new ones would be nothing like them. Near this limit the two treatments agree.
 _VAGUE = 1 / 3
 # Candidates for each draw, and the share of them that the weights must be worth. The bias is then a few percent
@@ -45,7 +45,7 @@ def require_known(reader: ModelReader, quantity: Quantity, effects: Effects) -> 
 def redrawn_effects(
     reader: ModelReader, quantity: Quantity, effects: Effects, posterior: Values
 ) -> list[str]:
-    """Name the variables to draw afresh. Fitted values of these would imitate the data, and spoil the test."""
+    """Name the variables to draw afresh. Emulator values of these would imitate the data, and spoil the test."""
     names = {*effects.random, *effects.confounded}
     if effects.shifted:
         names.update(_lawlike(reader, effects.shifted, posterior))

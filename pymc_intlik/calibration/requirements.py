@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..findings import warn
-from ..likelihood.request import INSTEAD, Request
+from ..findings import report
+from ..integrators.interface import Request
 from ..model.potentials import Potentials, require_simulable
 from ..model.random_effects import Effects, find_effects
 from ..model.reader import CHECKED_DRAWS, ModelReader
@@ -24,6 +24,7 @@ MOST_DATASETS = 200_000  # whatever the budget: they fix a p-value of 0.05 to ab
 LEAST_WITH_SIMULATOR = 2000  # of which half fix a p-value of 0.05 to about 0.01
 LEAST_WITH_DENSITY = NODES * FEWEST_AT_A_NODE
 _TRIAL_RUNS = 350  # at most, to check a batched simulator and to recognise it in a checkpoint
+INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
 
 
 def require_calibratable(reader: ModelReader, quantities: list[Quantity], potentials: Potentials) -> None:
@@ -37,9 +38,10 @@ def require_calibratable(reader: ModelReader, quantities: list[Quantity], potent
             f"calibrate=True needs observed variables, on which {quantity.name!r} does not depend."
         )
     if shared := reader.data_on_both_sides():
-        warn(
+        report(
+            "lagged_data",
             f"{shared} hold both observations and predictors. Calibration keeps the predictors fixed, which is wrong "
-            "if they are lagged observations: use pm.AR for those, or else give the predictors their own pm.Data."
+            "if they are lagged observations: use pm.AR for those, or else give the predictors their own pm.Data.",
         )
     if not reader.simulated:
         return

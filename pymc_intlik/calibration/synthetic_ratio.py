@@ -5,10 +5,9 @@ coordinates are then maximised out. That keeps the ratio's law nearly the same w
 the quantity on the summaries would not: it would take the narrow spread of the simulations for a prior.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.random import Generator
@@ -16,21 +15,20 @@ from scipy import special, stats
 
 from .._utils.numerics import Scale, robust_scale
 from .._utils.validation import Array
-from ..emulator.chain import best_response
-from ..emulator.polynomial import Polynomial, design
-from ..emulator.regression import LOG_SCALES, rough_fit
+from ..emulator.chain import Chain
+from ..emulator.links import best_response
+from ..emulator.polynomial import Term, design
 from ..emulator.regressors import pull_in
-from ..emulator.response import Response, spread_over_cells
+from ..emulator.response import spread_over_cells
+from ..emulator.surrogate import Surrogate
 from ..estimator.table import INTERVAL_DEPTH
-from ..findings import warn
+from ..findings import report
 from ..quadrature.climbing import climb
 from ..results.curve import IntegratedLikelihood
 from . import layout
-from .layout import NullSample
+from .layout import NullRoots, NullSample
 
 _TRAINING_ROWS = 5000  # at most; with more the regressions only take longer
-_DEGREES = (3, 2)  # of a summary's location and log scale
-_FREEDOMS, _SCALES = (1.0, 2.0, 4.0, 8.0, 20.0, 200.0), np.geomspace(0.5, 1.3, 8)  # tried for its errors' law
 _MOST_NUISANCE = 6  # coordinates; the time grows as their square, and one left out only counts as noise
 _MOST_COMPARED = 6  # earlier summaries that a later one is compared with; a cubic in more has too many terms
 _OWN_SHARE = 0.005  # of a coordinate's variance, that those before it must leave, or it is a function of them
@@ -38,8 +36,7 @@ _OWN_SHARE = 0.005  # of a coordinate's variance, that those before it must leav
 # their sd would suggest.
 _MARGIN = 0.75
 _DIFFERENCE = 1e-5  # of the angles, for a gradient
-_FITTED_RANGE = (0.002, 0.998)  # quantiles of a variable, between which a polynomial is believed
-_NUDGE = 1e-3  # share of the way beyond that, over which its tangent is measured
+_OFF_BOUND = 0.99  # times the quantity's angle, which moves a start off a bound, where its slope is 0
 _STARTS = 40  # simulations' coordinates, from the best of which a climb begins, as there may be other peaks
 _CHUNK = 2000  # data sets that are fitted at once, which stay in the processor's cache
 
@@ -49,47 +46,16 @@ _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the cur
 # Shares of the curve's own signed root that the statistic's must reach. Below the first it has lost half the
 # information, and below the second nearly all.
 _WEAK, _USELESS = 0.7, 0.3
-
-
-@dataclass
-class _Link:
-    """One summary's location and log scale, with the range of each variable that they were fitted on."""
-
-    parts: list[Polynomial]
-    low: Array
-    high: Array
-    freedom: float = np.inf  # of the errors' Student-t law
-
-    @classmethod
-    def fit(cls, variables: Array, y: Array) -> "_Link":
-        location, log_scale, _ = rough_fit(variables, y, _DEGREES).parts
-        link = cls([location, log_scale], *np.quantile(variables, _FITTED_RANGE, axis=1, keepdims=True))
-        errors = link.standardised(variables, y)[0]
-        laws = list(product(_FREEDOMS, _SCALES))
-        link.freedom, scale = max(laws, key=lambda law: stats.t.logpdf(errors, law[0], scale=law[1]).sum())
-        link.parts[1] = log_scale.plus(np.log(scale))
-        return link
-
-    def standardised(self, variables: Array, y: Array) -> tuple[Array, Array]:
-        """Return the errors of the responses `y` in units of their scale, and the log of that.
-
-        Beyond its range a polynomial goes on along its tangent, or it could turn back and make up another peak.
-        """
-        inside = variables.clip(self.low, self.high)
-        fitted = np.array([part(inside) for part in self.parts])
-        beyond = np.flatnonzero((inside != variables).any(axis=0))
-        nudged = inside[:, beyond] + _NUDGE * (variables[:, beyond] - inside[:, beyond])
-        fitted[:, beyond] += (np.array([part(nudged) for part in self.parts]) - fitted[:, beyond]) / _NUDGE
-        log_scale = fitted[1].clip(*LOG_SCALES)
-        return (y - fitted[0]) * np.exp(-log_scale), log_scale
+# Of the p-values' smoother. The statistic's own regressions have already flattened what a cubic would show, but
+# their error remains.
+_LEAST_DEGREE = 3
 
 
 @dataclass
 class SyntheticRatio:
     """Its coordinates are the quantity, on the `axis`, and then the nuisance ones."""
 
-    responses: list[Response]
-    links: list[_Link]
+    surrogate: Surrogate
     axis: Scale
     units: Array  # the centre and spread of the quantity on the axis, and on its own scale
     box: Array  # the middle and the half-width of each coordinate's range
@@ -122,7 +88,11 @@ class SyntheticRatio:
         y = np.array(
             [own(spread_over_cells(column, rng)) for own, column in zip(responses, summaries.T, strict=True)]
         )
-        chosen = _needed(_fit_chain(offered, y), len(views), [np.vstack([x, candidates]), close_up[:, rows]])
+        chosen = _needed(
+            Chain.fit_smooth(offered, responses, y).terms(),
+            len(views),
+            [np.vstack([x, candidates]), close_up[:, rows]],
+        )
 
         points = np.vstack([x, candidates[chosen]])
         low, high = np.quantile(points, [0.001, 0.999], axis=1)
@@ -132,8 +102,8 @@ class SyntheticRatio:
         prior = np.array(
             [np.median(prior_draws[chosen], axis=1), np.maximum(robust_scale(prior_draws[chosen].T), 1)]
         )
-        chain = _fit_chain(np.vstack([views, points[1:]]), y)
-        return cls(responses, chain, axis, units, box, prior, points.T[:_STARTS])
+        chain = Chain.fit_smooth(np.vstack([views, points[1:]]), responses, y)
+        return cls(chain, axis, units, box, prior, points.T[:_STARTS])
 
     @property
     def is_profile(self) -> bool:
@@ -143,36 +113,36 @@ class SyntheticRatio:
     def __call__(self, x: Array, summaries: Array) -> Array:
         """Return each row's signed root at its `x`, positive if its peak is higher up the axis."""
         x = np.broadcast_to(x, len(summaries))
-        y = np.array([own(column) for own, column in zip(self.responses, summaries.T, strict=True)])
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(x), _CHUNK)]
-        return np.concatenate([self._roots(x[rows], y[:, rows]) for rows in chunks])
+        return np.concatenate([self._roots(x[rows], summaries[rows]) for rows in chunks])
 
-    def _roots(self, x: Array, y: Array) -> Array:
-        starts = self._angles(self.starts)
-        at_null = np.repeat(starts[:, None], len(x), axis=1)
-        at_null[:, :, 0] = self._angles(x[:, None])[:, 0]
-        null, null_height = self._maximise(self._best(at_null, y), y, first=1)
-        beside_null = null * [0.99, *[1] * (null.shape[1] - 1)]  # as the slope is 0 on a bound
-        anywhere = [beside_null, *np.repeat(starts[:, None], len(x), axis=1)]
-        peak, peak_height = self._maximise(self._best(np.array(anywhere), y), y, first=0)
-        falls = np.maximum(peak_height - null_height, 0)
-        return np.sign(np.sin(peak[:, 0]) - np.sin(null[:, 0])) * np.sqrt(2 * falls)
+    def _roots(self, x: Array, summaries: Array) -> Array:
+        """Maximise each data set's likelihood with the quantity held at its `x`, and then with it free."""
+        # Starts have axes for the start, the data set and the angle, of which the first is the quantity's.
+        free_starts = np.repeat(self._angles(self.starts)[:, None], len(x), axis=1)
+        held_starts = free_starts.copy()
+        held_starts[:, :, 0] = self._angles(x[:, None])[:, 0]
+        null, null_height = self._maximise(held_starts, summaries, first=1)
+
+        beside_null = null.copy()
+        beside_null[:, 0] *= _OFF_BOUND
+        peak, peak_height = self._maximise(np.concatenate([[beside_null], free_starts]), summaries, first=0)
+
+        side = np.sign(np.sin(peak[:, 0]) - np.sin(null[:, 0]))
+        return side * np.sqrt(2 * np.maximum(peak_height - null_height, 0))
 
     def _angles(self, points: Array) -> Array:
         """Write the leading coordinates as sines of angles, so that a maximum on a bound is as smooth as any other."""
         middle, half = self.box[:, : points.shape[1]]
         return np.arcsin(((points - middle) / half).clip(-1, 1))
 
-    def _best(self, starts: Array, y: Array) -> Array:
-        """Return the highest of each data set's starts, which have axes for the start, the data set and the angle."""
-        heights = np.nan_to_num([self._log_likelihood(start, y) for start in starts], nan=-np.inf)
-        return starts[heights.argmax(axis=0), np.arange(starts.shape[1])]
-
-    def _maximise(self, start: Array, y: Array, first: int) -> tuple[Array, Array]:
-        """Climb in the angles from the `first` onward; return where each climb ends, and its height."""
+    def _maximise(self, starts: Array, summaries: Array, first: int) -> tuple[Array, Array]:
+        """Climb from each data set's best start, in the angles from the `first` on; return the ends and heights."""
+        heights = np.array([self._log_likelihood(start, summaries) for start in starts])
+        start = starts[heights.argmax(axis=0), np.arange(len(summaries))]
 
         def value(free: Array, rows: Array) -> Array:
-            return self._log_likelihood(np.hstack([start[rows, :first], free]), y[:, rows])
+            return self._log_likelihood(np.hstack([start[rows, :first], free]), summaries[rows])
 
         def gradient(free: Array, rows: Array) -> Array:
             steps = _DIFFERENCE * np.eye(free.shape[1])
@@ -182,29 +152,18 @@ class SyntheticRatio:
         found = climb(value, gradient, start[:, first:])
         return np.hstack([start[:, :first], found.x]), found.height
 
-    def _log_likelihood(self, angles: Array, y: Array) -> Array:
-        points = self.box[0, :, None] + self.box[1, :, None] * np.sin(angles.T)
-        total = -np.sum(((points[1:] - self.prior[0, :, None]) / self.prior[1, :, None]) ** 2, axis=0) / 2
+    def _log_likelihood(self, angles: Array, summaries: Array) -> Array:
+        (middle, half), (centre, spread) = self.box[..., None], self.prior[..., None]
+        points = middle + half * np.sin(angles.T)
+        penalty = np.sum(((points[1:] - centre) / spread) ** 2, axis=0) / 2
         variables = np.vstack([_views(self.axis, self.units, points[0]), points[1:]])
-        for link, response in zip(self.links, y, strict=True):
-            error, log_scale = link.standardised(variables, response)
-            total -= (link.freedom + 1) / 2 * np.log1p(error**2 / link.freedom) + log_scale
-            variables = np.vstack([variables, response, error])
-        return total
+        return self.surrogate.log_density(variables, summaries) - penalty
 
 
 def _views(axis: Scale, units: Array, x: Array) -> Array:
     """Return the quantity as variables of a regression: on the axis, and on its own scale if that differs."""
     views = np.array([x, axis.inverse(x)] if axis.bounded else [x])
     return (views - units[: len(views), :1]) / units[: len(views), 1:]
-
-
-def _fit_chain(variables: Array, y: Array) -> list[_Link]:
-    chain = []
-    for response in y:
-        chain.append(_Link.fit(variables, response))
-        variables = np.vstack([variables, response, chain[-1].standardised(variables, response)[0]])
-    return chain
 
 
 def informative(summaries: Array) -> list[int]:
@@ -216,16 +175,15 @@ def informative(summaries: Array) -> list[int]:
     return kept
 
 
-def _needed(chain: list[_Link], first: int, samples: list[Array]) -> list[int]:
+def _needed(polynomials: list[list[Term]], first: int, samples: list[Array]) -> list[int]:
     """List the candidates that the regressions took up soonest, but none that the others and the quantity determine.
 
     In each of the `samples` the first row is the quantity. With one candidate too many, it would drop out of the fit.
     """
     uses = [
         (place, variable - first)
-        for link in chain
-        for part in link.parts
-        for place, term in enumerate(part.terms)
+        for terms in polynomials
+        for place, term in enumerate(terms)
         for variable in term
         if 0 <= variable - first < len(samples[0]) - 1
     ]
@@ -249,19 +207,10 @@ def _is_function(values: Array, others: Array) -> bool:
     return False
 
 
-@dataclass
-class NullRoots:
-    """The roots simulated near each of the `nodes`, and a function for that of the observed data anywhere."""
-
-    nodes: Array
-    samples: list[NullSample]
-    observed: Callable[[Array], Array]
-    stepped: bool  # whether the data are counts, whose p-values jump
-    spread: float = 0.0  # by which another fit of the statistic would move a data set among the others
-
-
-def simulated(ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array) -> NullRoots:
-    """Apply the statistic to `summaries` that were simulated at `x`, and to the `observed` ones."""
+def null_roots(
+    ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array, span: Array, on_bound: Array
+) -> NullRoots:
+    """Apply the statistic to `summaries` that were simulated at `x`, over the `span`, and to the `observed` ones."""
 
     def observed_roots(at: Array) -> Array:
         return ratio(at, np.tile(observed, (len(at), 1)))
@@ -274,7 +223,8 @@ def simulated(ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array
         (nodes, groups), roots = _groups(x, layout.NODES), ratio(x, summaries)
         pairs = zip(observed_roots(nodes), groups, strict=True)
         samples = [NullSample(roots[rows], np.ones(len(rows)), seen) for seen, rows in pairs]
-    found = NullRoots(nodes, samples, observed_roots, stepped)
+    span = np.array([min(span[0], nodes[0]), max(span[1], nodes[-1])])  # a checkpoint's may be wider
+    found = NullRoots(ratio.axis, nodes, samples, observed_roots, stepped, span, on_bound, _LEAST_DEGREE)
     return _centred(found) if ratio.is_profile else found
 
 
@@ -322,11 +272,12 @@ def refitting_spread(halves: list[SyntheticRatio], x: Array, summaries: Array) -
     return float(np.sqrt(np.mean(moves[np.abs(mean) >= np.quantile(np.abs(mean), 1 - _IN_A_TAIL)] ** 2)))
 
 
-def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood, axis: Scale) -> None:
-    """Refuse, or warn, if the observed root changes far less over the curve's interval than the curve's own does.
+def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood) -> None:
+    """Refuse, or report it, if the observed root changes far less over the curve's interval than the curve's own does.
 
     A test by any statistic holds its level, so a poor one would show only as a needlessly wide interval.
     """
+    axis = found.axis
     ends = axis.inverse(axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*found.nodes[[0, -1]]))
     own = np.sqrt(-2 * np.minimum(curve.log_likelihood(ends), 0)) * np.sign(curve.mle - ends)
     share = np.diff(found.observed(axis(ends)))[0] / np.diff(own)[0]
@@ -336,7 +287,8 @@ def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood, axis: Scal
             f"The curve cannot be calibrated, as no regression of the summaries reproduces it. {remedy}"
         )
     if share < _WEAK:
-        warn(
+        report(
+            "weak_calibration",
             f"The calibrated interval holds its level, but is about {1 / share:.1f} times as wide as it need be, as "
-            f"the regression of the summaries behind it is poor. {remedy}"
+            f"the regression of the summaries behind it is poor. {remedy}",
         )

@@ -11,31 +11,30 @@ import numpy as np
 from numpy.random import Generator
 from scipy import stats
 
-from .._utils.progress import Progress
 from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import Array, OutOfTimeError
 from .._utils.workers import Workers, one_blas_thread
-from ..abc.call import resume
 from ..estimator.table import INTERVAL_DEPTH
-from ..findings import warn
-from ..likelihood.request import Request
+from ..integrators.interface import Fit, Request, Target
 from ..model.data_check import require_data_of_the_density
 from ..model.density_reader import padded, read_terms
 from ..model.random_effects import find_effects
 from ..model.reader import ModelReader
-from ..problem.density import Density, Smooth
+from ..problem.density import Smooth
 from ..problem.problem import Formula
 from ..problem.simulator import Policy
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import Integral
+from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, table_of
-from ..simulation.checkpoint import Checkpoint
-from ..simulation.driver import Run
-from ..simulation.options import Options
+from ..simulation.checkpoint import Checkpoint, given_by_the_call
+from ..simulation.driver import Run, Sampler
 from ..simulation.table import Tally
 from . import layout
-from .layout import NullSample
+from .driver import NullModel, too_few_datasets
+from .layout import NullRoots, NullSample, StoppedTooSoonError
 from .new_effects import TiedEffects, redrawn_effects, require_known
+from .requirements import LEAST_WITH_DENSITY, check_budget
 from .signed_roots import SignedRoots
 
 # Log units down the curve, where even four normal values have a p-value under 0.001. More data sets go further.
@@ -60,7 +59,7 @@ _SMALLEST_BATCH = 200  # data sets; fewer take as long
 
 
 @dataclass
-class NullModel:
+class NodeSimulator:
     """Simulates data sets at each node and finds their signed roots. This is what is sent to the workers."""
 
     to_values: Callable[[Array], Any]
@@ -99,69 +98,120 @@ class NullModel:
             return self.statistic(x, np.hstack([u, np.broadcast_to(data, (len(u), data.shape[-1]))]), roots)
 
 
-def saved_entropy(options: Options) -> int:
-    """Return the seed's entropy, or with no seed that of the checkpoint, whose curve must be made again."""
-    state = _checkpoint(options, {}).load() if options.checkpoint and options.random_seed is None else None
-    return entropy_of(options.random_seed) if state is None else state.entropy
+class DensityNull(NullModel):
+    """Data sets from the model's own distributions. The curve makes no simulations, so the budgets are all theirs."""
 
+    costly = False
 
-def calibrated(
-    curve: IntegratedLikelihood,
-    integrals: tuple[Integral, Integral],
-    request: Request,
-    density: Density,
-    options: Options,
-    entropy: int,
-) -> IntegratedLikelihood:
-    """Return the curve with its calibration, given the joint and the prior integral that it was made from."""
-    rng, (joint, prior) = stream(entropy, 6), integrals
-    budget = options.max_simulations if options.max_simulations != np.inf else None
-    smooth_depth, stepped_depth = (
-        max(_DEPTH + np.log(max((budget or 0) / usual, 1)), request.depth)
-        for usual in (layout.DEFAULT_DATASETS, _TIED_DATASETS)
-    )
-    try:
-        if curve.attrs["stop_reason"] == "interrupted":
-            raise KeyboardInterrupt
-        with np.errstate(all="ignore"):
-            _require_time(request.deadline)
-            statistic, observed, span = _statistic(curve, joint, prior, request.reader, smooth_depth)
-            null = NullModel(density.to_values, statistic, observed)
-            _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), joint, rng)
-            redrawn = _choose_simulation(null, request, rng)
-            _require_time(request.deadline)
-            stepped_span = statistic.axis(layout.stretch_within(curve, stepped_depth)).clip(*span)
-            nodes, total, stepped = _lay_out(null, span, stepped_span, budget, rng)
-            _require_time(request.deadline)
-            fingerprint = _place_as_saved(null, nodes, joint, options, rng)
-    except (OutOfTimeError, KeyboardInterrupt) as error:
-        out_of_time = isinstance(error, OutOfTimeError)
-        curve.attrs["stop_reason"] = "max_seconds" if out_of_time else "interrupted"
-        why = "max_seconds ran out" if out_of_time else "it was interrupted"
-        warn(
-            f"The curve is not calibrated, because {why} too soon. Allow more time. Its intervals and p-values use χ²."
+    def __init__(self, request: Request) -> None:
+        options, self.redrawn, self.spent = request.options, list[str](), 0
+        check_budget(options, LEAST_WITH_DENSITY)
+        self.checkpoint = Checkpoint(Path(options.checkpoint or ""), {"sampler": "Calibration"}, {})
+        self.saved: Any = None if options.checkpoint is None else self.checkpoint.load()
+        # With no seed, a checkpoint's curve must be made again.
+        self.entropy = (
+            self.saved.entropy
+            if self.saved and options.random_seed is None
+            else entropy_of(options.random_seed)
         )
-        return curve
-    each = int(min(total, _MOST_DATASETS) / len(null.nodes))
-    run, simulation = _simulate(null, each, options, entropy, fingerprint, request.deadline)
-    if min(simulation.sizes()) < min(layout.FEWEST_AT_A_NODE, each):
-        curve.attrs["stop_reason"] = run.stop_reason
-        warn(f"{layout.stopped_too_soon(run)} Its intervals and p-values use χ².")
-        return curve
-    curve.attrs["n_simulations"] = run.tally.simulations
-    nodes, samples = layout.without_failing_ends(null.nodes, simulation.samples())
-    layout.check_failures(samples)
-    span, between = nodes[[0, -1]], None if stepped else null.observed_roots
-    table = layout.tabulate(curve, statistic.axis, nodes, samples, between, span, span == statistic.ends)
-    return layout.finished(curve, table, run, redrawn)
+        self.request = replace(request, options=replace(options, random_seed=self.entropy))
+
+    def simulate(self, fit: Fit, target: Target) -> tuple[NullRoots, Run]:
+        """Lay out the nodes, and simulate at each."""
+        assert fit.integrals is not None and target.density is not None
+        curve, (joint, prior), rng = fit.result, fit.integrals, stream(self.entropy, 6)
+        budget = self.request.options.max_simulations
+        budget = None if budget == np.inf else budget
+        smooth_depth, stepped_depth = (
+            max(_DEPTH + np.log(max((budget or 0) / usual, 1)), self.request.depth)
+            for usual in (layout.DEFAULT_DATASETS, _TIED_DATASETS)
+        )
+        self._require_time()
+        statistic, observed, span = _statistic(curve, joint, prior, self.request.reader, smooth_depth)
+        null = NodeSimulator(target.density.density.to_values, statistic, observed)
+        _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), joint, rng)
+        self.redrawn = _choose_simulation(null, self.request, rng)
+        self._require_time()
+        stepped_span = statistic.axis(layout.stretch_within(curve, stepped_depth)).clip(*span)
+        nodes, total, stepped = _lay_out(null, span, stepped_span, budget, rng)
+        self._require_time()
+        fingerprint = (
+            self._place_as_saved(null, joint, rng) if self.saved else _place_afresh(null, nodes, joint, rng)
+        )
+        samples, run = self._run(null, int(min(total, _MOST_DATASETS) / len(null.nodes)), fingerprint)
+        nodes, samples = layout.without_failing_ends(null.nodes, samples)
+        span = nodes[[0, -1]]
+        return NullRoots(
+            statistic.axis, nodes, samples, null.observed_roots, stepped, span, span == statistic.ends
+        ), run
+
+    def finish(self, curve: IntegratedLikelihood, target: Target) -> IntegratedLikelihood:
+        """Note the data sets."""
+        return noted(curve, n_simulations=self.spent or None)
+
+    def _require_time(self) -> None:
+        if time.monotonic() > self.request.deadline:
+            raise StoppedTooSoonError("max_seconds", "max_seconds ran out")
+
+    def _run(
+        self, null: NodeSimulator, each: int, fingerprint: dict[str, Any]
+    ) -> tuple[list[NullSample], Run]:
+        options = self.request.options
+        with Workers(options.cores or 1, options.executor, __name__) as workers, one_blas_thread():
+            run = Run(null, options, workers, "Calibrating", each, deadline=self.request.deadline)
+            if options.checkpoint is not None:
+                run.resume(replace(self.checkpoint, model=fingerprint))
+                run.replan(keep_begun=False)
+            with run.progress:
+                simulation = run.drive("calibration", NullSimulation.begin(len(null.nodes), each))
+                run.show_end()
+        if min(simulation.sizes()) < min(layout.FEWEST_AT_A_NODE, each):
+            raise too_few_datasets(run)
+        self.spent = run.tally.simulations
+        return simulation.samples(), run
+
+    def _place_as_saved(self, null: NodeSimulator, joint: Integral, rng: Generator) -> dict[str, Any]:
+        """Place the nodes of the checkpoint, if it holds this calibration; return its fingerprint."""
+        saved, ends, refusal = (
+            self.checkpoint.stored_model,
+            np.array(null.statistic.ends),
+            self.checkpoint.refusal,
+        )
+        if not np.array_equal(saved["the data"], null.observed):
+            raise self.checkpoint.of_another_model("the data")
+        # The curve has a Monte Carlo error, and the nodes follow it. So they need only be nearly the same.
+        nodes = saved["the curve"].clip(*ends)
+        for end in ends:
+            nodes[np.abs(nodes - end) < _BESIDE_BOUND * np.ptp(nodes) / _SAME_ROOT] = end
+        _place(null, nodes, joint, rng)
+        roots = null.observed_roots(null.nodes)
+        if len(roots) < len(nodes) or not np.allclose(
+            roots, saved["the likelihood"], 0, _SAME_ROOT, equal_nan=True
+        ):
+            raise self.checkpoint.of_another_model("the likelihood")
+        for node in (0, -1) if self.saved.phases else ():
+            for old in self.saved.phases["calibration"].batches[node][:1]:
+                if not _have_one_law(old, null.sample(node, _PILOT, rng)):
+                    raise refusal("holds data sets that were simulated with other random effects")
+        return saved
 
 
-def _require_time(deadline: float) -> None:
-    if time.monotonic() > deadline:
-        raise OutOfTimeError
+def _have_one_law(*samples: NullSample) -> bool:
+    roots = [np.repeat(one.roots, one.counts.astype(int)).round(2) for one in samples]
+    return not stats.ks_2samp(*roots, nan_policy="omit").pvalue < _SAME_LAW
 
 
-def _choose_simulation(null: NullModel, request: Request, rng: Generator) -> list[str]:
+def _place_afresh(null: NodeSimulator, nodes: Array, joint: Integral, rng: Generator) -> dict[str, Any]:
+    """Place the nodes; return the fingerprint that a checkpoint must match."""
+    _place(null, nodes, joint, rng)
+    return {
+        "the data": null.observed,
+        "the curve": null.nodes,
+        "the likelihood": null.observed_roots(null.nodes),
+    }
+
+
+def _choose_simulation(null: NodeSimulator, request: Request, rng: Generator) -> list[str]:
     """Check that data can be simulated, and tell the `null` model how; return what it draws afresh."""
     reader, (quantity,) = request.reader, request.quantities
     middle = null.to_values(np.mean([u for u, _ in null.starts], axis=0, keepdims=True))
@@ -177,7 +227,7 @@ def _choose_simulation(null: NullModel, request: Request, rng: Generator) -> lis
 
 
 def _lay_out(
-    null: NullModel, span: Array, stepped_span: Array, budget: float | None, rng: Generator
+    null: NodeSimulator, span: Array, stepped_span: Array, budget: float | None, rng: Generator
 ) -> tuple[Array, float, bool]:
     """Return the nodes, the number of data sets in all, and whether the p-value has steps."""
     ends = range(len(null.nodes))
@@ -192,44 +242,6 @@ def _lay_out(
         nodes = np.pad(layout.spaced(span, on_bound, layout.NODES), repeats * on_bound, "edge")
         return nodes, budget or len(nodes) * layout.DEFAULT_DATASETS / layout.NODES, False
     return np.linspace(stepped_span[0], stepped_span[1], layout.stepped_nodes(total)), total, True
-
-
-def _place_as_saved(
-    null: NullModel, nodes: Array, joint: Integral, options: Options, rng: Generator
-) -> dict[str, Any]:
-    """Place the nodes, or those of a checkpoint that holds this calibration; return what a checkpoint must match."""
-    checkpoint = _checkpoint(options, {})
-    if options.checkpoint is None or (state := checkpoint.load()) is None:
-        _place(null, nodes, joint, rng)
-        return {
-            "the data": null.observed,
-            "the curve": null.nodes,
-            "the likelihood": null.observed_roots(null.nodes),
-        }
-
-    # The curve has a Monte Carlo error, and the nodes follow it. So they need only be nearly the same.
-    saved, ends = checkpoint.stored_model, np.array(null.statistic.ends)
-    if not np.array_equal(saved["the data"], null.observed):
-        raise checkpoint.refusal("belongs to another model or other data (the difference is in the data)")
-    nodes = saved["the curve"].clip(*ends)
-    for end in ends:
-        nodes[np.abs(nodes - end) < _BESIDE_BOUND * np.ptp(nodes) / _SAME_ROOT] = end
-    _place(null, nodes, joint, rng)
-    roots = null.observed_roots(null.nodes)
-    if len(roots) < len(nodes) or not np.allclose(
-        roots, saved["the likelihood"], 0, _SAME_ROOT, equal_nan=True
-    ):
-        raise checkpoint.refusal(
-            "belongs to another model or other data (the difference is in the likelihood)"
-        )
-    for node in (0, -1):
-        for old in state.phases["calibration"].batches[node][:1] if state.phases else []:
-            samples = (
-                np.repeat(one.roots, one.counts.astype(int)) for one in (old, null.sample(node, _PILOT, rng))
-            )
-            if stats.ks_2samp(*(x.round(2) for x in samples), nan_policy="omit").pvalue < _SAME_LAW:
-                raise checkpoint.refusal("holds data sets that were simulated with other random effects")
-    return saved
 
 
 def _statistic(
@@ -270,7 +282,7 @@ def _statistic(
     return SignedRoots(integral, (t, logs), axis, (ends[0], ends[1]), step), observed, span.clip(*ends)
 
 
-def _place(null: NullModel, nodes: Array, joint: Integral, rng: Generator) -> None:
+def _place(null: NodeSimulator, nodes: Array, joint: Integral, rng: Generator) -> None:
     """Find the mode at each node, and draw the other parameters there."""
     t = joint.levels.scale(null.statistic.axis.inverse(nodes))
     known = np.isfinite(joint.rough(t))
@@ -281,24 +293,20 @@ def _place(null: NullModel, nodes: Array, joint: Integral, rng: Generator) -> No
         null.nuisance = [sampler.conditional_draws(x, _NUISANCE_DRAWS, rng) for x in t[known]]
 
 
-def _checkpoint(options: Options, model: dict[str, Any]) -> Checkpoint:
-    return Checkpoint(Path(options.checkpoint or ""), {"sampler": "Calibration"}, model)
-
-
 @dataclass
-class NullSimulation:
+class NullSimulation(Sampler):
     """The state of a run: by node, the batches that are done. Each node is to have `each` data sets."""
 
     batches: list[list[NullSample]]
     round: list[list[int]]  # the node and the size of each batch of the present round
-    each: int = 0
+    each: int = given_by_the_call(0)
     forecast: float = 0.0
     status: str = "simulating data sets"
 
     @classmethod
-    def begin(cls, nodes: int) -> "NullSimulation":
+    def begin(cls, nodes: int, each: int) -> "NullSimulation":
         """Return the state before any simulation."""
-        return cls([[] for _ in range(nodes)], [])
+        return cls([[] for _ in range(nodes)], [], each=each)
 
     def sizes(self) -> list[int]:
         """Count the data sets at each node."""
@@ -311,43 +319,23 @@ class NullSimulation:
             for own in self.batches
         ]
 
-    def plan(self, run: Run) -> int | None:
-        """Bring every node up to the next share of its data sets."""
+    def plan(self, run: Run) -> list[int] | None:
+        """Bring every node up to the next share of its data sets, in a batch of its own."""
         sizes, share = np.array(self.sizes()), max(-(-self.each // _ROUNDS), _SMALLEST_BATCH)
         wanted = min((sizes.min() // share + 1) * share, self.each) - sizes
         self.round = [[node, int(size)] for node, size in enumerate(wanted) if size > 0]
         self.forecast = float(np.maximum(self.each - sizes, 0).sum())
-        return sum(size for _, size in self.round) or None
-
-    def batch_sizes(self, *_: Any) -> list[int]:
-        """Give each node a batch of its own."""
-        return [size for _, size in self.round]
+        return [size for _, size in self.round] or None
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return the work of one batch."""
-        node = self.round[np.searchsorted(np.cumsum(self.batch_sizes()), start, "right")][0]
+        node = self.round[np.searchsorted(np.cumsum([size for _, size in self.round]), start, "right")][0]
         return partial(_simulate_at_node, node, size)
 
     def absorb(self, result: tuple[int, NullSample], size: int) -> bool:
         """Take a batch's result."""
         self.batches[result[0]].append(result[1])
         return False
-
-
-def _simulate(
-    null: Any, each: int, options: Options, entropy: int, fingerprint: dict[str, Any], deadline: float
-) -> tuple[Run, NullSimulation]:
-    with Workers(options.cores or 1, options.executor, __name__) as workers, one_blas_thread():
-        run = Run(null, options, workers, Progress("Calibrating", options.progressbar), each)
-        run.state.entropy, run.deadline = entropy, deadline
-        if options.checkpoint is not None:
-            resume(run, _checkpoint(options, fingerprint))
-        simulation = run.state.phases.setdefault("calibration", NullSimulation.begin(len(null.nodes)))
-        simulation.each, run.state.pending, run.batch_sizes = each, [], simulation.batch_sizes
-        with run.progress:
-            run.drive("calibration", simulation)
-            run.show_end()
-    return run, simulation
 
 
 def _simulate_at_node(node: int, size: int, null: Any, rng: Generator, policy: Policy) -> tuple[Any, Tally]:

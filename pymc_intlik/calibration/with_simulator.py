@@ -1,49 +1,50 @@
 """Calibration for a model with Simulators, which are run at draws that made the curve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.random import Generator
 
 from .._utils.numerics import Scale
+from .._utils.random_streams import stream
 from .._utils.validation import Array
-from ..abc.blur import NOTICEABLE
-from ..abc.target import AbcRounds
 from ..emulator.regressors import Regressors, parameter_columns, push_out
-from ..emulator.target import EmulatorRounds
-from ..emulator.training import Training, prepare_training
+from ..emulator.target import EmulatorTarget
 from ..estimator.table import INTERVAL_DEPTH
-from ..findings import held_back, warn
+from ..findings import report, silenced
+from ..integrators.interface import DEFAULT_DEPTH, Fit, Request, Target
 from ..integrators.tilted_draws import TiltedRounds
-from ..likelihood.request import DEFAULT_DEPTH
-from ..model.random_effects import Effects
 from ..problem.prior import take
-from ..results.calibration import Calibration
+from ..results.base import Provenance, noted, provenance_of, with_findings
 from ..results.curve import IntegratedLikelihood, table_of
+from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run
-from ..simulation.options import Options
 from ..simulation.reporting import report_failures
+from ..simulation.rounds import TableRounds
+from ..simulation.table import Simulations
 from ..summaries.reduction import reduced
+from ..thresholds import NOTICEABLE
 from . import layout
+from .driver import NullModel, too_few_datasets
+from .layout import NullRoots
 from .new_effects import TiedEffects, redrawn_effects
-from .requirements import for_calibration, simulations_left
-from .synthetic_ratio import (
-    NullRoots,
-    SyntheticRatio,
-    compare_with_curve,
-    informative,
-    refitting_spread,
-    simulated,
+from .requirements import (
+    LEAST_WITH_SIMULATOR,
+    check_budget,
+    effects_of_a_simulator,
+    for_calibration,
+    for_curve,
+    less_trials,
+    simulations_left,
 )
+from .synthetic_ratio import SyntheticRatio, compare_with_curve, informative, null_roots, refitting_spread
 
 # Of the calibration's simulations, and at most, for an emulator that finds the other parameters in SMC's place.
 _GUIDE_SHARE, _MOST_FOR_GUIDE = 0.3, 10_000
 _FURTHER = 2.5  # log units beyond the depth asked for, as a calibrated interval can be that much wider
-# Of the p-values' smoother. The statistic's own regressions have already flattened what a cubic would show, but
-# their error remains.
-_LEAST_DEGREE = 3
+_GUIDED = "An emulator guided the calibration, but the curve itself and its peak are SMC's."
 _FEWEST_DATASETS = layout.NODES * layout.FEWEST_AT_A_NODE
 _STRATA = 100  # of the span, which get equal shares of the simulations
 _OUTERMOST = 5  # distinct draws, beyond which too few stand for the other parameters
@@ -59,127 +60,126 @@ class _Guide:
     draws: Array
 
 
-class SimulatorCalibration:
-    """Makes the curve by its `rounds` in the `first` run, and calibrates it. `options` are the user's, for both."""
+@dataclass
+class NullRounds(TableRounds):
+    """One round of all the data sets, at the parameters that `spread(size, rng)` draws."""
 
-    def __init__(self, rounds: TiltedRounds, first: Run, options: Options, effects: Effects) -> None:
-        self.rounds, self.first, self.options = rounds, first, options
-        reader, self.quantity = rounds.marginal.reader, rounds.marginal.quantities[0]
-        self.reader, self.problem, self.effects = reader, reader.problem, effects
+    spread: Callable[[int, Generator], Array] = given_by_the_call()
+
+    def next_round(self, run: Run, left: int) -> Array:
+        """Spend what is left."""
+        return self.spread(left, run.rng())
+
+
+class SimulatorNull(NullModel):
+    """Data sets from the Simulators, in runs that follow the curve's and have the other half of the budgets."""
+
+    costly = True
+
+    def __init__(self, request: Request) -> None:
+        check_budget(request.options, LEAST_WITH_SIMULATOR)
+        self.reader, self.problem, (self.quantity,) = (
+            request.reader,
+            request.reader.problem,
+            request.quantities,
+        )
+        self.effects = effects_of_a_simulator(request, request.options)
+        self.options = request.options if request.sampler == "emulator" else less_trials(request.options)
+        self.request = replace(request, options=for_curve(self.options))
         self.redrawn: list[str] = []
         self.tied: TiedEffects | None = None
-        self.warnings: list[str] = []  # of the curve
+        self.guided = False  # by an emulator, in SMC's place
 
-    def run(self) -> IntegratedLikelihood:
-        """Return the curve with its calibration, or with a warning and without one, as it may have been costly."""
-        with held_back() as self.warnings:
-            curve = self.rounds.run()
-        self.first.progress.close()
-        try:
-            with np.errstate(all="ignore"):
-                curve = self._calibrated(curve)
-        except layout.CannotCalibrateError as error:
-            warn(f"{error} Its intervals and p-values use χ².")
-        except KeyboardInterrupt:
-            curve.attrs["stop_reason"] = "interrupted"
-            warn(
-                "The curve is not calibrated, because it was interrupted. Its intervals and p-values use χ²."
+    def simulate(self, fit: Fit, target: Target) -> tuple[NullRoots, Run]:
+        """Simulate at the draws that made the curve, or at an emulator's if those are too blurred."""
+        assert target.run is not None and fit.draws is not None
+        first, made = target.run, provenance_of(fit.result)
+        first.progress.close()
+        self._require_usable(first, made)
+        # SMC that is far from its target would put the other parameters where the data rule them out.
+        self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE)
+        guide = self._emulated_guide(target, first) if self.guided else _Guide(fit.result, fit.draws)
+        posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
+        self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)
+        self.tied = TiedEffects.among(self.reader, self.redrawn, posterior)
+        return self._simulate_along(guide, first)
+
+    def finish(self, curve: IntegratedLikelihood, target: Target) -> IntegratedLikelihood:
+        """Note the simulations of all the runs, and which sampler found the other parameters."""
+        assert target.run is not None
+        made = provenance_of(curve)
+        # The budget that the curve had was only its share.
+        curve = noted(curve, n_simulations=target.run.spent_with_followers(), max_simulations=None)
+        if made.calibration is None:
+            return curve
+        if self.guided:
+            curve = with_findings(
+                curve, [replace(one, message=f"{_GUIDED} {one.message}") for one in curve.findings]
             )
-        except (RuntimeError, ValueError) as error:  # such as a simulator that raises
-            warn(f"The curve is not calibrated, and its intervals and p-values use χ². The cause: {error}")
-        finally:
-            for message in self.warnings:
-                warn(message)
-        curve.attrs["n_simulations"] = self._spent()
-        curve.attrs.pop("max_simulations", None)  # which was only the curve's share
-        return curve
+        return noted(curve, nuisance_from="emulator" if self.guided else made.sampler)
 
-    def _calibrated(self, curve: IntegratedLikelihood) -> IntegratedLikelihood:
-        sampler: Any = self.rounds.sampler
-        if self.first.stop_reason == "interrupted":
-            raise layout.stopped_too_soon(self.first)
-        spent = self.first.tally.simulations
+    def _require_usable(self, first: Run, made: Provenance) -> None:
+        spent = first.tally.simulations
         if (self.options.max_simulations or np.inf) - spent < _FEWEST_DATASETS:
             raise layout.CannotCalibrateError(
                 "The curve is not calibrated, because its checkpoint had used up max_simulations. Raise that to "
                 f"{2 * spent:,}, as a calibration needs about as many simulations as its curve."
             )
-        by_abc = isinstance(sampler, AbcRounds)
-        if by_abc and sampler.call.metric.hard and "noise_free" in curve.attrs:
+        if made.noise_free and made.tolerance not in (None, "kernel"):
             raise layout.CannotCalibrateError(
                 "The curve cannot be calibrated, as the simulator has no noise of its own and a hard cut is no law to "
                 "draw it from. Leave out the tolerance, or add the noise in the simulator."
             )
-        # SMC that is far from its target would put the other parameters where the data rule them out.
-        blurred = by_abc and (self.first.stopped or curve.attrs.get("blur", 0) > NOTICEABLE)
-        guide = self._emulated_guide() if blurred else _Guide(curve, np.vstack(sampler.draws))
-        posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
-        self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)
-        self.tied = TiedEffects.among(self.reader, self.redrawn, posterior)
-        table, run = self._calibration(guide)
-        if blurred and self.warnings:
-            preface = "An emulator guided the calibration, but the curve itself and its peak are SMC's:"
-            self.warnings = ["\n- ".join([preface, *self.warnings])]
-        curve.attrs["nuisance_from"] = "SMC-ABC" if by_abc and not blurred else "emulator"
-        return layout.finished(curve, table, run, self.redrawn)
 
-    def _spent(self, but_for: str = "") -> int:
-        later = [state for title, state in self.first.state.followers.items() if title != but_for]
-        return sum(state.tally.simulations for state in (self.first.state, *later))
+    def _follower(self, first: Run, title: str, number: int, simulations: int, frugal: bool) -> Run:
+        return first.follower(
+            title, self.problem, for_calibration(self.options, first, simulations), number, frugal
+        )
 
-    def _follower(self, title: str, number: int, simulations: int) -> Run:
-        options = for_calibration(self.options, self.first, simulations)
-        return self.first.follower(title, self.problem, options, number)
-
-    def _emulated_guide(self) -> _Guide:
-        left = simulations_left(self.options, self.first.tally.simulations)
-        run = self._follower("Emulating", 0, int(min(_GUIDE_SHARE * left, _MOST_FOR_GUIDE)))
-        own: Any = self.rounds
-        prepare_training(run, self.options.summaries is not None)
+    def _emulated_guide(self, target: Target, first: Run) -> _Guide:
+        left = simulations_left(self.options, first.tally.simulations)
+        run = self._follower(
+            first, "Emulating", 0, int(min(_GUIDE_SHARE * left, _MOST_FOR_GUIDE)), frugal=True
+        )
+        request = replace(self.request, draws=int(min(self.request.draws, target.pace.most_draws)))
         try:
             with (
                 run.progress,
-                held_back(),
+                silenced(),
             ):  # the advice on its curve would be about no curve that the user gets
-                sampler = EmulatorRounds(run, own.marginal, own.depth, own.bounds)
-                rounds = replace(own, sampler=sampler, rounds=[])
+                emulator = EmulatorTarget(run, target.marginal, request)
+                rounds = TiltedRounds(emulator, target.marginal, request, partial(stream, target.entropy, 2))
                 rounds.sample()
                 run.show_end()
         except (RuntimeError, KeyboardInterrupt) as error:
             if run.stopped:
-                raise layout.stopped_too_soon(run) from error
+                raise too_few_datasets(run) from error
             raise
         if run.stopped:
-            raise layout.stopped_too_soon(run)
-        for finding in sampler.findings():
-            warn(f"SMC was too blurred to guide the calibration, so an emulator did. {finding}")
-        return _Guide(rounds.rounds[-1].curve, np.vstack(sampler.draws))
+            raise too_few_datasets(run)
+        for one in emulator.findings():
+            report(
+                one.code, f"SMC was too blurred to guide the calibration, so an emulator did. {one.message}"
+            )
+        return _Guide(rounds.rounds[-1].curve, np.vstack([draws.parameters for draws in rounds.draws]))
 
-    def _calibration(self, guide: _Guide) -> tuple[Calibration, Run]:
+    def _simulate_along(self, guide: _Guide, first: Run) -> tuple[NullRoots, Run]:
         curve, psi = guide.curve, self._evaluate(guide.draws)
         axis = layout.axis_of(curve, float(np.ptp(layout.stretch_within(curve, INTERVAL_DEPTH))))
-        span = axis(_span(curve, psi, max(self.rounds.depth, DEFAULT_DEPTH) + _FURTHER))
+        span = axis(_span(curve, psi, max(self.request.depth, DEFAULT_DEPTH) + _FURTHER))
         on_bound = span == axis(np.array(curve.bounds))
-
-        run = self._follower("Calibrating", 1, simulations_left(self.options, self._spent("Calibrating")))
-        run.focus = partial(self._spread, guide.draws, axis(psi), layout.spaced(span, on_bound, _STRATA + 1))
-        run.batch_sizes = self.first.batch_sizes
+        left = simulations_left(self.options, first.spent_with_followers(but_for="Calibrating"))
+        run = self._follower(first, "Calibrating", 1, left, first.frugal)
+        spread = partial(self._spread, guide.draws, axis(psi), layout.spaced(span, on_bound, _STRATA + 1))
         with run.progress:
-            training = run.drive("null", NullTraining.begin(self.problem, False))
+            table = run.drive("null", NullRounds.begin(self.problem, spread=spread)).noisy_table(run)
             run.show_end()
-        if not self.first.tally.failed:  # or it has been said
+        if not first.tally.failed:  # or it has been said
             report_failures(run)
         # The curve is conditioned on the simulator's success, and so is the test.
-        rows = np.flatnonzero(np.isfinite(training.summaries[: training.done, 0]))
-        if len(rows) < _FEWEST_DATASETS:
-            raise layout.stopped_too_soon(run)
-        draws, summaries = training.x[rows], training.with_kernel_noise(run, rows)
-        found = self._null_roots(axis, curve, draws, summaries, run.side_rng(0))
-        nodes, samples, between = found.nodes, found.samples, None if found.stepped else found.observed
-        layout.check_failures(samples)
-        span = np.array([min(span[0], nodes[0]), max(span[1], nodes[-1])])  # a checkpoint's may be wider
-        table = layout.tabulate(curve, axis, nodes, samples, between, span, on_bound, _LEAST_DEGREE)
-        return replace(table, spread=found.spread), run
+        if len(table := table[table.succeeded]) < _FEWEST_DATASETS:
+            raise too_few_datasets(run)
+        return self._null_roots(axis, curve, table, span, on_bound, run.side_rng(0)), run
 
     def _evaluate(self, x: Array) -> Array:
         return self.quantity.evaluate(self.problem.prior.unflatten(x))
@@ -202,20 +202,26 @@ class SimulatorCalibration:
         return prior.flatten(values)
 
     def _null_roots(
-        self, axis: Scale, curve: IntegratedLikelihood, draws: Array, summaries: Array, rng: Generator
+        self,
+        axis: Scale,
+        curve: IntegratedLikelihood,
+        table: Simulations,
+        span: Array,
+        on_bound: Array,
+        rng: Generator,
     ) -> NullRoots:
         """Fit the statistic to the simulations, and apply it to them and to the observed data."""
-        psi = self._evaluate(draws)
-        x, (candidates, prior_draws, close_up) = axis(psi), self._candidates(draws, psi, rng)
-        summaries, observed = self._reduced(np.column_stack([psi, draws]), summaries)
+        psi = self._evaluate(table.x)
+        x, (candidates, prior_draws, close_up) = axis(psi), self._candidates(table.x, psi, rng)
+        summaries, observed = self._reduced(np.column_stack([psi, table.x]), table.summaries)
         bounds = np.array(curve.bounds)
 
         def fit(rows: Array) -> SyntheticRatio:
             own = x[rows], candidates[:, rows], prior_draws, close_up[:, rows], summaries[rows]
             return SyntheticRatio.fit(axis, bounds, *own, rng)
 
-        found = simulated(fit(np.arange(len(x))), x, summaries, observed)
-        compare_with_curve(found, curve, axis)
+        found = null_roots(fit(np.arange(len(x))), x, summaries, observed, span, on_bound)
+        compare_with_curve(found, curve)
         halves = [fit(rows) for rows in np.array_split(rng.permutation(len(x)), 2)]
         found.spread = refitting_spread(halves, x, summaries)
         return found
@@ -260,15 +266,3 @@ def _span(curve: IntegratedLikelihood, psi: Array, depth: float) -> Array:
     drawn = distinct[[min(_OUTERMOST, len(distinct) // 4), -1 - min(_OUTERMOST, len(distinct) // 4)]]
     reaches_bound = (span == curve.bounds) & table.resolved[[0, -1]]
     return np.where(reaches_bound, span, np.where(span == curve.trusted_range, drawn, span.clip(*drawn)))
-
-
-@dataclass
-class NullTraining(Training):
-    """The same for a Simulator, which is run at the draws that `run.focus(size, rng)` gives."""
-
-    def _plan_round(self, run: Run, budget: int, left: int) -> None:
-        self._add_round(run.focus(left, run.rng()))
-
-    def describe(self, budget: int) -> str:
-        """Return the progress bar's status."""
-        return "simulating data sets"

@@ -16,11 +16,12 @@ from .._utils.validation import OutOfTimeError, check_count, check_level
 from .._utils.workers import Workers
 from ..abc.api import sample_smc_abc
 from ..abc.call import adjusted, start_sampling
-from ..findings import each_warning_once, held_back, warn
+from ..findings import report, reporting, silenced
 from ..likelihood.from_model import fit_likelihood
 from ..likelihood.from_trace import integrated_likelihood
 from ..likelihood.request import check_sampler
-from ..marginal.by_draws import MarginalPrior, make_curve
+from ..marginal.by_draws import PriorByDraws
+from ..marginal.division import make_curve
 from ..model import nuts
 from ..model.data_check import require_data_of_the_density
 from ..model.potentials import Potentials, relevant_prior, require_simulable
@@ -28,6 +29,7 @@ from ..model.pymc_internals import copy_model
 from ..model.random_effects import check_names
 from ..model.reader import Model, ModelReader
 from ..problem.prior import take
+from ..results.base import provenance_of
 from ..simulation.options import Options, Tolerance, check_tolerance
 from ..simulation.reporting import report_failures
 from ..summaries.learned import as_request
@@ -39,7 +41,7 @@ Found = dict[int, Pieces | str]  # by data set: the interval's pieces, or why th
 _FIRST_FITS = 10  # if all of these fail, the fault is in the procedure and not in the data sets
 
 
-@each_warning_once()
+@reporting()
 def check_coverage(
     var: Any,
     *,
@@ -141,7 +143,7 @@ def check_coverage(
             _fit_shared(
                 found,
                 fitter,
-                MarginalPrior(reader, [quantity], potentials),
+                PriorByDraws(reader, [quantity], potentials),
                 datasets,
                 replace(settings, random_seed=entropy, max_simulations=budget),
             )
@@ -164,7 +166,10 @@ def _check_procedure(
         given = {"tolerance": tolerance is not None, "summaries": options.summaries, "adjust": options.adjust}
         given["max_simulations"] = options.max_simulations and not route.get("calibrate")
         if unused := [name for name in given if given[name]]:
-            warn(f"These fits make no ABC simulations of ours, so {unused} have no effect. Leave them out.")
+            report(
+                "unused_option",
+                f"These fits make no ABC simulations of ours, so {unused} have no effect. Leave them out.",
+            )
 
 
 def _shareable(reader: ModelReader, tolerance: Tolerance) -> bool:
@@ -174,7 +179,7 @@ def _shareable(reader: ModelReader, tolerance: Tolerance) -> bool:
 
 
 def _fit_shared(
-    found: Found, fitter: "_Fitter", marginal: MarginalPrior, datasets: list, options: Options
+    found: Found, fitter: "_Fitter", marginal: PriorByDraws, datasets: list, options: Options
 ) -> None:
     (quantity,), draws, samples = marginal.quantities, fitter.draws, {}
     with start_sampling("Shared table", marginal.reader, fitter.tolerance, draws, options, {}) as call:
@@ -247,9 +252,9 @@ class _Fitter:
             "potentials": self.potentials,
         }
         curve = fit_likelihood(self.var, model=model, **self.route, **options)
-        if curve.attrs["stop_reason"] == "interrupted":
+        if provenance_of(curve).stop_reason == "interrupted":
             raise KeyboardInterrupt
-        if self.route["calibrate"] and "calibration" not in curve.attrs:
+        if self.route["calibrate"] and provenance_of(curve).calibration is None:
             raise RuntimeError("the curve could not be calibrated; fit_likelihood on such data says why")
         return curve
 
@@ -264,7 +269,7 @@ def _fit_one(data: dict[str, np.ndarray], rng: np.random.Generator, fitter: _Fit
 def _attempt(procedure: Callable[[], Any], level: float) -> Pieces | str:
     """Return the interval's pieces, or why there are none. Open ends and failures are counted in the result."""
     try:
-        with held_back():
+        with silenced():
             result = procedure()
             pieces = result.regions(level) if hasattr(result, "regions") else [result]
         return [(float(low), float(high)) for low, high in pieces]
@@ -299,10 +304,16 @@ def _report(found: Found, truth: np.ndarray, name: str, level: float, reused: in
     if n == 0:
         raise RuntimeError("The check was stopped before its first fit was done. Allow it more time.")
     if n < len(truth):
-        warn(f"The check was stopped after {n} of {len(truth)} data sets. More time gives a smaller error.")
+        report(
+            "stopped_early",
+            f"The check was stopped after {n} of {len(truth)} data sets. More time gives a smaller error.",
+        )
     results = [found[i] for i in range(n)]
     if failures := [result for result in results if isinstance(result, str)]:
-        warn(f"{len(failures)} of {n} fits failed and count as misses. Mend the first: {failures[0]}")
+        report(
+            "failed_fits",
+            f"{len(failures)} of {n} fits failed and count as misses. Mend the first: {failures[0]}",
+        )
     intervals, covered, undecided = np.full((n, 2), np.nan), np.zeros(n, dtype=bool), np.zeros(n, dtype=bool)
     for i, pieces in enumerate(results):
         if not isinstance(pieces, str):

@@ -10,7 +10,7 @@ from .._utils.validation import check_count
 from ..abc.batches import distances, rescale
 from ..abc.call import start_sampling
 from ..abc.rejection import pilot_draws
-from ..findings import to_finish, warn
+from ..findings import report, reporting, to_finish
 from ..model.reader import Model, ModelReader
 from ..results.plots import axes_or_new
 from ..simulation.options import Options
@@ -82,6 +82,7 @@ class Pilot:
         return f"Pilot of {len(self.distances):,} simulations\n{self.summary()}"
 
 
+@reporting()
 def pilot_run(simulations: int = 10_000, *, model: Model | None = None, **options: Any) -> Pilot:
     """Simulate from the prior, to choose a tolerance from the left tail of the distances.
 
@@ -116,9 +117,10 @@ def pilot_run(simulations: int = 10_000, *, model: Model | None = None, **option
         run.show_end()
         report_failures(run)
         if run.stopped:
-            warn(
+            report(
+                "stopped_early",
                 f"The pilot has only {len(draws):,} simulations, because {run.stop_detail}. "
-                f"{to_finish(run.stop_reason)}"
+                f"{to_finish(run.stop_reason)}",
             )
     scale = rescale(problem, draws.residuals, None)
     scales = {s.name: scale[columns].reshape(s.observed.shape) for s, columns in problem.summary_columns}

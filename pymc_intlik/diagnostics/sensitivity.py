@@ -13,11 +13,11 @@ from .._utils.random_streams import Seed
 from .._utils.validation import Array, check_level
 from .._utils.versions import Trace, group, pareto_k
 from ..estimator.smoother import basis_for, log_mean_weight
-from ..findings import advising, each_warning_once, held_back
+from ..findings import advising, reporting, silenced
 from ..likelihood.from_trace import curve_of, read_trace, read_weights
 from ..likelihood.trace_check import align, centred_intercepts
 from ..marginal.by_density import DensityOfQuantity
-from ..marginal.by_draws import MarginalPrior
+from ..marginal.by_draws import PriorByDraws
 from ..model.potentials import Potentials, relevant_prior
 from ..model.prior_reader import NoDrawsError
 from ..model.random_effects import check_names, find_effects
@@ -148,7 +148,7 @@ class PriorSensitivity:
         return f"{self.table.to_string(float_format='{:.4g}'.format)}\n{self.verdict}"
 
 
-@each_warning_once()
+@reporting()
 def check_prior_sensitivity(
     trace: Trace,
     var: Any,
@@ -322,7 +322,7 @@ def _logs(
     return logs
 
 
-def _blocks_that_matter(marginal: MarginalPrior, var: FreeVariable, values: Values) -> Array:
+def _blocks_that_matter(marginal: PriorByDraws, var: FreeVariable, values: Values) -> Array:
     """Mark the independent parts of a variable that bear on the quantity's prior. The rest would only add noise."""
     problem, (quantity,) = marginal.problem, marginal.quantities
     if (
@@ -348,7 +348,7 @@ def _prior_sample(
     if relevant_prior(reader, [quantity], potentials)[0].isdisjoint(variables):
         return []
     try:
-        marginal = MarginalPrior(reader, [quantity], potentials)
+        marginal = PriorByDraws(reader, [quantity], potentials)
     except NoDrawsError as error:
         known = DensityOfQuantity.read(reader, quantity, potentials, rng)
         if known.factor is not None and known.density.improper[known.factor.levels.column]:
@@ -396,8 +396,7 @@ def _reweighted(
         own, posterior_noise=np.hstack([table.posterior_noise, *noises]), prior_noise=table.prior_noise
     )
     moved = with_table(curve, both.normalised())
-    moved.attrs = dict(curve.attrs)
-    with held_back():  # an open end shows in the table as NaN
+    with silenced():  # an open end shows in the table as NaN
         before, after = (np.array([one.mle, *one.interval(level)]) for one in (curve, moved))
     width = _width(curve, before)
     shifts: Array = np.abs(after - before) / width

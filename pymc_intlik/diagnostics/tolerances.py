@@ -9,15 +9,16 @@ import pandas as pd
 
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group
-from ..abc.blur import NOTICEABLE
 from ..emulator.api import is_emulated
-from ..findings import advising, closer_match, held_back, warn
+from ..findings import advising, closer_match, report, reporting, silenced
 from ..likelihood.from_trace import curve_of, read_trace, read_weights
 from ..likelihood.trace_check import by_draw
 from ..model.potentials import Potentials
 from ..model.reader import Model
+from ..results.base import noted, provenance_of
 from ..results.curve import IntegratedLikelihood, plot_curves
 from ..simulation.trace import read_stats
+from ..thresholds import NOTICEABLE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -59,6 +60,7 @@ class ToleranceLadder:
         return f"{self.table}\n{self.verdict}"
 
 
+@reporting()
 def compare_tolerances(
     trace: Trace,
     var: Any,
@@ -126,16 +128,17 @@ def compare_tolerances(
         )
         if distinct < _FEWEST:
             if tolerances is not None and tolerance in wanted:
-                warn(f"Only {distinct} draws are within {tolerance:g}, so it is left out. Take more draws.")
+                report(
+                    "few_draws",
+                    f"Only {distinct} draws are within {tolerance:g}, so it is left out. Take more draws.",
+                )
             continue
-        with (
-            held_back(),
-            advising(draws.advice),
-        ):  # an open end shows in the table as NaN, and blur in the verdict
+        # An open end shows in the table as NaN, and blur in the verdict.
+        with silenced(), advising(draws.advice):
             curves[tolerance] = curve_of(trace, draws, kept, bounds)
             rows[tolerance] = curves[tolerance].summary(level)
         if tolerance < largest or top < np.inf:
-            curves[tolerance].attrs["tolerance"] = tolerance
+            curves[tolerance] = noted(curves[tolerance], tolerance=tolerance)
         # A custom distance is minus a log kernel, which need not be 0 at a perfect match.
         mean_squares[tolerance] = np.average((distance - min(distance.min(), 0)) ** 2, weights=kept)
     if not (shown := {tolerance: curve for tolerance, curve in curves.items() if tolerance in wanted}):
@@ -159,23 +162,24 @@ def _judge(
     Comparing the curves as they stand would flatter them: with many summaries, an eighth of the draws is
     only a slightly smaller tolerance.
     """
-    remedy = f"To settle it, {closer_match(curve.attrs)}."
-    if "noise_free" in curve.attrs:
+    made = provenance_of(curve)
+    remedy = f"To settle it, {closer_match(made.tolerance, made.tolerance_units is not None)}."
+    if made.noise_free:
         return (
             None,
             "The simulator has no noise of its own, so the kernel is the noise model and cannot settle.",
         )
     if mean_squares[0] == 0:
         return True, f"Settled at {where}: every draw matches the observed summaries exactly."
-    if (blur := curve.attrs.get("blur", 0)) > NOTICEABLE:
+    if (blur := made.blur or 0) > NOTICEABLE:
         return False, f"Not settled: {where} widens or shifts the interval by about {blur:.0%}. {remedy}"
     smaller = [j for j in range(len(rows)) if mean_squares[j] < mean_squares[0]]
     biases = [_bias(rows[0], rows[j], mean_squares[0] / (mean_squares[0] - mean_squares[j])) for j in smaller]
     if biases := [pair for pair in biases if not np.isnan(pair).any()]:
         bias, error = min(biases, key=lambda pair: pair[1].max())
         if ((bias > _SIGNIFICANT * error) & (bias > _NEGLIGIBLE)).any():
-            finding = f"the peak or an end is still off by about {bias.max():.0%} of the interval's width"
-            return False, f"Not settled: at {where} {finding}. {remedy}"
+            fact = f"the peak or an end is still off by about {bias.max():.0%} of the interval's width"
+            return False, f"Not settled: at {where} {fact}. {remedy}"
         if error.max() < _DECISIVE:
             return True, (
                 f"Settled at {where}: smaller ones move the peak and the ends by no more than Monte Carlo error, "

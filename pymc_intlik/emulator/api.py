@@ -10,27 +10,20 @@ import xarray as xr
 from .._utils.random_streams import Seed
 from .._utils.validation import Array, Path, check_count
 from .._utils.versions import Trace, group
-from ..findings import each_warning_once, warn
+from ..findings import Finding, finding, pass_on, report, reporting
 from ..model.reader import Model, ModelReader
 from ..problem.prior import Prior
-from ..problem.quantity import Labels, labelled
 from ..problem.simulator import counting_calls
-from ..simulation.driver import Run
 from ..simulation.options import Options
-from ..simulation.trace import build_trace, read_stats
+from ..simulation.trace import build_trace, read_stats, simulations_dataset
 from ..vectorize.program import rechecking
-from .checks import Counts, Evidence, check_second_estimate, findings, gather_evidence, report_run
-from .fitted import Fitted
-from .training import Training, start_emulation, train
+from .checks import Counts, Evidence, any_failed, check_second_estimate, gather_evidence, run_findings
+from .training import provenance, report_run, start_emulation, train
 
 _MOST_CHECKED = 30  # parameters that get a second estimate here; a curve makes its own for any quantity
 
-_ERROR_CHUNK = 20_000  # draws whose errors are computed at once
-# Log units of error, far beyond those that are warned of; more could overflow single precision.
-_HOPELESS = 100.0
 
-
-@each_warning_once()
+@reporting()
 def sample_emulator(
     draws: int = 10_000,
     *,
@@ -89,47 +82,42 @@ def sample_emulator(
     """
     check_count("draws", draws)
     check_count("chains", chains)
-    options = Options(
-        random_seed,
-        cores,
-        progressbar,
-        max_simulations,
-        max_seconds,
-        on_error,
-        executor,
-        checkpoint,
-        summaries,
-        simulation_timeout=simulation_timeout,
-    )
+    options = Options.among(locals())
     with (
         counting_calls() as calls,
         start_emulation(reader := ModelReader(model), draws * chains, options, calls) as run,
     ):
-        training, fitted = train(run)
+        training, emulator = train(run)
         prior, rng = run.problem.prior, run.side_rng(7)
-        x, size = fitted.equal_draws(rng, draws, chains)
-        flat, evidence = x.reshape(-1, prior.size), gather_evidence(fitted, rng)
-        found = findings(run, training, fitted, evidence, flat)
+        x, size = emulator.equal_draws(rng, draws, chains)
+        flat, evidence = x.reshape(-1, prior.size), gather_evidence(emulator, rng)
+        found = run_findings(run, training, emulator, evidence, flat)
         report_run(run, training, f"{len(flat):,} draws")
         if x.shape[1] < draws:
-            warn(
+            report(
+                "few_draws",
                 f"The emulator's posterior is hard to sample by importance, so the trace has only {len(flat):,} draws. "
-                "Reparameterise the model, for instance with non-centred effects, or give each prior a density."
+                "Reparameterise the model, for instance with non-centred effects, or give each prior a density.",
             )
-        for message in found:
-            warn(message)
-        if not found and (worst := worst_parameter(prior, fitted.x, evidence)):
-            check_second_estimate(*worst)
-
+        pass_on(found)
         stats = {
-            name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in draw_statistics(fitted, flat).items()
+            name: a.reshape(*x.shape[:2], *a.shape[1:]) for name, a in emulator.draw_statistics(flat).items()
         }
-        attrs = provenance(run, training, fitted) | {"n_failed": run.tally.failed, "effective_draws": size}
+        attrs = provenance(run, training, emulator).entries() | {
+            "n_failed": run.tally.failed,
+            "effective_draws": size,
+        }
         attrs |= {"n_rounds": training.rounds, "constrained": int(reader.has_constraints())}
         with rechecking():  # a Deterministic that differs from PyTensor's is simply computed by PyTensor
-            groups = record_groups(training, fitted, reader.labels, evidence, found)
+            groups = {
+                "simulations": simulations_dataset(training.table, run.problem, reader.labels),
+                "emulator_check": _check_dataset(evidence, emulator.rows, found),
+            }
             trace = build_trace(prior, reader.labels, x, stats, attrs, groups)
         trace.posterior.attrs["sampler"] = "emulator"  # so that it is not taken for exact without the rest
+        # This is about one parameter, and so is not kept with the trace: a curve checks its own quantity.
+        if not any_failed(found) and (worst := worst_parameter(prior, emulator.x, evidence)):
+            pass_on(check_second_estimate(*worst))
         return trace
 
 
@@ -146,70 +134,28 @@ def worst_parameter(prior: Prior, x: Array, evidence: Evidence) -> tuple[str, Co
     )
 
 
-def draw_statistics(fitted: Fitted, x: Array) -> dict[str, Array]:
-    """Return, for draws `x`, replicates of the error in the log likelihood and whether it is extrapolated."""
-    errors, extrapolated = [], []
-    for start in range(0, len(x), _ERROR_CHUNK):
-        columns = fitted.columns(x[start : start + _ERROR_CHUNK])
-        with np.errstate(all="ignore"):
-            errors.append(fitted.emulator.log_likelihood_errors(columns).clip(-_HOPELESS, _HOPELESS))
-        extrapolated.append(fitted.emulator.extrapolated(columns))
-    return {
-        "emulator_error": np.concatenate(errors, dtype="float32"),
-        "extrapolated": np.concatenate(extrapolated),
-    }
-
-
-def provenance(run: Run, training: Training, fitted: Fitted) -> dict[str, Any]:
-    """Return what a trace and a curve both say of the run that made them."""
-    summaries = fitted.emulator.summaries
-    attrs = {
-        "sampler": "emulator",
-        "summaries": "learned" if summaries.columns is None else "model",
-        "n_simulations": run.tally.simulations,
-        "max_simulations": run.options.max_simulations,
-        "stop_reason": run.stop_reason,
-    }
-    sources = zip(run.problem.simulators, training.noise_sources or [], strict=False)
-    if names := ", ".join(simulator.name for simulator, source in sources if source == "none"):
-        attrs["noise_free"] = f"{names}: the kernel is the noise model, not a blur"
-    if summaries.columns is None:
-        attrs["summary_error"] = summaries.error
-    return attrs
-
-
-def record_groups(
-    training: Training, fitted: Fitted, labels: Labels, evidence: Evidence, findings: list[str]
-) -> dict[str, xr.Dataset]:
-    """Return the groups `simulations` and `emulator_check`."""
-    problem, done = fitted.problem, training.done
-    values = problem.prior.unflatten(training.x[:done])
-    with np.errstate(all="ignore"):
-        values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}
-    for simulator, columns in problem.summary_columns:
-        values[f"{simulator.name}_summary"] = training.summaries[:done, columns].reshape(
-            done, *simulator.observed.shape
-        )
+def _check_dataset(evidence: Evidence, rows: Array, findings: list[Finding]) -> xr.Dataset:
     by_summary = ("simulation", "summary")
     arrays = {
         "held_out": (("statistic", *by_summary), evidence.held_out),
         "real": (by_summary, evidence.real.astype("float32")),
         "emulated": (("replicate", *by_summary), evidence.emulated),
     }
-    coords = {"simulation": fitted.rows, "summary": np.array(evidence.labels, dtype=str)}
+    coords = {"simulation": rows, "summary": np.array(evidence.labels, dtype=str)}
     coords["statistic"] = np.array(["normal_score", "location", "scale"])
-    return {
-        "simulations": labelled(values, labels, ("simulation",)),
-        "emulator_check": xr.Dataset(arrays, coords, {"findings": json.dumps(findings)}),
+    attrs = {
+        "findings": json.dumps([one.message for one in findings]),
+        "codes": json.dumps([one.code for one in findings]),
     }
+    return xr.Dataset(arrays, coords, attrs)
 
 
 @dataclass
 class Record:
-    """The same, read back. The training simulations are laid out as the draws of one chain."""
+    """What a trace keeps of an emulator. The training simulations are laid out as the draws of one chain."""
 
     evidence: Evidence
-    findings: list[str]
+    findings: list[Finding]
     simulations: xr.Dataset
 
 
@@ -233,4 +179,6 @@ def read_record(trace: Trace) -> Record:
         .rename(simulation="draw")
         .expand_dims(chain=[0])
     )
-    return Record(evidence, json.loads(check.attrs["findings"]), trained)
+    messages = json.loads(check.attrs["findings"])
+    codes = json.loads(check.attrs["codes"]) if "codes" in check.attrs else ["emulator_check"] * len(messages)
+    return Record(evidence, list(map(finding, codes, messages)), trained)

@@ -3,6 +3,7 @@
 The two main ones compare counts of simulations in bins with those that the emulator predicts.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +12,13 @@ from scipy import special, stats
 
 from .._utils.numerics import robust_scale
 from .._utils.validation import Array
-from ..findings import held_back, warn
+from ..findings import Finding, finding
 from ..problem.problem import Problem
 from ..simulation.driver import Run
-from ..simulation.reporting import (
-    check_noise_model,
-    how_to_finish,
-    noise_free_simulators,
-    report_failures,
-    report_misfit,
-)
+from ..simulation.reporting import kernel_findings, misfit_findings, noise_findings
+from ..simulation.table import Simulations
 from ..summaries.reduction import reduced
-from .fitted import Fitted
+from .fitted import Emulator
 from .regression import LOG_SCALES
 from .regressors import pull_in
 from .training import Training
@@ -89,11 +85,6 @@ class Evidence:
     real: Array
     emulated: Array  # with a first axis of replicates
 
-    @property
-    def too_few_to_compare(self) -> bool:
-        """Whether so few simulations lie near the data that there can be no second estimate."""
-        return bool(np.isfinite(self.real).all(axis=1).sum() < _FEWEST_PER_SUMMARY * len(self.labels))
-
     def held_out_counts(self) -> dict[str, Counts]:
         """Count the held-out scores of each summary."""
         return dict(zip(self.labels, map(_worst_counts, self.held_out.T), strict=True))
@@ -122,7 +113,7 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
     runs, so the ratio of the two histograms is that of the true to the emulated likelihood of `psi`. Summaries
     are measured from the observed ones, with shapes (simulation, summary) and (replicate, simulation, summary).
     None means that there is nothing to compare: no summary, a constant `psi`, or too few simulations, which the
-    caller warns of.
+    caller reports.
     """
     usable = np.isfinite(psi)
     psi, real, emulated = psi[usable], real[usable], emulated[:, usable]
@@ -159,16 +150,16 @@ def _complete(psi: Array, summaries: Array) -> tuple[Array, Array]:
     return np.broadcast_to(psi, complete.shape)[complete], pull_in(summaries[complete].astype(float))
 
 
-def gather_evidence(fitted: Fitted, rng: Generator) -> Evidence:
+def gather_evidence(emulator: Emulator, rng: Generator) -> Evidence:
     """Emulate the training simulations, for comparison with the real ones."""
-    emulator, columns = fitted.emulator, fitted.columns(fitted.x)
-    used = emulator.summaries.columns
-    labels = [f"learned summary {k}" for k in range(len(emulator.links))]
-    if used is not None:
-        labels = [_summary_label(fitted.problem, column) for column in used]
+    surrogate, variables, used = emulator.surrogate, emulator.variables(emulator.x), emulator.summaries
+    labels = [f"learned summary {k}" for k in range(len(used.observed))]
+    if used.columns is not None:
+        labels = [_summary_label(emulator.problem, column) for column in used.columns]
     with np.errstate(all="ignore"):
-        emulated = np.array([emulator.simulate(columns, rng) for _ in range(_REPLICATES)], dtype="float32")
-    return Evidence(labels, emulator.held_out, emulator.responses, emulated)
+        real = surrogate.standardised(used.summaries)
+        emulated = [surrogate.standardised(surrogate.simulate(variables, rng)) for _ in range(_REPLICATES)]
+    return Evidence(labels, surrogate.held_out, real, np.array(emulated, dtype="float32"))
 
 
 def _summary_label(problem: Problem, column: int) -> str:
@@ -176,152 +167,170 @@ def _summary_label(problem: Problem, column: int) -> str:
     return f"summary {column - span.start} of {simulator.name!r}"
 
 
-def findings(run: Run, training: Training, fitted: Fitted, evidence: Evidence, posterior: Array) -> list[str]:
+def run_findings(
+    run: Run, training: Training, emulator: Emulator, evidence: Evidence, posterior: Array
+) -> list[Finding]:
     """Return the reasons not to trust any curve from this emulator, given draws of its posterior."""
-    posterior = posterior[:: len(posterior) // _CHECKED_DRAWS + 1]
-    with held_back() as found, np.errstate(all="ignore"):
-        _check_reduction(run, training, fitted)
-        if _check_noise(fitted, evidence, posterior):  # without it, any rounding would pass for misfit
-            _check_misfit(run, training, fitted, posterior)
-        _check_held_out(evidence)
-        _check_strays(run, training, fitted)
-        if (share := fitted.emulator.extrapolated(fitted.columns(posterior)).mean()) > _MOST_EXTRAPOLATED:
-            warn(
-                f"{share:.0%} of the emulator's posterior lies beyond all its simulations, so it has not closed in on "
-                "the data. Raise max_simulations, or use SMC."
-            )
-    return found
+    with np.errstate(all="ignore"):
+        variables = emulator.variables(posterior[:: len(posterior) // _CHECKED_DRAWS + 1])
+        noisy = training.noisy_table(run)
+        return [
+            *_check_reduction(emulator, noisy, run.side_rng(9)),
+            # With no noise, any rounding would pass for misfit.
+            *(
+                list(_check_noise(emulator, evidence, variables))
+                or _check_misfit(run, training.table, emulator, variables)
+            ),
+            *_check_held_out(evidence),
+            *_check_strays(emulator, noisy),
+            *_check_reach(emulator, variables),
+        ]
 
 
-def check_second_estimate(name: str, counts: Counts | None) -> None:
-    """Warn if ABC on the real simulations contradicts the emulator."""
+def any_failed(findings: Iterable[Finding]) -> bool:
+    """Tell whether the findings of the checks bear on the result."""
+    return any(one.severity != "note" for one in findings)
+
+
+def _check_reach(emulator: Emulator, variables: Array) -> Iterator[Finding]:
+    if (share := emulator.surrogate.extrapolated(variables).mean()) > _MOST_EXTRAPOLATED:
+        yield finding(
+            "emulator_check",
+            f"{share:.0%} of the emulator's posterior lies beyond all its simulations, so it has not closed in on "
+            "the data. Raise max_simulations, or use SMC.",
+        )
+
+
+def check_second_estimate(name: str, counts: Counts | None) -> Iterator[Finding]:
+    """Check that ABC on the real simulations does not contradict the emulator."""
     if counts is not None and counts.gap > LARGEST_SECOND_GAP:
-        warn(
+        yield finding(
+            "emulator_check",
             f"The emulator fails its check for {name!r}: ABC on the same simulations gives a log likelihood that "
-            f"differs by at least {counts.gap:.2g}. {USE_SMC}"
+            f"differs by at least {counts.gap:.2g}. {USE_SMC}",
         )
 
 
-def check_support(name: str, in_interval: int) -> None:
-    """Warn if too few simulations lie within the 95% interval to show that the likelihood falls off so fast."""
+def check_support(name: str, in_interval: int) -> Iterator[Finding]:
+    """Check that enough simulations lie within the 95% interval to show that the likelihood falls off so fast."""
     if in_interval < _FEWEST_IN_INTERVAL:
-        warn(
+        yield finding(
+            "emulator_check",
             f"The emulator fails its check for {name!r}: only {in_interval} of its simulations lie within the 95% "
-            "interval, too few to support it. Raise max_simulations, or use SMC."
+            "interval, too few to support it. Raise max_simulations, or use SMC.",
         )
 
 
-def report_run(run: Run, training: Training, outcome: str = "") -> None:
-    """Close the progress bar, and warn of failed simulations and an early stop."""
-    run.show_end(outcome)
-    report_failures(run)
-    if run.stopped:
-        warn(
-            f"Sampling stopped early because {run.stop_detail}, so the emulator has only {training.done:,} of its "
-            f"{run.options.max_simulations:,} simulations. {how_to_finish(run)}"
+def check_comparable(evidence: Evidence) -> Iterator[Finding]:
+    """Check that enough simulations lie near the data for a second estimate."""
+    if np.isfinite(evidence.real).all(axis=1).sum() < _FEWEST_PER_SUMMARY * len(evidence.labels):
+        yield finding(
+            "emulator_check",
+            "The emulator has too few simulations near the data to check itself, for its "
+            f"{len(evidence.labels)} summaries. Raise max_simulations, or use fewer summaries.",
         )
 
 
-def _check_reduction(run: Run, training: Training, fitted: Fitted) -> None:
+def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> Iterator[Finding]:
     """Check that learned summaries find the parameters, and that they cannot once those are shuffled.
 
     Summaries that knew their own parameters would pass every other check, as those see only the summaries.
     """
-    if fitted.emulator.summaries.columns is not None:
+    if emulator.summaries.columns is not None:
         return
     advice = "Give the Simulator a sum_stat of a few summaries, or raise max_simulations."
-    if not fitted.emulator.links:
-        warn(
-            f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {advice}"
+    if not len(emulator.summaries.observed):
+        yield finding(
+            "emulator_check",
+            f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {advice}",
         )
         return
-    rows = fitted.rows[np.isfinite(training.summaries[fitted.rows, 0])]
-    shuffled = run.side_rng(9).permutation(training.x[rows])
-    learned = reduced(
-        training.with_kernel_noise(run, rows), run.problem.observed, shuffled, learn=True
-    ).summaries
+    own = table[emulator.rows[table.succeeded[emulator.rows]]]
+    shuffled = rng.permutation(own.x)
+    learned = reduced(own.summaries, emulator.problem.observed, shuffled, learn=True).summaries
     found, sought = (stats.zscore(stats.rankdata(values, axis=0)) for values in (learned, shuffled))
     # A constant parameter gives NaN, which is no correlation.
-    if (np.abs(found.T @ sought) > _CHANCE_CORRELATION * np.sqrt(len(rows))).any():
-        warn(
+    if (np.abs(found.T @ sought) > _CHANCE_CORRELATION * np.sqrt(len(own))).any():
+        yield finding(
+            "emulator_check",
             "The emulator fails its check: its learned summaries predict even shuffled parameters, so its intervals "
-            f"are narrower than the simulations can support. {advice}"
+            f"are narrower than the simulations can support. {advice}",
         )
 
 
-def _check_noise(fitted: Fitted, evidence: Evidence, posterior: Array) -> bool:
-    """Tell whether each summary has noise that the fit could measure, and warn if not."""
-    emulator = fitted.emulator
-    scales = emulator.noise_scales(fitted.columns(posterior))
-    for label, link, scale in zip(evidence.labels, emulator.links, scales, strict=True):
-        # A count keeps the width of its cell.
-        if scale < _LEAST_NOISE and link.response.levels is None:
-            warn(
+def _check_noise(emulator: Emulator, evidence: Evidence, variables: Array) -> Iterator[Finding]:
+    """Check that each summary has noise that the fit could measure."""
+    scales = emulator.surrogate.noise_scales(variables, emulator.summaries.observed)
+    for label, scale in zip(evidence.labels, scales, strict=True):
+        if scale < _LEAST_NOISE:
+            yield finding(
+                "emulator_check",
                 f"The emulator fails its check: {label} has too little noise to measure, given the parameters and "
                 "the earlier summaries, so the width of the likelihood is arbitrary. Add the noise of its "
-                "measurement in the simulator."
+                "measurement in the simulator.",
             )
-            return False
-    return True
+            return
 
 
-def _check_misfit(run: Run, training: Training, fitted: Fitted, posterior: Array) -> None:
-    problem = run.problem
-    residuals = training.summaries[fitted.rows] - problem.observed
-    residuals, noise_free = residuals[np.isfinite(residuals[:, 0])], training.noise_free(problem)
-    with held_back() as found:
-        noise_free_simulators(run, training.noise_sources or ["rng"] * len(problem.simulators))
-        for simulator, columns in problem.summary_columns:
-            if (own := noise_free[columns]).any():
-                gaps = residuals[:, columns][:, own]
-                check_noise_model(simulator, gaps, simulator.epsilon[own], problem.prior.size, not own.all())
-        report_misfit(problem, residuals[:, ~noise_free], np.flatnonzero(~noise_free), may_simulate=False)
-    for message in found:
-        warn(message)
-    scores = fitted.emulator.observed_scores(fitted.columns(posterior))
-    if (
-        not found
-        and scores.size
-        and stats.chi2.sf((scores**2).sum(axis=1).min(), scores.shape[1]) < _MISFIT_LEVEL
-    ):
-        warn(
+def _check_misfit(run: Run, table: Simulations, emulator: Emulator, variables: Array) -> Iterator[Finding]:
+    problem, own, noise_free = run.problem, table[emulator.rows], table.noise_free(run.problem)
+    residuals = own.summaries[own.succeeded] - problem.observed
+    found = list(noise_findings(run, table.noise_sources or ["rng"] * len(problem.simulators)))
+    for simulator, columns in problem.summary_columns:
+        if (free := noise_free[columns]).any():
+            gaps = residuals[:, columns][:, free]
+            found += kernel_findings(
+                simulator, gaps, simulator.epsilon[free], problem.prior.size, not free.all()
+            )
+    found += misfit_findings(
+        problem, residuals[:, ~noise_free], np.flatnonzero(~noise_free), may_simulate=False
+    )
+    yield from found
+    scores = emulator.surrogate.normal_scores(variables, emulator.summaries.observed)
+    if any_failed(found) or not scores.size:
+        return
+    if stats.chi2.sf((scores**2).sum(axis=1).min(), scores.shape[1]) < _MISFIT_LEVEL:
+        yield finding(
+            "misfit",
             "Model misfit: at no parameters are the observed summaries like the simulated ones, so the emulator "
             "can only extrapolate to them and its intervals are not to be trusted. Check the simulator, and widen "
-            "the priors or the model. If they are sound, raise max_simulations or use SMC."
+            "the priors or the model. If they are sound, raise max_simulations or use SMC.",
         )
 
 
-def _check_held_out(evidence: Evidence) -> None:
+def _check_held_out(evidence: Evidence) -> Iterator[Finding]:
     gaps = {label: counts.gap for label, counts in evidence.held_out_counts().items()}
     if gaps and (gap := max(gaps.values())) > LARGEST_HELD_OUT_GAP:
-        warn(
+        yield finding(
+            "emulator_check",
             f"The emulator fails its check: it misjudges the law of {max(gaps, key=gaps.__getitem__)} in held-out "
             f"simulations by at least {gap:.2g} log units, as it may if that has an edge or several humps, or "
-            f"is a function of the other summaries. {USE_SMC}"
+            f"is a function of the other summaries. {USE_SMC}",
         )
 
 
-def _check_strays(run: Run, training: Training, fitted: Fitted) -> None:
+def _check_strays(emulator: Emulator, table: Simulations) -> Iterator[Finding]:
     """Look for another mode among the simulations that the rounds have left behind."""
-    used = fitted.emulator.summaries.columns
-    left_behind = np.setdiff1d(np.arange(training.done), fitted.rows)
+    used = emulator.summaries.columns
+    left_behind = np.setdiff1d(np.arange(len(table)), emulator.rows)
     if used is None or not 0 < len(used) <= _MOST_MATCHED or not len(left_behind):
         return  # there is no match to look for
-    own, others = (
-        training.with_kernel_noise(run, rows)[:, used] - run.problem.observed[used]
-        for rows in (fitted.rows, left_behind)
-    )
+    residuals = table.summaries[:, used] - emulator.problem.observed[used]
+    own, others = residuals[emulator.rows], residuals[left_behind]
     own = own[np.isfinite(own[:, 0])]
     scale = robust_scale(own)
     own, others = (own / scale).clip(-_FAR, _FAR), (others / scale).clip(-_FAR, _FAR)
     whitening = np.linalg.pinv(np.atleast_2d(np.cov(own.T)))
     near, distance = (np.einsum("ij,ij->i", rows @ whitening, rows) for rows in (own, others))
-    x = training.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
+    x = table.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
     if len(x) < _FEWEST_STRAYS:
         return  # too few matches for the test below to fail
-    strays = np.sum(fitted.log_likelihood(x) < np.quantile(fitted.log_likelihood(fitted.x), 0.9) - _RULED_OUT)
+    strays = np.sum(
+        emulator.log_likelihood(x) < np.quantile(emulator.log_likelihood(emulator.x), 0.9) - _RULED_OUT
+    )
     if strays >= _FEWEST_STRAYS:
-        warn(
+        yield finding(
+            "emulator_check",
             f"The emulator fails its check: {strays} early simulations matched the data at parameters that it "
-            f"rules out, so it may have lost a mode. {USE_SMC}"
+            f"rules out, so it may have lost a mode. {USE_SMC}",
         )

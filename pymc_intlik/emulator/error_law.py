@@ -109,6 +109,20 @@ class ErrorLaw:
         return np.where(below < above, special.ndtri(below), -special.ndtri(above))
 
 
+class StudentLaw(ErrorLaw):
+    """A Student-t with no skew. Its density is computed and not tabulated, so that Newton's method can climb it."""
+
+    def __init__(self, freedom: float) -> None:
+        super().__init__(np.array([1 / freedom]))
+        self.freedom, self._constant = freedom, -special.betaln(freedom / 2, 0.5) - np.log(freedom) / 2
+
+    def log_density(self, e: Array, skew: Array, shapes: int | None = None) -> tuple[Array, Array]:
+        """Return the log density of e, and any scores from the table."""
+        if shapes is not None:
+            return super().log_density(e, skew, shapes)
+        return self._constant - (self.freedom + 1) / 2 * np.log1p(e**2 / self.freedom), np.empty(0)
+
+
 def _log_student(tail: float) -> Array:
     """Return the log density of a Student-t with 1 / `tail` degrees of freedom, continued to light tails below 0."""
     if tail > 0:

@@ -1,7 +1,8 @@
-"""Draws from the posterior in which an emulator stands in for the simulator."""
+"""The emulator: a surrogate that stands in for a model's simulator, and draws from the posterior that it gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 from numpy.random import Generator
 
 from .._utils.numerics import resample_evenly
@@ -10,27 +11,65 @@ from ..problem.prior import Values
 from ..problem.problem import Problem, recheck
 from ..proposals.adaptive import LogFactor, Weighted, weighted_draws
 from ..proposals.proposal import Proposal
-from .chain import Emulator
-from .regressors import parameter_columns
+from ..simulation.table import Simulations
+from ..summaries.reduction import Reduced, reduced
+from .chain import Chain
+from .regressors import Regressors, parameter_columns
+from .surrogate import Surrogate
+
+_ERROR_CHUNK = 20_000  # draws whose errors are computed at once
+# Log units of error, far beyond those that are warned of; more could overflow single precision.
+_HOPELESS = 100.0
+_FEWEST_SIMULATIONS = 20  # that a summary's regression can be fitted to
 
 
 @dataclass
-class Fitted:
-    """An emulator with its problem, and the simulations that it was fitted to."""
+class Emulator:
+    """A surrogate with its problem, and the simulations that it was fitted to. Its methods take draws `x`."""
 
     problem: Problem
-    emulator: Emulator
-    rows: Array
+    regressors: Regressors
+    summaries: Reduced  # with a row for each training simulation, which is NaN if that failed
+    surrogate: Surrogate
+    rows: Array  # of those, in the table of all simulations
     x: Array
-    proposal: Proposal | None
+    proposal: Proposal | None = None  # the last that was adapted to its posterior
 
-    def columns(self, x: Array) -> Array:
-        """Return what the emulator takes for the draws `x`."""
-        return parameter_columns(self.problem, x)
+    @classmethod
+    def fit(
+        cls, problem: Problem, table: Simulations, rows: Array, rng: Generator, *, rough: bool, learn: bool
+    ) -> "Emulator":
+        """Fit these `rows` of the table, `rough`ly or in full, and `learn` a few summaries from them or not."""
+        own = table[rows]
+        columns, good = parameter_columns(problem, own.x), own[own.succeeded]
+        regressors = Regressors.fit(columns, problem.prior)
+        if len(good) < _FEWEST_SIMULATIONS:  # only in a rough fit, as a run that ends with so few is refused
+            used = Reduced(np.empty((len(good), 0)), np.empty(0), np.empty(0, dtype=int))
+        else:
+            used = reduced(good.summaries, problem.observed, good.x, learn)
+        summaries = np.full((len(own), len(used.observed)), np.nan)
+        summaries[own.succeeded] = used.summaries
+        surrogate = Chain.fit(regressors(columns), summaries, own.succeeded, used.observed, rng, rough)
+        return cls(problem, regressors, replace(used, summaries=summaries), surrogate, rows, own.x)
+
+    def variables(self, x: Array) -> Array:
+        """Return what the surrogate takes for these draws."""
+        return self.regressors(parameter_columns(self.problem, x))
 
     def log_likelihood(self, x: Array) -> Array:
         """Return the emulated log likelihood of the observed summaries."""
-        return self.emulator.log_likelihood(self.columns(x))
+        return self.surrogate.log_density(self.variables(x), self.summaries.observed)
+
+    def draw_statistics(self, x: Array) -> dict[str, Array]:
+        """Return replicates of the error in that, and whether it is extrapolated."""
+        errors, extrapolated = [], []
+        for start in range(0, len(x), _ERROR_CHUNK):
+            variables = self.variables(x[start : start + _ERROR_CHUNK])
+            with np.errstate(all="ignore"):
+                own = self.surrogate.log_density_errors(variables, self.summaries.observed)
+            errors.append(own.clip(-_HOPELESS, _HOPELESS).astype("float32"))
+            extrapolated.append(self.surrogate.extrapolated(variables))
+        return {"emulator_error": np.concatenate(errors), "extrapolated": np.concatenate(extrapolated)}
 
     def draw(
         self, rng: Generator, wanted: int, tilt: LogFactor | None = None, power: float = 1.0

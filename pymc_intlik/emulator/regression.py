@@ -39,6 +39,9 @@ _CONVERGED, _MOST_EVALUATIONS, _MOST_STARTS = 0.1, 25, 3
 _LEAST_KEPT = 0.05
 
 
+Predicted = tuple[Array, Array, Array]  # the location, the scale and the skew
+
+
 @dataclass
 class Regression:
     """A response is location + scale * e, where e follows `law` with a skew."""
@@ -62,7 +65,7 @@ class Regression:
         """Evaluate the terms of each part."""
         return [design(part.terms, variables) for part in self.parts]
 
-    def predict(self, designs: list[Array]) -> tuple[Array, Array, Array]:
+    def predict(self, designs: list[Array]) -> Predicted:
         """Return the location, the scale and the skew."""
         location, log_scale, skew = (
             p.coefficients @ rows for p, rows in zip(self.parts, designs, strict=True)
@@ -70,10 +73,10 @@ class Regression:
         return location, np.exp(log_scale.clip(*LOG_SCALES)), skew.clip(-_MOST_SKEW, _MOST_SKEW)
 
     def log_likelihood(
-        self, designs: list[Array], values: Responses, shapes: int | None = None
+        self, predicted: Predicted, values: Responses, shapes: int | None = None
     ) -> tuple[Array, Array]:
         """Return each response's log density, or the log chance of its cell, and scores as `ErrorLaw` does."""
-        (location, scale, skew), rows = self.predict(designs), values.rows
+        (location, scale, skew), rows = predicted, values.rows
         logs, scores = np.empty(len(scale)), np.empty((SHAPE + (shapes or 0), len(scale)))
         if len(rows) < len(scale):
             logs, scores = self.law.log_density((values.y - location) / scale, skew, shapes)
@@ -91,7 +94,7 @@ class Regression:
         self, designs: list[Array], values: Responses, shapes: int | None = None
     ) -> tuple[Array, Array]:
         """Do the same, but let a few responses come from a wide Cauchy law, so that none can upset a fit."""
-        logs, scores = self.log_likelihood(designs, values, shapes)
+        logs, scores = self.log_likelihood(self.predict(designs), values, shapes)
         stray = _STRAY_SCALE / (_STRAY_SCALE**2 + values.y**2)
         stray[values.rows] = np.arctan(values.high / _STRAY_SCALE) - np.arctan(values.low / _STRAY_SCALE)
         # A cell too narrow to have a chance as a stray is left to the regression's own law.

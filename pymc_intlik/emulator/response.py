@@ -43,13 +43,29 @@ class Responses:
 
 
 @dataclass
+class Scores:
+    """A rising map through some values and their scores, which is level beyond them."""
+
+    values: Array
+    scores: Array
+
+    def __call__(self, summary: Array) -> Array:
+        """Return the scores of any values."""
+        return np.interp(summary, self.values, self.scores)
+
+    def inverse(self, scores: Array) -> Array:
+        """Return the values that have these scores."""
+        return np.interp(scores, self.scores, self.values)
+
+
+@dataclass
 class Response:
     """Puts a summary on a scale, where the observed value is 0 and the spread is about 1."""
 
-    scale: Scale
+    scale: Scale | Scores
     origin: float = 0.0
     unit: float = 1.0
-    # For a count, the values seen, on the scale, and the edges between their cells.
+    # For a count, the values seen, and the edges between their cells on the scale.
     levels: Array | None = None
     edges: Array | None = None
     near: tuple[float, float] = (-np.inf, np.inf)  # on the scale
@@ -69,9 +85,15 @@ class Response:
         cell = np.searchsorted(edges, y[rows])
         return Responses(y, rows, np.r_[-np.inf, edges][cell], np.r_[edges, np.inf][cell])
 
-    def rounded(self, y: Array) -> Array:
-        """Round values on the scale to those that the summary can take."""
-        return y if self.levels is None or self.edges is None else self.levels[np.searchsorted(self.edges, y)]
+    def summary_at(self, y: Array) -> Array:
+        """Return the summary that has these values on the scale. A count is rounded to one that it can take."""
+        if self.levels is None or self.edges is None:
+            return self.scale.inverse(self.origin + self.unit * y)
+        return self.levels[np.searchsorted(self.edges, y)]
+
+    def as_points(self) -> "Response":
+        """Return the same scale, on which no value is rounded to a cell or censored."""
+        return Response(self.scale, self.origin, self.unit)
 
     def log_slope(self, summary: Array) -> Array:
         """Return the log derivative of the scale, by which densities on different scales are compared."""
@@ -107,7 +129,7 @@ def candidate_responses(summary: Array, observed: float) -> list[Response]:
             float(ends[first]),
             float(ends[last + 1] if is_count or not near[last + 1 :].size else ends[last]),
         )
-        cells = {"levels": response(distinct), "edges": ends[1:-1]} if is_count else {}
+        cells = {"levels": distinct, "edges": ends[1:-1]} if is_count else {}
         candidates.append(replace(response, near=limits, **cells))
     return candidates
 
@@ -124,10 +146,12 @@ def rough_response(summary: Array, observed: float, rng: Generator) -> tuple[Res
             edges = _cell_edges(levels)
             summary = edges[place[:-1]] + rng.random(len(summary)) * np.diff(edges)[place[:-1]]
             limits = edges[[i for i in (place[-1], place[-1] + 1) if 0 < i < len(levels)]]
-    scores = _long_tailed_scores(np.concatenate([summary, [observed], limits]))
+    scores = _long_tailed_scores(values := np.concatenate([summary, [observed], limits]))
+    distinct, first = np.unique(values, return_index=True)
     y, (origin, *cell) = scores[: len(summary)], scores[len(summary) :]
     near = min(-origin, 0) - _NEAR, max(-origin, 0) + _NEAR
-    return Response(Scale(), edges=np.array(cell) - origin if cell else None, near=near), y - origin
+    edges_of_cell = np.array(cell) - origin if cell else None
+    return Response(Scores(distinct, scores[first]), origin, edges=edges_of_cell, near=near), y - origin
 
 
 def spread_over_cells(summary: Array, rng: Generator) -> Array:

@@ -7,7 +7,7 @@ from scipy import fft, special
 
 from .._utils.numerics import effective_size
 from .._utils.validation import Array
-from ..findings import advice, warn
+from ..findings import advice, report
 from .samples import LEAST_WEIGHT
 from .table import principal_directions
 
@@ -95,12 +95,13 @@ def measure_dependence(draws: Array, weights: Array | None, tied: Array | None, 
     slowest = max(np.maximum(times, between).max() if disagree else times[::_COSINES].max(), times.mean())
     effective = effective_size(weights) / float(max(slowest, 1))
     if stuck:
-        warn(stuck)
+        report("chains_disagree", stuck)
     elif effective < FEW_EFFECTIVE:
-        warn(
+        report(
+            "few_draws",
             f"The {n_chains * length} posterior draws of {name!r} are worth about {effective:.0f} "
             "independent ones, given their repeats, weights and order, so the curve and its error band are "
-            f"both rough. {advice().more_draws}"
+            f"both rough. {advice().more_draws}",
         )
     lag, local_time = int(lags.max()), max(float(np.median(times)), 1.0)
     return PosteriorDraws(points, weights, chain, n_chains * length, lag, disagree, local_time, effective)

@@ -9,7 +9,7 @@ from scipy import ndimage, special
 
 from .._utils.numerics import Scale
 from .._utils.validation import Array, Bounds
-from ..findings import advice, warn
+from ..findings import advice, report
 from .autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from .local_likelihood import Counts, Weighting, candidate_scales, fit_locally, smoothing_loadings, triweight
 from .prior_bounds import bounds_from_draws
@@ -220,9 +220,10 @@ def _check_counts(posterior: Binned, prior: Binned, label: str) -> None:
             f"Only about {count:.0f} prior draws of {label} lie where the posterior does. {advice().more_prior}"
         )
     if posterior.count.max() > max(_CROWDED_SHARE * posterior.count.sum(), _CROWDED_DRAWS):
-        warn(
+        report(
+            "sharp_feature",
             f"The posterior of {label} has a mode or ridge much narrower than its whole extent, which the "
-            f"surface blurs. To resolve it, {advice().detail}."
+            f"surface blurs. To resolve it, {advice().detail}.",
         )
 
 

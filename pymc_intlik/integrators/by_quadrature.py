@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
+from .._utils.random_streams import stream
 from .._utils.validation import Array, OutOfTimeError
 from ..estimator.samples import read_bounds
 from ..estimator.table import INTERVAL_DEPTH, Estimate, runs
-from ..findings import warn
+from ..findings import report
 from ..marginal.by_density import MOST_COORDINATES, DensityOfQuantity, highest
 from ..problem.density import Stopwatch, UnreadableError
 from ..quadrature.climbing import climb, first_roots
@@ -21,8 +22,10 @@ from ..quadrature.level_sets import LevelSets
 from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes
 from ..quadrature.sections import find_steps
 from ..quadrature.tabulate import tabulate_nodes
-from ..results.curve import IntegratedLikelihood
+from ..results.base import noted
+from ..results.curve import IntegratedLikelihood, within_bounds
 from ..vectorize.program import rechecking
+from .interface import DEFAULT_DRAWS, Fit, Request, Target
 from .tilting import depth_reached
 
 _MOST_WAYS = 3  # of holding the quantity fixed, that are tried in turn
@@ -49,6 +52,17 @@ _MANY_UNSEEN = 0.15
 # Sds from the mode, and log units; a lower step only makes weights uneven.
 _STEP_REACH, _LEAST_STEP = 4.0, 0.1
 _NO_PEAK = "the density of the other parameters has no smooth peak"
+
+
+def by_quadrature(target: Target, request: Request) -> Fit:
+    """Return the curve from the target's density."""
+    if target.density is None:
+        raise UnsuitableError("a surface needs draws")
+    effort, rng = request.draws * request.chains / DEFAULT_DRAWS, stream(target.entropy, 4)
+    curve, integrals = curve_by_importance(
+        target.density, request.depth, request.bounds, effort, rng, request.deadline
+    )
+    return Fit(curve, integrals=integrals)
 
 
 def curve_by_importance(
@@ -294,41 +308,41 @@ class _Ratio:
         nodes, sampler, depth = draft.nodes, draft.sampler, self.depth
         self.watch.deadline = np.inf  # what remains is a few evaluations
         found = tabulate_nodes(nodes, self.way.scale, lambda t: self.prior.rough(t) == -np.inf, self._section)
-        name, table = self.model.name, found.table
-        given = read_bounds(bounds, name)
-        limits = max(found.bounds[0], given[0]), min(found.bounds[1], given[1])
-        if limits != found.bounds:  # the user's bounds cut the curve
-            if len(grid := np.unique(table.grid.clip(*limits))) < 2:
-                raise ValueError(f"The curve of {name!r} lies outside its `bounds`, {given}. Widen them.")
-            table = table.at(grid).normalised()
         main = nodes.t[nodes.levels > -max(depth, _USUAL_DEPTH)]
         used = [sampler.estimates[t] for t in main if t in sampler.estimates]
         effective = min((one.effective_share * sampler.draws for one in used), default=np.inf)
-        attrs = {"method": "density", "sampler": "importance", "stop_reason": stop_reason, "rounds": 1}
-        attrs |= {"pareto_k": round(max((one.k for one in used), default=0.0), 2)}
-        attrs |= {"modes": max(len(self.joint.important_modes(t)) for t in main)}
-        curve = IntegratedLikelihood(Estimate(table, limits, effective, _TRIAL_DRAWS), name, attrs)
-        curve.attrs["depth"] = round(reached := depth_reached(curve, depth)[0], 2)
+        name, modes = self.model.name, max(len(self.joint.important_modes(t)) for t in main)
+        whole = IntegratedLikelihood(Estimate(found.table, found.bounds, effective, _TRIAL_DRAWS), name, {})
+        if (curve := within_bounds(whole, bounds)) is None:
+            raise ValueError(
+                f"The curve of {name!r} lies outside its `bounds`, {read_bounds(bounds, name)}. Widen them."
+            )
+        reached, k = depth_reached(curve, depth)[0], max((one.k for one in used), default=0.0)
+        curve = noted(curve, method="density", sampler="importance", stop_reason=stop_reason, rounds=1)
+        curve = noted(curve, pareto_k=round(k, 2), modes=modes, depth=round(reached, 2))
         if stop_reason != "complete":
             remedy = "Raise max_seconds" if stop_reason == "max_seconds" else "Let it finish"
-            warn(
+            report(
+                "stopped_early",
                 f"The work on the curve of {name!r} was stopped early ({stop_reason}), so it may be rougher and less "
-                f"deep than usual; its band shows how rough. {remedy} for the full curve."
+                f"deep than usual; its band shows how rough. {remedy} for the full curve.",
             )
         elif reached < depth:
             reached = np.floor(10 * reached) / 10
-            warn(
+            report(
+                "shallow_curve",
                 f"The curve of {name!r} is covered only {reached:.1f} of the {depth:g} log units asked for, because "
                 "the curve levels off: the data do not rule out the values beyond."
-                + (" Ask for no more depth than that." if reached else "")
+                + (" Ask for no more depth than that." if reached else ""),
             )
-        if attrs["modes"] == MOST_MODES or self.unseen > _MANY_UNSEEN:
-            warn(
+        if modes == MOST_MODES or self.unseen > _MANY_UNSEEN:
+            report(
+                "missed_mode",
                 f"The posterior has so many modes that the search has probably missed some, and the curve of {name!r} "
                 "may lack its highest peak. Narrow the priors, order the components of a mixture, or sample with "
-                "pm.sample_smc and use integrated_likelihood."
+                "pm.sample_smc and use integrated_likelihood.",
             )
-        curve.regions()  # for its warning of an open interval
+        curve.regions()  # which reports an open interval
         return curve
 
 

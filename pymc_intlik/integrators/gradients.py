@@ -7,10 +7,11 @@ import numpy as np
 from .._utils.numerics import Scale
 from .._utils.validation import Array
 from ..estimator.scores import Scores, improved_by_scores
-from ..findings import held_back
-from ..marginal.by_draws import PriorOfQuantity
+from ..findings import silenced
+from ..marginal.division import PriorOfQuantity
 from ..problem.density import Density, UnreadableError
 from ..quadrature.level_sets import LevelSets
+from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, table_of, with_table
 
 _MOST_USED = 30  # coordinates of the quantity, as its Hessian is kept at every draw
@@ -44,8 +45,7 @@ def with_scores(
         return curve
     if (table := improved_by_scores(table_of(curve), scores, scale, prior_noise)) is table_of(curve):
         return curve
-    curve.attrs["method"] = "gradient"
-    return with_table(curve, table)
+    return noted(with_table(curve, table), method="gradient")
 
 
 def _scores(density: Density, u: Array, scale: Scale) -> Scores | None:
@@ -75,7 +75,7 @@ def _log_prior(prior: PriorOfQuantity, scale: Scale, t: Array) -> tuple[Callable
     near = (draws > low) & (draws < high)
     logs = None if prior.log_weights is None or not near.any() else prior.log_weights[near]
     try:
-        with held_back():  # it is a density, of which no interval is wanted
+        with silenced():  # it is a density, of which no interval is wanted
             weights = None if logs is None else np.exp(logs - logs.max())
             found = IntegratedLikelihood.from_draws(
                 draws[near], np.zeros_like, weights=weights, bounds=(low, high)

@@ -1,29 +1,29 @@
 """Samples and tilts in turn until the curve is deep and precise enough, then picks the best round."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from .._utils.random_streams import stream
 from .._utils.validation import OutsideBoundsError
-from ..abc.blur import blur_of, record_blur
-from ..abc.target import AbcRounds
-from ..density import NutsRounds
-from ..emulator.target import EmulatorRounds
+from ..estimator.samples import read_bounds
 from ..estimator.table import INTERVAL_DEPTH
-from ..findings import held_back, to_finish, warn
-from ..likelihood.from_trace import with_provenance
-from ..marginal.by_density import AnyPrior
-from ..marginal.by_draws import make_curve
+from ..findings import pass_on, report, silenced, to_finish
+from ..marginal.by_density import DensityOfQuantity
+from ..marginal.division import Marginal, make_curve
+from ..results.base import noted, provenance_of
 from ..results.curve import table_of, within_bounds
 from ..results.intervals import end_depths
-from .tilting import Round, Tilt, depth_reached, next_tilt
+from .gradients import with_scores
+from .interface import DEFAULT_DRAWS, Draws, Fit, Posterior, Request, Target
+from .tilting import LogDensity, Round, Tilt, depth_reached, next_tilt, pooled_tilt
 
 _MOST_ROUNDS = 10  # each can go several log units further, so more would not help
 _MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and times the draws asked for
 _LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over what its error forecasts
-DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's choice of more or fewer
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
 _RULED_OUT = 3.0  # log units below the peak, where no round's noise could have put another peak
@@ -32,110 +32,114 @@ _GRADIENT_GAIN = 2.0
 _NO_SIMULATIONS = "the simulations reach no further"
 
 
-@dataclass
+def by_tilted_draws(target: Target, request: Request) -> Fit:
+    """Return the curve from rounds of draws, or the surface from a single round."""
+    rounds = TiltedRounds(
+        target, target.marginal, request, partial(stream, target.entropy, 2), target.density
+    )
+    obstacle, number = rounds.sample(), rounds.best()
+    best, one_quantity = rounds.rounds[number], len(request.quantities) == 1
+    pass_on(best.curve.findings)
+    result = noted(target.finish(best.curve, rounds.draws[number]), rounds=len(rounds.rounds))
+    if one_quantity:
+        reached = depth_reached(result, request.depth)[0]
+        obstacle = _NO_SIMULATIONS if reached < best.depth else obstacle  # the target has cut the curve short
+        result = noted(result, depth=round(reached, 2))
+        if reached < request.depth:
+            _report_shortfall(result, reached, request.depth, target.stopped, obstacle)
+        _report_stray_peaks(result, [other.curve.mle for other in rounds.rounds if other is not best])
+    if rounds.bounds is None and request.bounds is not None:
+        result = _cut(result, request.bounds, one_quantity)
+    known = [draws.parameters for draws in rounds.draws if draws.x is not None]
+    return Fit(result, draws=np.vstack(known) if known else None)
+
+
 class TiltedRounds:
-    """One call of `fit_likelihood`."""
+    """The rounds of one curve. `rng_of` gives the stream for each one's prior, and a `density` its gradients."""
 
-    sampler: AbcRounds | EmulatorRounds | NutsRounds
-    marginal: AnyPrior
-    depth: float
-    draws: int
-    chains: int
-    bounds: Any
-    entropy: int
-    rounds: list[Round] = field(default_factory=list)
-    cut: Any = None  # takes the place of `bounds` that the draws go beyond
+    def __init__(
+        self,
+        posterior: Posterior,
+        marginal: Marginal,
+        request: Request,
+        rng_of: Callable[[int], Generator],
+        density: DensityOfQuantity | None = None,
+    ) -> None:
+        self.posterior, self.marginal, self.rng_of, self.density = posterior, marginal, rng_of, density
+        self.pace, self.depth, self.chains = posterior.pace, request.depth, request.chains
+        self.first_draws = int(min(request.draws, self.pace.most_draws))
+        self.bounds = request.bounds  # None once draws have gone beyond them; the finished curve is then cut
+        self.names = [quantity.name for quantity in marginal.quantities]
+        self.draws: list[Draws] = []
+        self.rounds: list[Round] = []
+        self._log_prior: LogDensity | None = None
 
-    def run(self) -> Any:
-        """Return the curve, or the surface of a single round."""
-        obstacle = self.sample()
-        best = max(self.rounds, key=lambda r: min(r.depth, self.depth) - _ERROR_COST * r.error)
-        if isinstance(self.sampler, NutsRounds):
-            best = self.rounds[-1]  # which is made from the draws of all
-        curve = with_provenance(best.curve, self.sampler.finish() | {"rounds": len(self.rounds)})
-        number = [r is best for r in self.rounds].index(True)
-        if isinstance(self.sampler, EmulatorRounds):
-            curve = self.sampler.checked(curve, number)
-            if (
-                len(self.marginal.quantities) == 1
-                and (depth := depth_reached(curve, self.depth)[0]) < best.depth
-            ):
-                best.depth, obstacle = depth, _NO_SIMULATIONS
-        if len(self.marginal.quantities) == 1:
-            curve.attrs["depth"] = round(best.depth, 2)
-            self._report(best, obstacle)
-        for message in best.warnings:
-            warn(message)
-        if isinstance(self.sampler, AbcRounds):
-            blur = blur_of(curve, best.psi, self.sampler.residuals[number], None)
-            auto = self.sampler.call.tolerance == "auto"
-            record_blur(curve, blur, self.marginal.reader.has_default_epsilon(), auto)
-        if self.cut is not None and len(self.marginal.quantities) > 1:
-            warn(
-                f"The draws go beyond the bounds {self.cut}, which are not used. Put them in the priors instead."
-            )
-        elif self.cut is not None:
-            curve = within_bounds(curve, self.cut)
-        return curve
-
-    def sample(self) -> str:
-        """Run the rounds; return what kept them from the depth, other than the sampler's stopping."""
-        sampler, tilt, draws = self.sampler, None, self.draws
-        goal = sampler.error_goal * np.sqrt(DEFAULT_DRAWS / (self.draws * self.chains))
-        for _ in range(_MOST_ROUNDS):
-            last = self._round(tilt, draws)
-            if last is None or sampler.stopped or self._good_enough(last, goal):
-                return ""
+    def sample(self, tilt: Tilt | None = None, most: int = _MOST_ROUNDS) -> str:
+        """Run the rounds from a first `tilt`; return what kept them from the depth, other than their being stopped."""
+        draws = self.first_draws
+        goal = self.pace.error_goal * np.sqrt(DEFAULT_DRAWS / (draws * self.chains))
+        while (new := self.posterior.draw(len(self.rounds), tilt, draws, self.chains)) is not None:
+            last = self._add(new)
+            if self.posterior.stopped or self._good_enough(last, goal * new.refine_from):
+                break
             if last.depth < self.depth and self._levels_off():
                 return "the curve levels off: the data do not rule out the values beyond"
+            if len(self.rounds) == most:
+                return f"{most} rounds of tilting did not get further"
             draws = self._next_draws(draws, last, goal)
-            prior = sampler.log_prior if isinstance(sampler, NutsRounds) else None
-            tilt = next_tilt(self.rounds, self.depth, sampler.power, bool((last.psi % 1 == 0).all()), prior)
-            if tilt is None:
+            if (tilt := self.next_tilt()) is None:
                 return "the draws take too few values to tilt"
         return ""
 
-    def _round(self, wanted: Tilt | None, draws: int) -> Round | None:
-        number, names = len(self.rounds), [quantity.name for quantity in self.marginal.quantities]
-        tilt: Any = wanted and self.sampler.adopt(number, wanted)
-        if (psi := self.sampler.draw(number, tilt, draws, self.chains)) is None:
-            return None
+    def next_tilt(self) -> Tilt | None:
+        """Return the tilt for one more round."""
+        return next_tilt(self.rounds, self.depth, self.pace.power, self._log_prior)
+
+    def best(self) -> int:
+        """Return the number of the round whose curve is best. If rounds are pooled, the last has the draws of all."""
+        merits = [min(one.depth, self.depth) - _ERROR_COST * one.error for one in self.rounds]
+        return len(merits) - 1 if self.pace.pooled else int(np.argmax(merits))
+
+    def _add(self, draws: Draws) -> Round:
+        self.draws.append(draws)
         try:
-            curve, caught = self._curve(psi, tilt, names)
+            curve = self._curve()
         except OutsideBoundsError:
             if self.bounds is None:
                 raise
-            self.cut, self.bounds = self.bounds, None
-            curve, caught = self._curve(psi, tilt, names)
-        depth, error = depth_reached(curve, self.depth) if len(names) == 1 else (self.depth, 0.0)
-        if len(names) == 1 and curve.attrs["method"] == "gradient":
+            self.bounds = None
+            curve = self._curve()
+        depth, error = depth_reached(curve, self.depth) if len(self.names) == 1 else (self.depth, 0.0)
+        if provenance_of(curve).method == "gradient":
             error = _GRADIENT_GAIN * depth_reached(curve, INTERVAL_DEPTH)[1]
-        self.rounds.append(Round(psi.reshape(-1, len(names)), tilt, curve, depth, error, caught))
+        self.rounds.append(Round(draws.rows, draws.tilt, curve, depth, error))
         return self.rounds[-1]
 
-    def _curve(self, psi: np.ndarray, tilt: Any, names: list[str]) -> tuple[Any, list[str]]:
-        rng = stream(self.entropy, 2, len(self.rounds))
-        if isinstance(self.sampler, NutsRounds):
-            with held_back() as caught:
-                return self.sampler.pooled_curve(self.bounds, rng), caught
-        prior = self.marginal.around(psi.reshape(-1, len(names)), rng)
-        with held_back() as caught:
-            return make_curve(psi, prior, names, bounds=self.bounds, tilt=tilt), caught
+    def _curve(self) -> Any:
+        rng = self.rng_of(len(self.rounds))
+        draws = _pooled(self.draws, rng) if self.pace.pooled else self.draws[-1]
+        prior = self.marginal.around(draws.rows, rng)
+        if self.pace.pooled and callable(prior.prior):
+            self._log_prior = prior.prior
+        with silenced():
+            curve = make_curve(draws.psi, prior, self.names, bounds=self.bounds, tilt=draws.tilt)
+        if self.density is None or draws.x is None:
+            return curve
+        return with_scores(curve, self.density.density, draws.parameters, prior)
 
-    def _good_enough(self, last: Round, goal: float) -> bool:
-        refinements = sum(r.depth >= self.depth for r in self.rounds[1:-1])
-        can_refine = refinements < _MOST_REFINEMENTS and self.sampler.can_refine(last.error / goal)
-        return last.depth >= self.depth and (last.error <= goal or not can_refine)
+    def _good_enough(self, last: Round, largest_error: float) -> bool:
+        refinements = sum(one.depth >= self.depth for one in self.rounds[1:-1])
+        return last.depth >= self.depth and (last.error <= largest_error or refinements >= _MOST_REFINEMENTS)
 
     def _next_draws(self, draws: int, last: Round, goal: float) -> int:
-        if last.tilt is None:
-            return max(1, int(draws * self.sampler.tilted_share))
+        if len(self.rounds) == 1:
+            return max(1, int(draws * self.pace.tilted_share))
         growth = 1.0
         if last.depth >= self.depth:
             growth = max(_SAFETY * (last.error / goal) ** 2, _LEAST_GROWTH)
         elif 0 < last.depth < self.rounds[-2].depth + _NO_CHANGE:
             growth = 2  # the tilt reaches, but the draws at its end are too few
-        return int(min(growth * draws, _MOST_GROWTH * self.draws))
+        return int(min(growth * draws, _MOST_GROWTH * self.first_draws))
 
     def _levels_off(self) -> bool:
         """Tell whether two more rounds have widened the range without the curve's ends moving up or down."""
@@ -151,24 +155,54 @@ class TiltedRounds:
         change = np.abs(new.log_likelihood([low, high]) - new.log_likelihood(inner))
         return bool(change[np.argmin(depths)] < _NO_CHANGE)
 
-    def _report(self, best: Round, obstacle: str) -> None:
-        name, stopped = best.curve.name, self.sampler.stopped
-        if best.depth < self.depth:
-            why = stopped or obstacle or f"{_MOST_ROUNDS} rounds of tilting did not get further"
-            reached = np.floor(10 * best.depth) / 10  # never rounded up to the depth asked for
-            remedy = "Ask for less depth than that." if reached else "Report the interval as open."
-            if stopped or obstacle == _NO_SIMULATIONS:
-                remedy = to_finish(best.curve.attrs.get("stop_reason", ""))
-            warn(
-                f"The curve of {name!r} is covered only {reached:.1f} of the {self.depth:g} log units "
-                f"asked for, because {why}. {remedy}"
-            )
-        # The best-looking round can be the one whose chains all missed a mode.
-        peaks = np.array([r.curve.mle for r in self.rounds if r is not best and not np.isnan(r.curve.mle)])
-        if (stray := ~(best.curve.log_likelihood(peaks) > -_RULED_OUT)).any():
-            warn(
-                f"One round put the peak of {name!r} at {peaks[stray][0]:.4g}, which the final curve "
-                "rules out, so the sampler may be missing a mode. Do not rely on this curve alone. Make the "
-                "quantity's prior wide enough for both peaks, sample with pm.sample_smc (sample_smc_abc for a "
-                "Simulator), and pass the trace to integrated_likelihood."
-            )
+
+def _pooled(rounds: list[Draws], rng: Generator) -> Draws:
+    """Shuffle the rounds together with each one's order kept, which leaves chains that are stationary."""
+    source = rng.permutation(np.repeat(np.arange(len(rounds)), [one.psi.shape[1] for one in rounds]))
+    order = np.argsort(np.argsort(source, kind="stable"))
+    psi, points = [one.psi for one in rounds], [one.x for one in rounds if one.x is not None]
+    x = np.concatenate(points, axis=1)[:, order] if len(points) == len(rounds) else None
+    tilt = pooled_tilt(psi, [one.tilt for one in rounds]) if len(rounds) > 1 else None
+    return Draws(np.concatenate(psi, axis=1)[:, order], x, tilt)
+
+
+def _report_shortfall(curve: Any, reached: float, depth: float, stopped: str, obstacle: str) -> None:
+    reached = np.floor(10 * reached) / 10  # never rounded up to the depth asked for
+    remedy = "Ask for less depth than that." if reached else "Report the interval as open."
+    if stopped or obstacle == _NO_SIMULATIONS:
+        remedy = to_finish(provenance_of(curve).stop_reason or "")
+    report(
+        "shallow_curve",
+        f"The curve of {curve.name!r} is covered only {reached:.1f} of the {depth:g} log units "
+        f"asked for, because {stopped or obstacle or 'a round had too few draws'}. {remedy}",
+    )
+
+
+def _report_stray_peaks(curve: Any, others: list[float]) -> None:
+    """Compare with the other rounds' peaks. The best-looking round can be the one whose chains all missed a mode."""
+    peaks = np.array([peak for peak in others if not np.isnan(peak)])
+    if (stray := ~(curve.log_likelihood(peaks) > -_RULED_OUT)).any():
+        report(
+            "missed_mode",
+            f"One round put the peak of {curve.name!r} at {peaks[stray][0]:.4g}, which the final curve "
+            "rules out, so the sampler may be missing a mode. Do not rely on this curve alone. Make the "
+            "quantity's prior wide enough for both peaks, sample with pm.sample_smc (sample_smc_abc for a "
+            "Simulator), and pass the trace to integrated_likelihood.",
+        )
+
+
+def _cut(result: Any, bounds: Any, one_quantity: bool) -> Any:
+    """Return the result within `bounds` that its draws go beyond."""
+    if not one_quantity:
+        report(
+            "bounds_unused",
+            f"The draws go beyond the bounds {bounds}, which are not used. Put them in the priors instead.",
+        )
+        return result
+    if (within := within_bounds(result, bounds)) is None:
+        given = read_bounds(bounds, result.name)
+        report(
+            "bounds_unused",
+            f"The curve of {result.name!r} lies outside its `bounds`, {given}, which are not used. Widen them.",
+        )
+    return within or result

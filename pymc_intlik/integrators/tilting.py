@@ -18,7 +18,6 @@ from ..results.curve import IntegratedLikelihood, table_of
 from ..results.intervals import end_depths
 
 LogDensity = Callable[[Array], Array]
-LogTilt = Callable[[Array], Array]
 
 # These decide only where the next draws go, never the curve that they estimate.
 _MOST_LIFT, _MOST_CURVATURE = 10.0, 3.0  # log units that a round may extrapolate, as a tail may be heavier
@@ -27,6 +26,9 @@ _MARGIN, _SLACK = 1.0, 0.3  # log units beyond the wanted depth that get their f
 _DEEPEST = 6.0  # log units beyond the wanted depth, below which the curve is too rough to use
 _CLEAR_FALL = 0.7  # log units, more than the noise of a histogram's bin
 _TAIL_DRAWS = np.array([4, 16, 50, 120])  # beyond the outer bin edges: the tails' slope needs narrow bins
+_END_POINTS, _FOR_A_PARABOLA = 4, 6  # from which a tail's slope is measured, and its curvature
+_TRIED_STEPS = 40  # beyond an end, out to the width of all the draws
+_LARGEST_LOG = 700  # on a log scale, beyond which its inverse would overflow
 _STEPS_OUT = 4  # knots added on a side that falls short
 
 
@@ -49,14 +51,13 @@ class Round:
     """Draws with a column for each quantity, the tilt that they were made under, and their curve."""
 
     psi: Array
-    tilt: LogTilt | None
-    curve: Any
+    tilt: LogDensity | None
+    curve: Any  # with its findings, which are held back, as the next round may be their remedy
     depth: float  # that the curve is covered to
     error: float  # the largest on the way
-    warnings: list[str]  # held back, as the next round is their remedy
 
 
-def pooled_tilt(draws: list[Array], tilts: Sequence[LogTilt | None]) -> LogTilt:
+def pooled_tilt(draws: list[Array], tilts: Sequence[LogDensity | None]) -> LogDensity:
     """Return the one tilt under which all the rounds' draws together could have been made."""
 
     def each(psi: Array) -> Array:
@@ -96,76 +97,122 @@ def _log_posterior(rounds: list[Round], scale: Scale, discrete: bool) -> tuple[A
     )
 
 
+@dataclass(frozen=True)
+class _Profile:
+    """The untilted posterior and the curve, at points `t` of the tilt's scale."""
+
+    t: Array
+    log_density: Array
+    level: Array  # of the curve
+
+    def reversed(self) -> "_Profile":
+        return _Profile(self.t[::-1], self.log_density[::-1], self.level[::-1])
+
+
+def _final_descent(t: Array, values: Array) -> tuple[float, float]:
+    """Return how the values fall beyond the last of the points `t`: by a slope, and by a curvature."""
+    # Only the outermost slope counts. It ends where the values, read inward, have clearly begun to fall again.
+    inward, away = values[::-1], -np.abs(t[-1] - t)
+    falls_again = np.argmax(np.append(inward < np.maximum.accumulate(inward) - _CLEAR_FALL, True))
+    on_slope = min(len(t) // 2, int(np.argmax(inward[:falls_again])) + 1)
+    if on_slope >= _FOR_A_PARABOLA:
+        bend, slope, _ = np.polyfit(away[-on_slope:], values[-on_slope:], 2)
+        if bend < 0:
+            return max(-slope, 0), -_CURVATURE_TRUSTED * bend
+    return max(-np.polyfit(away[-_END_POINTS:], values[-_END_POINTS:], 1)[0], 0), 0.0
+
+
 def _extension(
-    t: Array, log_density: Array, level: Array, floor: float, power: float, log_prior: LogDensity | None
+    profile: _Profile, floor: float, power: float, log_prior: LogDensity | None
 ) -> tuple[Array, Array]:
-    """Return steps beyond the last of the points `t`, and how much to raise the tilt there."""
-    sign, away = np.sign(t[-1] - t[0]), -np.abs(t[-1] - t)
+    """Return knots beyond the profile's last point, and by how much the tilt is to be higher there."""
+    t = profile.t
+    steps = np.linspace(0, np.ptp(t), _TRIED_STEPS + 1)[1:]
+    places = t[-1] + np.sign(t[-1] - t[0]) * steps
+    slope, curvature = _final_descent(t, profile.level)
+    curve_falls = slope * steps + curvature * steps**2
+    if log_prior is None:
+        slope, curvature = _final_descent(t, profile.log_density)
+        posterior_falls = slope * steps + curvature * steps**2
+        safe = posterior_falls <= _MOST_LIFT
+    else:  # a known prior need not be extrapolated, however steep it is
+        posterior_falls = curve_falls + log_prior(t[-1:]) - log_prior(places)
+        safe = np.isfinite(posterior_falls)
+    safe &= curvature * steps**2 <= _MOST_CURVATURE
+    safe &= curve_falls <= profile.level[-1] - floor + _SLACK
+    furthest = max(int(safe.sum()) - 1, 0)
+    chosen = np.unique(np.linspace(0, furthest, _STEPS_OUT + 1).round().astype(int)[1:])
+    lifts = np.nan_to_num(posterior_falls - power * curve_falls, posinf=0).clip(0)
+    return places[chosen], lifts[chosen]
 
-    def descent(values: Array) -> tuple[float, float]:
-        # Only the outermost slope: it ends where the values, read inward, have clearly begun to fall again.
-        inward = values[::-1]
-        run = np.argmax(np.append(inward < np.maximum.accumulate(inward) - _CLEAR_FALL, True))
-        n = max(min(len(t) // 2, int(np.argmax(inward[:run])) + 1), min(len(t), 4))
-        parabola = np.polyfit(away[-n:], values[-n:], 2) if n >= 6 else np.zeros(3)
-        if parabola[0] < 0:
-            return max(-parabola[1], 0), -_CURVATURE_TRUSTED * parabola[0]
-        return max(-np.polyfit(away[-4:], values[-4:], 1)[0], 0), 0.0
 
-    (slope, curvature), (curve_slope, curve_curvature) = descent(log_density), descent(level)
-    steps = np.linspace(0, np.ptp(t), 41)[1:]
-    lifts, drops = slope * steps + curvature * steps**2, curve_slope * steps + curve_curvature * steps**2
-    safe = (lifts <= _MOST_LIFT) & (curvature * steps**2 <= _MOST_CURVATURE)
-    if log_prior is not None:  # which need not be extrapolated, however steep it is
-        lifts = drops + log_prior(t[-1:]) - log_prior(t[-1] + sign * steps)
-        safe = np.isfinite(lifts) & (curve_curvature * steps**2 <= _MOST_CURVATURE)
-    safe &= drops <= level[-1] - floor + _SLACK
-    rows = np.unique(np.linspace(0, max(int(safe.sum()) - 1, 0), _STEPS_OUT + 1).round().astype(int)[1:])
-    return sign * steps[rows], np.nan_to_num(lifts - power * drops, posinf=0).clip(0)[rows]
+def _scale_for(curve: IntegratedLikelihood, discrete: bool) -> Scale:
+    """Return a scale that moves a bound out to infinity, unless the curve reaches it and it is an ordinary point."""
+    short_of_bound = np.isfinite(end_depths(table_of(curve), curve.bounds)) & (not discrete)
+    low, high = np.where(short_of_bound, curve.bounds, [-np.inf, np.inf]).tolist()
+    return Scale(low=low, high=high)
+
+
+def _levels(curve: IntegratedLikelihood, psi: Array, depth: float, discrete: bool) -> Array:
+    """Return the curve at the values `psi`, held level beyond its ends and far down."""
+    inside = np.clip(psi, *curve.trusted_range)
+    between_integers = discrete and len(psi) > 2 and psi[0] % 1
+    level = curve.log_likelihood(np.round(inside) if between_integers else inside)
+    return np.maximum(np.nan_to_num(level, nan=0.0), -depth - _DEEPEST)
+
+
+def _stretch_to_tilt(profile: _Profile, floor: float) -> slice:
+    """Return the points above the floor, and a neighbour on each side. Beyond them the tilt can stay constant."""
+    above, count = np.flatnonzero(profile.level > floor), len(profile.t)
+    if not above.size:
+        return slice(0, count)
+    start, stop = max(above[0] - 1, 0), min(above[-1] + 2, count)
+    # But if the posterior's bulk lies out there, it has to be held down.
+    bulk = np.argmax(profile.log_density)
+    return slice(0 if bulk < start else start, count if bulk >= stop else stop)
 
 
 def next_tilt(
-    rounds: list[Round], depth: float, power: float, discrete: bool, prior: LogDensity | None = None
+    rounds: list[Round], depth: float, power: float, prior: LogDensity | None = None
 ) -> Tilt | None:
     """Return the tilt that spreads draws down to `depth`, reaching further on a side that falls short.
 
     The draws are to follow the curve raised to `power`: 0 spreads them evenly, and more keeps them
     nearer the peak, where simulations match more often. `prior` is the quantity's log density, if that is known.
     """
-    curve = rounds[-1].curve
-    # A bound that the curve reaches is an ordinary point of it; any other is moved out to infinity.
-    short_of_bound = np.isfinite(end_depths(table_of(curve), curve.bounds)) & (not discrete)
-    low, high = np.where(short_of_bound, curve.bounds, [-np.inf, np.inf]).tolist()
-    scale = Scale(low=low, high=high)
+    curve, discrete = rounds[-1].curve, bool((rounds[-1].psi % 1 == 0).all())
+    scale = _scale_for(curve, discrete)
     t, log_density = _log_posterior(rounds, scale, discrete)
     if len(t) < 2:
         return None
+    profile, floor = (
+        _Profile(t, log_density, _levels(curve, scale.inverse(t), depth, discrete)),
+        -depth - _MARGIN,
+    )
+    wanted = power * np.maximum(profile.level, floor) + np.minimum(profile.level - floor, 0)
+    heights, stretch = wanted - log_density, _stretch_to_tilt(profile, floor)
 
-    inside = np.clip(scale.inverse(t), *curve.trusted_range)
-    level = curve.log_likelihood(np.round(inside) if discrete and len(t) > 2 and t[0] % 1 else inside)
-    level = np.maximum(np.nan_to_num(level, nan=0.0), -depth - _DEEPEST)
-    floor = -depth - _MARGIN
-    heights = power * np.maximum(level, floor) + np.minimum(level - floor, 0) - log_density
-    keep = np.flatnonzero(level > floor)
-    keep = np.arange(len(t)) if not keep.size else np.arange(keep[0] - 1, keep[-1] + 2).clip(0, len(t) - 1)
-    # Past the curve's end the tilt can stay constant, unless the posterior's bulk lies out there.
-    bulk = int(np.argmax(log_density))
-    first, last = (0 if bulk < keep[0] else keep[0]), (len(t) - 1 if bulk > keep[-1] else keep[-1])
-
-    def on_scale(t: Array) -> Array:
+    def prior_on_scale(t: Array) -> Array:
         assert prior is not None
         return prior(scale.inverse(t)[:, None]) - scale.log_slope(scale.inverse(t))
 
-    ends, log_prior = [], None if prior is None or discrete else on_scale
-    for side, order in ((0, slice(None, None, -1)), (-1, slice(None))):
-        short = level[side] > floor + _SLACK and (last == len(t) - 1 if side else first == 0)
-        steps, lifts = _extension(t[order], log_density[order], level[order], floor, power, log_prior)
-        ends.append(list(zip(t[side] + steps, heights[side] + lifts, strict=True)) if short else [])
-    points = np.array([*ends[0], *zip(t[first : last + 1], heights[first : last + 1], strict=True), *ends[1]])
-    places = points[:, 0].clip(-700, 700) if scale.bounded else points[:, 0]
+    log_prior = None if prior is None or discrete else prior_on_scale
+    places, values = t[stretch], heights[stretch]
+    if stretch.start == 0 and profile.level[0] > floor + _SLACK:
+        below, lifts = _extension(profile.reversed(), floor, power, log_prior)
+        places, values = np.r_[below, places], np.r_[heights[0] + lifts, values]
+    if stretch.stop == len(t) and profile.level[-1] > floor + _SLACK:
+        above, lifts = _extension(profile, floor, power, log_prior)
+        places, values = np.r_[places, above], np.r_[values, heights[-1] + lifts]
+    return _through(scale, places, values - heights[np.argmax(log_density)])
+
+
+def _through(scale: Scale, places: Array, heights: Array) -> Tilt | None:
+    """Return the tilt through the points that are distinct and within the bounds; None if there are not two."""
+    places = places.clip(-_LARGEST_LOG, _LARGEST_LOG) if scale.bounded else places
     knots, rows = np.unique(scale.inverse(places), return_index=True)
     usable = (knots > scale.low) & (knots < scale.high)
-    return Tilt(scale, knots[usable], points[rows, 1][usable] - heights[bulk]) if usable.sum() > 1 else None
+    return Tilt(scale, knots[usable], heights[rows][usable]) if usable.sum() > 1 else None
 
 
 def depth_reached(curve: IntegratedLikelihood, depth: float) -> tuple[float, float]:

@@ -2,60 +2,71 @@
 
 import numbers
 import time
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import fields, replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Literal, overload
 
 import numpy as np
 
-from .._utils.random_streams import entropy_of, stream
+from .._utils.random_streams import Seed
 from .._utils.supervision import supervised
-from .._utils.validation import check_count
-from ..abc.call import start_sampling
-from ..abc.target import AbcRounds
-from ..calibration.requirements import (
-    LEAST_WITH_DENSITY,
-    LEAST_WITH_SIMULATOR,
-    check_budget,
-    effects_of_a_simulator,
-    for_curve,
-    less_trials,
-    require_calibratable,
-)
-from ..calibration.with_density import calibrated, saved_entropy
-from ..calibration.with_simulator import SimulatorCalibration
-from ..density import NutsRounds
-from ..emulator.target import EmulatorRounds
-from ..emulator.training import start_emulation
-from ..findings import FROM_MODEL, advising, each_warning_once, warn
-from ..integrators.by_quadrature import curve_by_importance
-from ..integrators.tilted_draws import DEFAULT_DRAWS, TiltedRounds
-from ..marginal.by_density import DensityOfQuantity, prior_of
-from ..marginal.by_draws import MarginalPrior
-from ..model.potentials import Potentials, potential_roles
+from .._utils.validation import Path, check_count
+from ..abc.target import abc_target
+from ..calibration.driver import NullModel, calibrated
+from ..calibration.requirements import INSTEAD
+from ..calibration.with_density import DensityNull
+from ..calibration.with_simulator import SimulatorNull
+from ..density import density_target
+from ..emulator.target import emulator_target
+from ..findings import FROM_MODEL, advising, reporting, take_back
+from ..integrators.by_quadrature import by_quadrature
+from ..integrators.interface import DEFAULT_DEPTH, Integrator, Request, Target
+from ..integrators.tilted_draws import by_tilted_draws
+from ..model.potentials import Potentials
 from ..model.random_effects import check_names
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import OneQuantity
 from ..problem.simulator import counting_calls
 from ..quadrature.integral import UnsuitableError
+from ..results.base import noted, reported, with_findings
 from ..results.curve import IntegratedLikelihood
 from ..results.surface import LikelihoodSurface
 from ..simulation.options import Options, Tolerance
-from ..summaries.learned import as_request
-from .request import DEFAULT_DEPTH, INSTEAD, MOST_HELD, Request, check_request, check_sample_kwargs
+from .request import check_request, check_sample_kwargs
 
-_SIMULATIONS_PER_DRAW, _FEWEST_DRAWS = 50, 100  # about the least that SMC needs, and by chain for a curve
-_TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
+# By route: what is known of the likelihood, and how it is integrated.
+_ROUTES: dict[str, tuple[Callable[[Request], AbstractContextManager[Target]], Integrator]] = {
+    "smc": (abc_target, by_tilted_draws),  # type: ignore[has-type]
+    "emulator": (emulator_target, by_tilted_draws),  # type: ignore[has-type]
+    "importance": (density_target, by_quadrature),
+    "nuts": (density_target, by_tilted_draws),
+}
 
 
+# fmt: off
 @overload
-def fit_likelihood(var: OneQuantity, **options: Any) -> IntegratedLikelihood: ...
+def fit_likelihood(
+    var: OneQuantity, *, sampler: Literal["smc", "emulator", "importance", "nuts"] | None = ...,
+    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ...,
+    model: Model | None = ..., draws: int = ..., chains: int = ..., tolerance: Tolerance = ..., bounds: Any = ...,
+    potentials: Potentials = ..., sample_kwargs: Mapping[str, Any] | None = ..., random_seed: Seed = ...,
+    cores: int | None = ..., progressbar: bool = ..., max_simulations: float | None = ...,
+    max_seconds: float | None = ..., simulation_timeout: float | None = ...,
+    on_error: Literal["raise", "reject"] = ..., executor: Any = ..., checkpoint: Path | None = ...,
+    summaries: Any = ..., adjust: bool = ...,
+) -> IntegratedLikelihood: ...
 @overload
-def fit_likelihood(var: list | tuple, **options: Any) -> LikelihoodSurface: ...
-@each_warning_once()
-@advising(FROM_MODEL)
+def fit_likelihood(
+    var: list | tuple, *, sampler: Literal["smc", "emulator", "importance", "nuts"] | None = ...,
+    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ...,
+    model: Model | None = ..., draws: int = ..., chains: int = ..., tolerance: Tolerance = ..., bounds: Any = ...,
+    potentials: Potentials = ..., sample_kwargs: Mapping[str, Any] | None = ..., random_seed: Seed = ...,
+    cores: int | None = ..., progressbar: bool = ..., max_simulations: float | None = ...,
+    max_seconds: float | None = ..., simulation_timeout: float | None = ...,
+    on_error: Literal["raise", "reject"] = ..., executor: Any = ..., checkpoint: Path | None = ...,
+    summaries: Any = ..., adjust: bool = ...,
+) -> LikelihoodSurface: ...
+# fmt: on
 def fit_likelihood(
     var: Any,
     *,
@@ -70,7 +81,17 @@ def fit_likelihood(
     bounds: Any = None,
     potentials: Potentials = None,
     sample_kwargs: Mapping[str, Any] | None = None,
-    **options: Any,
+    random_seed: Seed = None,
+    cores: int | None = 1,
+    progressbar: bool = True,
+    max_simulations: float | None = None,
+    max_seconds: float | None = None,
+    simulation_timeout: float | None = None,
+    on_error: Literal["raise", "reject"] = "raise",
+    executor: Any = None,
+    checkpoint: Path | None = None,
+    summaries: Any = None,
+    adjust: bool = False,
 ) -> IntegratedLikelihood | LikelihoodSurface:
     """Compute the likelihood curve of one quantity from a model, at least `depth` log units below its peak.
 
@@ -107,10 +128,10 @@ def fit_likelihood(
         As for `integrated_likelihood`.
     sample_kwargs : dict, optional
         Passed to `pm.sample` if NUTS is used: `target_accept`, `tune`, `nuts_sampler` and so on.
-    **options
-        `random_seed`, `cores`, `progressbar`, `max_simulations`, `max_seconds`, `simulation_timeout`, `on_error`,
-        `executor`, `checkpoint`, `summaries` and `adjust`, as for `sample_smc_abc`. Budgets are for all rounds
-        together. An option that the route has no use for is refused, or warned of, before any work.
+    random_seed, cores, progressbar, max_simulations, max_seconds, simulation_timeout, on_error, executor, \
+checkpoint, summaries, adjust
+        As for `sample_smc_abc`. Budgets are for all rounds together. An option that the route has no use for is
+        refused, or warned of, before any work.
 
     Returns
     -------
@@ -126,140 +147,66 @@ def fit_likelihood(
     >>> curve.interval()
     (3.8, 5.9)
     """
-    known = [field.name for field in fields(Options)]
-    if unknown := sorted(options.keys() - set(known)):
-        raise TypeError(f"fit_likelihood does not take {unknown}. Its further options are {known}.")
+    options = Options.among(locals())
     if not (isinstance(depth, numbers.Real) and 0 < float(depth) <= 50):
         raise ValueError(f"depth must be a number of log units above 0 and at most 50, not {depth!r}.")
     check_count("draws", draws)
     check_count("chains", chains)
     if calibrate not in (True, False, None):
         raise ValueError(f"calibrate must be True or False, not {calibrate!r}.")
-    settings, sample_kwargs = Options(**options), check_sample_kwargs(sample_kwargs)
-    deadline = time.monotonic() + (settings.max_seconds or np.inf)
+    nuts_options, deadline = check_sample_kwargs(sample_kwargs), time.monotonic() + (max_seconds or np.inf)
     # Reading a model can call its simulator.
-    with counting_calls() as calls, supervised(settings.simulation_timeout):
+    with reporting(), advising(FROM_MODEL), counting_calls() as calls, supervised(simulation_timeout):
         reader = ModelReader(model)
-        quantities, named = reader.quantities(var), check_names(reader, random_effects)
         request = Request(
-            reader,
-            quantities,
-            potentials,
-            float(depth),
-            draws,
-            chains,
-            bounds,
-            bool(calibrate),
-            named,
-            deadline,
+            reader=reader,
+            var=var,
+            quantities=reader.quantities(var),
+            sampler=sampler,
+            calibrate=bool(calibrate),
+            random_effects=check_names(reader, random_effects),
+            depth=float(depth),
+            draws=draws,
+            chains=chains,
+            tolerance=tolerance,
+            bounds=bounds,
+            potentials=potentials,
+            sample_kwargs=nuts_options,
+            options=options,
+            deadline=deadline,
+            trial_calls=calls,
         )
-        potential_roles(reader, potentials)  # which refuses an unknown role or name
-        if calibrate:
-            require_calibratable(reader, quantities, potentials)
-        check_request(request, sampler, tolerance, settings, sample_kwargs)
-        if not reader.simulated:
-            return fit_ordinary(request, sampler, settings, sample_kwargs)
-        if sampler is None and tolerance is None:
-            _warn_of_a_small_budget(settings.max_simulations)
-        return _fit_simulated(request, sampler or "smc", var, tolerance, settings, calls)
+        check_request(request)
+        return reported(_fit(request))
 
 
-def _warn_of_a_small_budget(budget: int | None) -> None:
-    """Speak before the first simulation, when a costly run can still be stopped."""
-    if budget is not None and budget <= _TOO_FEW_FOR_SMC:
-        warn(
-            f"The default sampler, SMC, seldom makes a useful curve from max_simulations={budget:,}. Use "
-            'fit_likelihood(sampler="emulator"), which is made for such budgets, or pass sampler="smc" to go on '
-            "without this warning."
-        )
-
-
-def _fit_simulated(
-    request: Request, sampler: str, var: Any, tolerance: Tolerance, options: Options, calls: Counter[str]
-) -> Any:
-    """Return the curve or the surface of a model with Simulators. `calls` counts their trial runs."""
-    reader, depth, total = request.reader, request.depth, request.draws * request.chains
-    marginal = MarginalPrior(reader, request.quantities, request.potentials)
-    own, draws = options, request.draws
+def _fit(request: Request) -> Any:
+    """Take the route that was asked for, or the best, and calibrate its curve if that was asked for."""
+    route = request.sampler or ("smc" if request.reader.simulated else "importance")
+    null: NullModel | None = None
     if request.calibrate:
-        check_budget(options, LEAST_WITH_SIMULATOR)
-        effects = effects_of_a_simulator(request, options)
-        options = less_trials(options) if sampler == "smc" else options
-        own = for_curve(options)
-    rounds: AbcRounds | EmulatorRounds
-    with ExitStack() as stack:
-        if sampler == "emulator":
-            run = stack.enter_context(start_emulation(reader, MOST_HELD * total, own, calls))
-            rounds = EmulatorRounds(run, marginal, depth, request.bounds)
-        else:
-            own = replace(own, summaries=as_request(own.summaries, var))
-            same = {"depth": depth, "draws": total, "tolerance": tolerance}
-            start = start_sampling(
-                "Likelihood", reader, tolerance, MOST_HELD * total, own, same, marginal.quantities
-            )
-            call = stack.enter_context(start)
-            run, rounds = call.run, AbcRounds(call, marginal.quantities)
-            if (
-                request.calibrate
-            ):  # with half the budget, fewer draws at a smaller tolerance are the better curve
-                affordable = (own.max_simulations or np.inf) / (_SIMULATIONS_PER_DRAW * request.chains)
-                draws = int(min(draws, max(affordable, _FEWEST_DRAWS)))
-        tilted = TiltedRounds(
-            rounds, marginal, depth, draws, request.chains, request.bounds, run.state.entropy
-        )
-        result = (
-            SimulatorCalibration(tilted, run, options, effects).run() if request.calibrate else tilted.run()
-        )
-    result.attrs["route"] = sampler
-    return result
-
-
-def fit_ordinary(
-    request: Request, sampler: str | None, options: Options, sample_kwargs: dict[str, Any]
-) -> Any:
-    """Return the curve or the surface by the route asked for, or with None by the best."""
-    reader, quantities = request.reader, request.quantities
-    if request.calibrate:
-        check_budget(options, LEAST_WITH_DENSITY)
-    entropy = saved_entropy(options) if request.calibrate else entropy_of(options.random_seed)
-    model, reason = None, "a surface needs draws" if len(quantities) > 1 else "NUTS was asked for"
-    if len(quantities) == 1:
-        model = DensityOfQuantity.read(
-            reader, quantities[0], request.potentials, stream(entropy, 3), request.deadline
-        )
-    if model is not None and sampler != "nuts":
-        effort = request.draws * request.chains / DEFAULT_DRAWS
+        null = SimulatorNull(request) if request.reader.simulated else DensityNull(request)
+        request = null.request
+    open_target, integrator = _ROUTES[route]
+    with open_target(request) as target:
+        reason = None
         try:
-            curve, integrals = curve_by_importance(
-                model, request.depth, request.bounds, effort, stream(entropy, 4), request.deadline
-            )
+            fit = integrator(target, request)
         except UnsuitableError as error:
-            reason = str(error)
-        else:
-            curve.attrs["route"] = "importance"
-            if request.calibrate:
-                return calibrated(curve, integrals, request, model.density, options, entropy)
-            return curve
-    elif model is not None:
-        model.require_defined()
+            route, reason = "nuts", str(error)
+        if reason is not None:
+            _require_a_fallback(request, reason)
+            fit = by_tilted_draws(target, request)
+        # The curve carries the findings so far, as a calibration may have to put them in their context.
+        fit.result = with_findings(noted(fit.result, route=route, route_reason=reason), take_back())
+        return fit.result if null is None else calibrated(fit, target, null)
+
+
+def _require_a_fallback(request: Request, reason: str) -> None:
+    """Refuse a request that only the importance route could serve, which gave way for this reason."""
     if request.calibrate:
         raise ValueError(
             f"calibrate=True needs the importance route, which cannot be used because {reason}. {INSTEAD}"
         )
-    if sampler == "importance":
+    if request.sampler == "importance":
         raise ValueError(f'sampler="importance" cannot be used, because {reason}. Use sampler="nuts".')
-
-    marginal = prior_of(reader, quantities, request.potentials, model)
-    rounds = NutsRounds(
-        marginal,
-        model.density if model else None,
-        options,
-        sample_kwargs,
-        stream(entropy, 0),
-        request.deadline,
-    )
-    result = TiltedRounds(
-        rounds, marginal, request.depth, request.draws, request.chains, request.bounds, entropy
-    ).run()
-    result.attrs |= {"route": "nuts"} | ({} if sampler else {"route_reason": reason})
-    return result

@@ -1,5 +1,6 @@
 """A curve from a trace: finds the quantity's draws, their weights and its prior."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, overload
 
 import numpy as np
@@ -7,47 +8,47 @@ import xarray as xr
 
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group, prior_dataset
-from ..abc.blur import blur_of, record_blur
+from ..abc.blur import blur_of, with_blur
 from ..emulator.api import is_emulated, read_record
-from ..emulator.target import report_checks, with_emulator_error
+from ..emulator.curve_error import checked, with_emulator_error
 from ..findings import (
     AUTO_UNITS,
     FROM_TRACE,
     FROM_TRACE_AND_MODEL,
     Advice,
     advising,
-    each_warning_once,
+    from_json,
+    report,
+    reporting,
     to_finish,
-    warn,
 )
 from ..marginal.by_density import prior_of
-from ..marginal.by_draws import PriorOfQuantity, make_curve
+from ..marginal.division import PriorOfQuantity, make_curve
 from ..model.potentials import Potentials
 from ..model.reader import Model, ModelReader, current_model
 from ..problem.quantity import OneQuantity, Quantity, as_list, name_of, select
-from ..results.curve import IntegratedLikelihood, with_shift_error
+from ..results.base import Provenance, reported, with_findings
+from ..results.curve import IntegratedLikelihood, with_provenance
 from ..results.surface import LikelihoodSurface
 from ..simulation.trace import read_residuals, read_stats
 from .trace_check import align, by_draw, check_trace
 
 _FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
-_PROVENANCE = (
-    "sampler",
-    "tolerance",
-    "n_simulations",
-    "max_simulations",
-    "stop_reason",
-    "summaries",
-    "noise_free",
-    "summary_error",
-)
 
 
+# fmt: off
 @overload
-def integrated_likelihood(trace: Trace, var: OneQuantity, **options: Any) -> IntegratedLikelihood: ...
+def integrated_likelihood(
+    trace: Trace, var: OneQuantity, *, model: Model | None = ..., prior: Any = ..., weights: Any = ...,
+    bounds: Any = ..., method: str = ..., potentials: Potentials = ..., random_seed: Seed = ...,
+) -> IntegratedLikelihood: ...
 @overload
-def integrated_likelihood(trace: Trace, var: list | tuple, **options: Any) -> LikelihoodSurface: ...
-def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the options to this signature
+def integrated_likelihood(
+    trace: Trace, var: list | tuple, *, model: Model | None = ..., prior: Any = ..., weights: Any = ...,
+    bounds: Any = ..., method: str = ..., potentials: Potentials = ..., random_seed: Seed = ...,
+) -> LikelihoodSurface: ...
+# fmt: on
+def integrated_likelihood(
     trace: Trace,
     var: Any,
     *,
@@ -97,9 +98,10 @@ def integrated_likelihood(  # type: ignore[misc]  # the overloads leave the opti
     >>> il.integrated_likelihood(trace, "ratio", model=model).mle
     0.4
     """
-    draws = read_trace(trace, var, model, prior, potentials, random_seed)
-    with each_warning_once(), advising(draws.advice):
-        return curve_of(trace, draws, read_weights(trace, weights), bounds, method)
+    with reporting():
+        draws = read_trace(trace, var, model, prior, potentials, random_seed)
+        with advising(draws.advice):
+            return curve_of(trace, draws, read_weights(trace, weights), bounds, method)
 
 
 class TraceDraws(NamedTuple):
@@ -114,24 +116,31 @@ class TraceDraws(NamedTuple):
 
 
 def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method: str = "local") -> Any:
-    """Return the curve or surface, with all that the trace says of its making and its blur."""
-    stats = read_stats(trace)
-    curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)
-    curve = with_provenance(curve, {key: stats.attrs[key] for key in _PROVENANCE if key in stats.attrs})
+    """Return the curve or surface, with all that the trace says of its making, and the findings of the call so far."""
+    stats, psi = read_stats(trace), draws.psi.reshape(-1, len(draws.names))
+    made = Provenance.among(stats.attrs)
     if any(key.startswith("scales_") for key in stats.attrs):
-        curve.attrs.update(AUTO_UNITS)
-    blur, psi = None, draws.psi.reshape(-1, len(draws.names))
+        made = replace(made, tolerance_units=AUTO_UNITS)
+    curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)
+    curve = with_provenance(curve, made)
     if is_emulated(trace):
-        return _emulated(trace, curve, psi, draws.trained_at, weights)
+        curve = _emulated(trace, curve, psi, draws.trained_at, weights)
+    else:
+        curve = _blurred(trace, curve, psi, draws.default_epsilon, weights)
+    # The sampler has issued its own. The curve judges its blur itself.
+    sampled = from_json(stats.attrs.get("findings", "[]"))
+    inherited = [one for one in sampled if one.severity != "note" and one.code != "blurred_posterior"]
+    return with_findings(curve, [*inherited, *reported(curve).findings])
+
+
+def _blurred(trace: Trace, curve: Any, psi: np.ndarray, default_epsilon: bool, weights: Any) -> Any:
+    stats, blur = read_stats(trace), None
     if (residuals := read_residuals(stats)) is not None:
-        rows = by_draw(residuals, group(trace, "posterior"), "the residuals").values.reshape(
-            len(psi), residuals.shape[-1]
-        )
-        blur = blur_of(curve, psi, rows, weights)
+        rows = by_draw(residuals, group(trace, "posterior"), "the residuals").values
+        blur = blur_of(curve, psi, rows.reshape(len(psi), residuals.shape[-1]), weights)
     # A trace that does not record its tolerance is known to have used the kernel only if PyMC sampled it.
     by_pymc = stats.attrs.get("inference_library") == "pymc" and "distance" not in stats
-    record_blur(curve, blur, draws.default_epsilon and (by_pymc or "tolerance" in stats.attrs))
-    return curve
+    return with_blur(curve, blur, default_epsilon and (by_pymc or "tolerance" in stats.attrs))
 
 
 def _emulated(trace: Trace, curve: Any, psi: np.ndarray, trained_at: np.ndarray | None, weights: Any) -> Any:
@@ -140,7 +149,7 @@ def _emulated(trace: Trace, curve: Any, psi: np.ndarray, trained_at: np.ndarray 
         values = by_draw(stats[name], group(trace, "posterior"), "the emulator's errors").values
         statistics[name] = values.reshape(len(psi), *values.shape[2:])
     curve = with_emulator_error(curve, psi, statistics, weights)
-    return report_checks(curve, psi, record.evidence, trained_at, record.findings)
+    return checked(curve, psi, record.evidence, trained_at, record.findings)
 
 
 def at_simulations(trace: Trace, specs: list[Any], reader: ModelReader | None) -> np.ndarray | None:
@@ -156,20 +165,14 @@ def at_simulations(trace: Trace, specs: list[Any], reader: ModelReader | None) -
                 [select(simulations, spec, "the simulations")[0].ravel() for spec in specs]
             )
     except ValueError:
-        warn(
+        report(
+            "emulator_unchecked",
             "The quantity is in the trace's posterior but not in its simulations, so the emulator cannot be checked "
-            "for it. Pass var as a function of the model's own variables."
+            "for it. Pass var as a function of the model's own variables.",
         )
         return None
 
 
-def with_provenance(curve: Any, attrs: dict[str, Any]) -> Any:
-    """Note how the draws were made, and widen the band by the error of any learned summaries."""
-    curve.attrs.update(attrs)
-    return with_shift_error(curve, attrs["summary_error"]) if "summary_error" in attrs else curve
-
-
-@each_warning_once()
 def read_trace(
     trace: Trace, var: Any, model: Model | None, prior: Any, potentials: Potentials, random_seed: Seed
 ) -> TraceDraws:
@@ -190,9 +193,10 @@ def read_trace(
     names = [name_of(spec) for spec in specs]
     names = [f"{name}_{i + 1}" for i, name in enumerate(names)] if len(set(names)) < len(names) else names
     if "kernel_power" in (made := read_stats(trace).attrs):
-        warn(
+        report(
+            "stopped_early",
             f"This run stopped with its kernel at the power {made['kernel_power']:.3g}, so the curve is too wide. "
-            f"{to_finish(made.get('stop_reason', ''))}"
+            f"{to_finish(made.get('stop_reason', ''))}",
         )
     reader = None if (model := current_model(model)) is None else ModelReader(model)
     unset = reader is not None and reader.has_default_epsilon()
@@ -250,19 +254,21 @@ def _given_prior(
                 "prior=, or add a prior group to the trace."
             )
         if (count := prior.sizes["chain"] * prior.sizes["draw"]) < _FEW_PRIOR_DRAWS:
-            warn(
+            report(
+                "few_prior_draws",
                 f"The trace has only {count} prior draws, so their noise limits the curve of {names}. Pass "
-                "model= to use the model's own prior, or prior= with more draws."
+                "model= to use the model's own prior, or prior= with more draws.",
             )
     if (dataset := prior_dataset(prior)) is not None:
         constrained = (
             ModelReader(model).has_constraints() if model else read_stats(trace).attrs.get("constrained")
         )
         if constrained and potentials is None:
-            warn(
+            report(
+                "ignored_constraint",
                 "The model has a Potential or an ordering, which pm.sample_prior_predictive ignores. If it is part "
                 'of the prior, the curve is wrong: pass model= and potentials="prior", and no prior. If not, pass '
-                'potentials="likelihood".'
+                'potentials="likelihood".',
             )
         columns = [select(dataset, spec, "the prior draws")[0].ravel() for spec in specs]
         prior = columns if len(specs) == 2 else columns[0]

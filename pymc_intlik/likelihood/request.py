@@ -1,24 +1,21 @@
-"""What was asked of `fit_likelihood`, and the checks, before any costly work, that its route can honour that."""
+"""The checks, before any costly work, that a route can honour what was asked of `fit_likelihood`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._utils.validation import one_of
+from ..calibration.requirements import INSTEAD, require_calibratable
 from ..estimator.samples import read_bounds, read_pair_labels
-from ..findings import warn
+from ..findings import report
+from ..integrators.interface import DEFAULT_DEPTH, MOST_HELD, Request
 from ..model import nuts
-from ..model.potentials import Potentials
+from ..model.potentials import potential_roles
 from ..model.reader import ModelReader
-from ..problem.quantity import Quantity
 from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
 
 _SAMPLERS = ("smc", "emulator", "importance", "nuts")
-DEFAULT_DEPTH = 4
-INSTEAD = "Leave it out, and measure the coverage of the χ² interval with check_coverage."
-MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
 _RESERVED = ("model", "step", "trace", "var_names", "return_inferencedata", "discard_tuned_samples")
 _OWN_ARGUMENTS = ("draws", "chains", "random_seed")
@@ -27,20 +24,7 @@ _FOR_SIMULATORS = ("summaries", "adjust", "on_error", "simulation_timeout")
 _FOR_SIMULATIONS = ("executor", "checkpoint", "max_simulations")
 
 
-@dataclass
-class Request:
-    """What was asked of `fit_likelihood`, whatever the route."""
-
-    reader: ModelReader
-    quantities: list[Quantity]
-    potentials: Potentials
-    depth: float
-    draws: int
-    chains: int
-    bounds: Any
-    calibrate: bool
-    random_effects: list[str] | None
-    deadline: float  # on the clock of time.monotonic
+_TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
 
 
 def check_sample_kwargs(given: Any) -> dict[str, Any]:
@@ -59,27 +43,34 @@ def check_sample_kwargs(given: Any) -> dict[str, Any]:
     return given
 
 
-def check_request(
-    request: Request, sampler: str | None, tolerance: Tolerance, options: Options, sample_kwargs: dict
-) -> None:
-    """Refuse what the route cannot do, and warn of options that it has no use for."""
-    reader, quantities = request.reader, request.quantities
-    check_tolerance(tolerance)
-    check_sampler(reader, sampler, request.calibrate, tolerance, options)
+def check_request(request: Request) -> None:
+    """Refuse what the route cannot do, and report options that it has no use for."""
+    reader, quantities, sampler = request.reader, request.quantities, request.sampler
+    potential_roles(reader, request.potentials)  # which refuses an unknown role or name
+    if request.calibrate:
+        require_calibratable(reader, quantities, request.potentials)
+    check_tolerance(request.tolerance)
+    check_sampler(reader, sampler, request.calibrate, request.tolerance, request.options)
     if len(quantities) == 1:
         read_bounds(request.bounds, quantities[0].name)
     else:
         read_pair_labels([quantity.name for quantity in quantities], request.bounds)
         if request.depth != DEFAULT_DEPTH:
-            warn(
-                "Two quantities are sampled once, with no tilt, so depth has no effect. Raise `draws` instead."
+            report(
+                "unused_option",
+                "Two quantities are sampled once, with no tilt, so depth has no effect. Raise `draws` instead.",
             )
     if request.random_effects is not None and not request.calibrate:
-        warn("random_effects has no effect without calibrate=True, as the curve is the same. Leave it out.")
-    if sample_kwargs and (reader.simulated or sampler == "importance"):
+        report(
+            "unused_option",
+            "random_effects has no effect without calibrate=True, as the curve is the same. Leave it out.",
+        )
+    if request.sample_kwargs and (reader.simulated or sampler == "importance"):
         raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")
     if not reader.simulated:
-        _check_with_density(request, sampler, tolerance, options, sample_kwargs)
+        _check_with_density(request)
+    elif sampler is None and request.tolerance is None:
+        _report_a_small_budget(request.options.max_simulations)
 
 
 def check_sampler(
@@ -101,22 +92,33 @@ def check_sampler(
         raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
 
 
-def _check_with_density(
-    request: Request, sampler: str | None, tolerance: Tolerance, options: Options, sample_kwargs: dict
-) -> None:
-    reader = request.reader
+def _check_with_density(request: Request) -> None:
+    reader, options = request.reader, request.options
     reader.require_all_data()
     size = sum(int(np.prod(reader.shapes[name])) for name in reader.names)
     check_memory(MOST_HELD * request.draws * request.chains, size)
 
     names = _FOR_SIMULATORS + (() if request.calibrate else _FOR_SIMULATIONS)
     unused = [name for name in names if getattr(options, name) not in (None, False, getattr(Options(), name))]
-    unused += ["tolerance"] * (tolerance is not None) + ["sample_kwargs"] * bool(
-        sample_kwargs and request.calibrate
-    )
+    if request.tolerance is not None:
+        unused.append("tolerance")
+    if request.sample_kwargs and request.calibrate:
+        unused.append("sample_kwargs")
     if unused:
-        warn(
-            f"The model has no Simulator, so its density is used and {unused} have no effect. Leave them out."
+        report(
+            "unused_option",
+            f"The model has no Simulator, so its density is used and {unused} have no effect. Leave them out.",
         )
-    if sampler == "importance" and not request.calibrate and (options.cores or 1) > 1:
-        warn("Importance sampling uses one core, so cores has no effect. Leave it out.")
+    if request.sampler == "importance" and not request.calibrate and (options.cores or 1) > 1:
+        report("unused_option", "Importance sampling uses one core, so cores has no effect. Leave it out.")
+
+
+def _report_a_small_budget(budget: float | None) -> None:
+    """Speak before the first simulation, when a costly run can still be stopped."""
+    if budget is not None and budget <= _TOO_FEW_FOR_SMC:
+        report(
+            "small_budget",
+            f"The default sampler, SMC, seldom makes a useful curve from max_simulations={budget:,}. Use "
+            'fit_likelihood(sampler="emulator"), which is made for such budgets, or pass sampler="smc" to go on '
+            "without this warning.",
+        )

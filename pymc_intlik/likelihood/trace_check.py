@@ -7,8 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .._utils.versions import Trace, group
-from ..marginal.by_density import AnyPrior
-from ..marginal.by_draws import MarginalPrior
+from ..marginal.division import Marginal
 from ..model.density_reader import log_densities
 from ..model.reader import ModelReader
 from ..problem.fingerprint import changed_priors, differences
@@ -100,7 +99,7 @@ def _positions(found: np.ndarray, wanted: Any, size: int, name: Any) -> np.ndarr
     return np.arange(size) if len(found) == size and (numbered or wanted is None) else None
 
 
-def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np.ndarray) -> None:
+def check_trace(trace: Trace, posterior: xr.Dataset, marginal: Marginal, psi: np.ndarray) -> None:
     """Refuse a trace whose data, prior, quantities `psi` (a row per draw) or stored density are not the model's."""
     reader, stats = marginal.reader, read_stats(trace)
     names = [name for quantity in marginal.quantities for name in quantity.needs]
@@ -112,7 +111,7 @@ def check_trace(trace: Trace, posterior: xr.Dataset, marginal: AnyPrior, psi: np
             "Set it back with pm.set_data, or sample again."
         )
     # Our own samplers store a check of their priors, all of which can be drawn from.
-    drawn = marginal.problem.prior if isinstance(marginal, MarginalPrior) else None
+    drawn = marginal.drawn
     if drawn is not None and (changed := changed_priors(drawn, stats.attrs.get("prior_check", "{}"))):
         raise ValueError(
             f"The trace was sampled under another prior for {changed} than this model's. {_REMEDY}"

@@ -20,7 +20,8 @@ from ..quadrature.climbing import units_of
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import Integral, Summit, diverging_column
 from ..quadrature.level_sets import LevelSets, find_level_sets
-from .by_draws import MarginalPrior, PriorOfQuantity
+from .by_draws import PriorByDraws
+from .division import Marginal, PriorOfQuantity
 
 MOST_COORDINATES = 100  # beyond which the curvature is costly, and importance weights are hardly ever even
 _TRIED_LEVELS = np.linspace(0.1, 0.9, 5)  # quantiles of the starts' values, at which a prior must factorise
@@ -208,8 +209,10 @@ def _differ_by_a_constant(a: Array, b: Array) -> bool:
     return bool(np.ptp(a[finite] - b[finite]) <= _ROUNDING * (1 + np.abs([a[finite], b[finite]]).max()))
 
 
-class PriorByDensity:
-    """The same interface as `MarginalPrior`."""
+class PriorByDensity(Marginal):
+    """The quantities' prior from the model's density."""
+
+    drawn = None
 
     def __init__(
         self, reader: ModelReader, quantities: list[Quantity], models: list[DensityOfQuantity]
@@ -233,20 +236,17 @@ class PriorByDensity:
         return PriorOfQuantity(log_density, None, [model.bounds for model in self.models])
 
 
-AnyPrior = MarginalPrior | PriorByDensity
-
-
 def prior_of(
     reader: ModelReader,
     quantities: list[Quantity],
     potentials: Potentials,
     known: DensityOfQuantity | None = None,
-) -> AnyPrior:
+) -> Marginal:
     """Return the prior by forward draws, unless they cannot be made or a `known` density gives it exactly."""
     if known is not None and known.factor is not None:
         return PriorByDensity(reader, quantities, [known])
     try:
-        return MarginalPrior(reader, quantities, potentials)
+        return PriorByDraws(reader, quantities, potentials)
     except NoDrawsError:
         if reader.simulated:
             raise

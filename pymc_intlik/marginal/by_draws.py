@@ -1,7 +1,6 @@
 """The prior of the quantity of interest, from a model: its exact density, or draws where they are needed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ from ..problem.problem import Problem
 from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal, propose_possible
-from ..results.curve import IntegratedLikelihood
 from ..vectorize.program import rechecking
+from .division import Marginal, PriorOfQuantity
 
 _FIRST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 100_000, 3_000_000, 100_000_000  # from milliseconds to seconds
 # Draws nearest each stratum that the proposal is fitted to, and needed inside it.
@@ -32,16 +31,6 @@ _PER_POSTERIOR_DRAW, _PER_STRATUM = 8, 300  # effective prior draws, so that the
 _CURVE_LEVELS = (0.002, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99, 0.998)
 _SURFACE_LEVELS = (0.005, 0.1, 0.5, 0.9, 0.995)
 _FEWEST_IN_STRATUM = 10  # of the posterior, in a stratum that the estimate will reach
-
-
-@dataclass
-class PriorOfQuantity:
-    """What `IntegratedLikelihood.from_draws` needs to know of the prior."""
-
-    prior: Any  # draws (n, k), or a log density of points (n, k)
-    log_weights: Array | None
-    bounds: list[tuple[float, float]]
-    as_given: bool = False  # the user's own `prior`, passed on untouched
 
 
 class Strata:
@@ -77,8 +66,8 @@ class Strata:
         return float((self.needs / np.maximum(sizes, 1e-3)).max())
 
 
-class MarginalPrior:
-    """The part of a model's prior that bears on the quantities."""
+class PriorByDraws(Marginal):
+    """The quantities' prior from forward draws of the model."""
 
     def __init__(self, reader: ModelReader, quantities: list[Quantity], potentials: Potentials) -> None:
         model = reader.model
@@ -86,6 +75,7 @@ class MarginalPrior:
         names, factors = relevant_prior(reader, quantities, potentials)
         terms: list[Any] = [reader.formula(factors)] if factors else []
         self.problem = Problem(reader.prior(names), [], [], terms)
+        self.drawn = self.problem.prior
         self.bounds = [bounds_of_quantity(model, quantity) for quantity in quantities]
 
     def around(self, posterior: Array, rng: Generator) -> PriorOfQuantity:
@@ -203,39 +193,3 @@ def _approached(limits: tuple[float, float], draws: Array) -> tuple[float, float
         low = limits[0] if 0 <= ends[0] - limits[0] <= _APPROACHED * (ends[1] - limits[0]) else -np.inf
         high = limits[1] if 0 <= limits[1] - ends[2] <= _APPROACHED * (limits[1] - ends[1]) else np.inf
     return low, high
-
-
-def make_curve(
-    draws: np.ndarray,
-    marginal: PriorOfQuantity,
-    names: list[str],
-    *,
-    weights: Any = None,
-    bounds: Any = None,
-    method: str = "local",
-    tilt: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> Any:
-    """Return the curve, or surface, of draws made under the prior times exp(tilt)."""
-    one, prior, log_weights = len(names) == 1, marginal.prior, marginal.log_weights
-    if not marginal.as_given and callable(marginal.prior):
-
-        def prior(x: np.ndarray) -> np.ndarray:
-            points = np.asarray(x, dtype=float).reshape(-1, len(names))
-            density = marginal.prior(points) + (0 if tilt is None else tilt(points[:, 0]))
-            return density.reshape(np.shape(x)) if one else density
-
-    elif not marginal.as_given:
-        prior = prior[:, 0] if one else tuple(prior.T)
-        if tilt is not None:
-            log_weights = tilt(marginal.prior[:, 0]) + (0 if log_weights is None else log_weights)
-    if one and draws.shape[1] == 2:  # or two draws per chain would be read as two quantities
-        draws, weights = draws.reshape(1, -1, 1), None if weights is None else np.reshape(weights, (1, -1))
-    return IntegratedLikelihood.from_draws(
-        draws[..., 0] if one else (draws[..., 0], draws[..., 1]),
-        prior,
-        weights=weights,
-        bounds=bounds if bounds is not None else marginal.bounds[0] if one else marginal.bounds,
-        method=method,
-        prior_weights=None if log_weights is None else np.exp(log_weights - log_weights.max()),
-        name=names[0] if one else (names[0], names[1]),
-    )

@@ -13,7 +13,7 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable, RNGConsumerOp
 from pytensor.tensor.shape import Shape
 
-from ..findings import warn
+from ..findings import report
 from ..problem.prior import LARGEST_FREE, FreeVariable, Values
 from ..vectorize.program import Program
 from . import pymc_internals as internals
@@ -154,9 +154,10 @@ def _probe(var: FreeVariable, rng: np.random.Generator, probe: Values) -> np.nda
         ) from error
     finite = np.isfinite(x.reshape(len(x), -1)).all(axis=1)
     if 1 - finite.mean() > _MOST_OVERFLOW:
-        warn(
+        report(
+            "prior_overflow",
             f"{1 - finite.mean():.0%} of the prior draws of {var.name!r} overflow and are rejected without "
-            "a simulation. Use a prior with lighter tails unless such values cannot explain the data."
+            "a simulation. Use a prior with lighter tails unless such values cannot explain the data.",
         )
     var.example, var.free_shape = np.array(x[np.argmax(finite)]), x.shape[1:]
     return x

@@ -11,7 +11,7 @@ from pymc import Model as Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from ..findings import warn
+from ..findings import report
 from ..problem.fingerprint import differences
 from ..problem.prior import Prior, Values
 from ..problem.problem import Formula, Problem
@@ -137,10 +137,11 @@ class ModelReader:
         for name in wrapped:
             counts = evaluate(self.data[self.model[name]]).astype(float) % 2**32
             self.data[self.model[name]] = pm.math.constant(counts)
-            warn(
+            report(
+                "large_counts",
                 f"PyMC stores integers in 32 bits, which turned the large counts in {name!r} negative. They are "
                 f"read back as {counts.min():.10g} to {counts.max():.10g}, which is right only if all were below "
-                "2**32. Pass the data as floats."
+                "2**32. Pass the data as floats.",
             )
         vars(self).pop("labels", None)  # they hold the data
         return self._read_problem()

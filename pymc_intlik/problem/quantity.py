@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import __version__
-from .prior import Values
+from .prior import Prior, Values
 from .problem import Formula
 
 OneQuantity = str | Callable[[xr.Dataset], Any]
@@ -200,3 +200,9 @@ def _position(name: str, part: str, labels: Sequence[str]) -> int:
     if re.fullmatch(r"-?\d+", part) and -len(labels) <= int(part) < len(labels):
         return int(part) % len(labels)
     raise ValueError(f"{name!r} has no element {part!r}. Choose from {list(labels[:20])}.")
+
+
+def quantities_at(quantities: list[Quantity], prior: Prior, x: np.ndarray) -> np.ndarray:
+    """Evaluate at flattened parameters, whose last axis becomes that of the quantities."""
+    values = prior.unflatten(x.reshape(-1, x.shape[-1]))
+    return np.stack([quantity.evaluate(values) for quantity in quantities], -1).reshape(*x.shape[:-1], -1)

@@ -17,7 +17,7 @@ from scipy import stats
 from .._utils.random_streams import GlobalGenerators, borrow_global_generators, position_of
 from .._utils.supervision import replace_runner, supervised
 from .._utils.validation import Array
-from ..findings import warn
+from ..findings import report
 from .prior import take
 from .problem import Problem
 from .simulator import Params, Policy, Simulator, is_batched
@@ -291,10 +291,11 @@ def _choose_padding(simulator: Simulator, trials: list[Params], has_arrays: bool
         elif np.allclose(plain, as_pymc) or not np.allclose(plain, _run(simulator, params)[0]):
             return simulator
         else:
-            warn(
+            report(
+                "padded_parameters",
                 f"The simulator of {simulator.name!r} gives other data when its array parameters have the leading "
                 "axes of length 1 that PyMC adds. They are passed as PyMC would. If that is not meant, index "
-                "from the right, as in theta[..., 0]."
+                "from the right, as in theta[..., 0].",
             )
             return padded
     return simulator

@@ -1,11 +1,14 @@
 """What curves and surfaces have in common: display, storage and the forecast of draws."""
 
+import copy
 import pathlib
+import textwrap
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
+from dataclasses import asdict, dataclass, fields, replace
 from html import escape
-from numbers import Real
-from typing import Any
+from typing import Any, Self, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
@@ -13,28 +16,92 @@ import xarray as xr
 from .._utils.formats import replacing
 from .._utils.validation import Array, Path
 from ..estimator.autocorrelation import FEW_EFFECTIVE
-from ..findings import FROM_MODEL, advice, advising, warn
+from ..findings import FROM_MODEL, Finding, Severity, advice, advising, found_so_far, pass_on, report
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
+_TEXT_WIDTH = 80  # characters, at which the text of a displayed line is wrapped
 _RATE = 8 / 9  # the variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9)
 _ROUGH = 0.4  # typical error in log units that moves an interval's end by a tenth of its half-width
 # A smaller error is worth a warning if it is mostly the cheap prior draws'.
 _AVOIDABLE, _PRIOR_SHARE = 0.1, 0.6
 
 
+@dataclass(frozen=True)
+class Provenance:
+    """How a result was made. The code reads this, and a result's `attrs` are the user's copy of it."""
+
+    method: str | None = None
+    sampler: str | None = None
+    tolerance: float | str | None = None  # or "kernel"
+    tolerance_units: str | None = None
+    summaries: str | None = None
+    n_simulations: int | None = None
+    max_simulations: float | None = None
+    stop_reason: str | None = None
+    noise_free: str | None = None
+    summary_error: float | None = None
+    divergences: int | None = None
+    rounds: int | None = None  # which only `fit_likelihood` sets
+    pareto_k: float | None = None
+    modes: int | None = None
+    emulator_check: str | None = None
+    depth: float | None = None
+    blur: float | None = None
+    route: str | None = None
+    route_reason: str | None = None
+    calibration: str | None = None
+    nuisance_from: str | None = None
+    random_effects: str | None = None
+    uncalibrated: str | None = None
+
+    @classmethod
+    def among(cls, attrs: Mapping[str, Any]) -> "Provenance":
+        """Pick out the entries that are ours. One of another type is a note that the user has put in its place."""
+        plain = {
+            key: value.item() if isinstance(value, np.generic) else value for key, value in attrs.items()
+        }
+        types: dict[str, Any] = {one.name: one.type for one in fields(cls)}
+        return cls(**{key: plain[key] for key in types if key in plain and _is_a(plain[key], types[key])})
+
+    def entries(self) -> dict[str, Any]:
+        """Return the entries that are set."""
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
+    @property
+    def stopped(self) -> bool:
+        """Whether the work ended before its target."""
+        return self.stop_reason not in (None, "complete")
+
+
+def _is_a(value: Any, kind: Any) -> bool:
+    return isinstance(value, kind) or (isinstance(value, int) and isinstance(0.0, kind))
+
+
 class Result(ABC):
     """An estimate that can be shown and saved."""
 
-    attrs: dict[str, Any]
+    name: Any
+    findings: tuple[Finding, ...] = ()
     _emulator_check: Any = None  # for `plot_emulator_check`; it is not saved
+
+    def __init__(self, attrs: dict[str, Any]) -> None:
+        self.attrs, self._provenance = attrs, Provenance.among(attrs)
 
     @abstractmethod
     def to_dataset(self) -> xr.Dataset:
         """Return everything needed to rebuild the result."""
 
     @abstractmethod
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        """Return a title and labelled lines."""
+    def _describe(self) -> tuple[str, dict[str, str], dict[str, str]]:
+        """Return a title, and labelled lines of estimates and of details."""
+
+    @abstractmethod
+    def _with_shift_error(self, error: float) -> "Result":
+        """Return it with a band that allows that it may lie `error` standard deviations to either side."""
+
+    @abstractmethod
+    def _with_errors(self, errors_at: Callable[[Array], Array]) -> "Result":
+        """Return it with more noise, whose loadings are a function of points (point, quantity)."""
 
     def to_netcdf(self, path: Path) -> None:
         """Save to a file that `IntegratedLikelihood.from_netcdf` reads.
@@ -47,43 +114,82 @@ class Result(ABC):
         with replacing(pathlib.Path(path).expanduser()) as partial:
             self.to_dataset().to_netcdf(partial, engine="h5netcdf")
 
+    def _with_notes_of(self, other: "Result") -> Self:
+        """Take over all that is known of another result, apart from its estimate."""
+        self.attrs, self._provenance, self.findings = dict(other.attrs), other._provenance, other.findings
+        self._emulator_check = other._emulator_check
+        return self
+
     def _own_advice(self) -> AbstractContextManager[None]:
         """Never advise `fit_likelihood` for a result that it made."""
-        return advising(FROM_MODEL if "rounds" in self.attrs else advice())
-
-    def _number(self, key: str) -> Any:
-        """Return an entry of `attrs`, unless it is missing or the user has made it a note."""
-        return value if isinstance(value := self.attrs.get(key), Real) else None
+        return advising(advice() if self._provenance.rounds is None else FROM_MODEL)
 
     def _needs_simulations(self) -> bool:
-        return self.attrs.get("sampler") == "emulator"
+        return self._provenance.sampler == "emulator"
 
-    def _forecast(self, errors: Array, prior_share: float, precision: Any, *sizes: float) -> dict[str, Array]:
-        """Return the summary's errors and forecast. An emulator or a calibration needs simulations, not draws."""
-        columns = forecast_draws(errors, prior_share, precision, *sizes)
-        if not self._needs_simulations():
-            return columns
-        needed = np.ceil((self._number("n_simulations") or np.nan) * (errors / precision) ** 2)
-        return {"mc_error": errors, "simulations_needed": needed}
+    def _forecast(self, errors: Array, prior_share: float, precision: Any, *sizes: float) -> dict[str, Any]:
+        """Return the summary's errors, forecast and blur. An emulator or a calibration needs simulations, not draws."""
+        columns: dict[str, Any] = forecast_draws(errors, prior_share, precision, *sizes)
+        made = self._provenance
+        if self._needs_simulations():
+            needed = np.ceil((made.n_simulations or np.nan) * (errors / precision) ** 2)
+            columns = {"mc_error": errors, "simulations_needed": needed}
+        return columns if made.blur is None else columns | {"blur": made.blur}
 
     def _lines(self) -> tuple[str, list[tuple[str, str]]]:
-        title, lines = self._describe()
-        notes = [(str(key), f"{v:.6g}" if isinstance(v, float) else str(v)) for key, v in self.attrs.items()]
-        if self._number("blur") is not None:
-            blur = f"the tolerance widens the interval by about {self.attrs['blur']:.0%}"
-            notes = [(key, blur if key == "blur" else text) for key, text in notes]
-        return title, [*lines.items(), *notes]
+        """Return a title and labelled lines: the estimates, the findings with the worst first, and then the rest."""
+        title, estimates, details = self._describe()
+        ranked = sorted(self.findings, key=lambda one: get_args(Severity).index(one.severity), reverse=True)
+        doubts: list = [(one.severity, f"[{one.code}] {one.message}") for one in ranked] or [
+            ("findings", "none")
+        ]
+        notes = {str(key): f"{v:.6g}" if isinstance(v, float) else str(v) for key, v in self.attrs.items()}
+        if (blur := self._provenance.blur) is not None and notes.get("blur") == f"{blur:.6g}":
+            notes["blur"] = f"the tolerance widens the interval by about {blur:.0%}"
+        return title, [*estimates.items(), *doubts, *details.items(), *notes.items()]
 
     def __repr__(self) -> str:
         title, lines = self._lines()
-        width = max(len(label) for label, _ in lines)
-        return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in lines)])
+        width, rows = max(len(label) for label, _ in lines), [title]
+        for label, text in lines:
+            first, *rest = textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False) or [""]
+            rows += [f"  {label:<{width}}  {first}", *(" " * (width + 4) + line for line in rest)]
+        return "\n".join(rows)
 
     def _repr_html_(self) -> str:
         title, lines = self._lines()
         left = ' style="text-align:left"'
         rows = "".join(f"<tr><th{left}>{escape(a)}</th><td{left}>{escape(b)}</td></tr>" for a, b in lines)
         return f"<table><caption{left}>{escape(title)}</caption>{rows}</table>"
+
+
+R = TypeVar("R", bound=Result)
+
+
+def provenance_of(result: Result) -> Provenance:
+    """Return how a result was made, for the layers above."""
+    return result._provenance
+
+
+def noted(result: R, **entries: Any) -> R:
+    """Return a copy of the result with these entries in its provenance and its `attrs`. None removes one."""
+    new = copy.copy(result)
+    new._provenance = replace(result._provenance, **entries)
+    new.attrs = {key: value for key, value in (result.attrs | entries).items() if value is not None}
+    return new
+
+
+def with_findings(result: R, findings: Iterable[Finding]) -> R:
+    """Return a copy of the result that has these findings in place of its own, each once."""
+    new = copy.copy(result)
+    new.findings = tuple(dict.fromkeys(findings))
+    return new
+
+
+def reported(result: R) -> R:
+    """End a public call: report the result's findings, and return it with all those of the call."""
+    pass_on(result.findings)
+    return with_findings(result, found_so_far())
 
 
 def format_number(value: float, spread: float) -> str:
@@ -94,13 +200,16 @@ def format_number(value: float, spread: float) -> str:
     return f"{value:.{min(4 + int(extra), 16)}g}"
 
 
-def warn_if_rough(error: float, prior_share: float, name: str, effective_draws: float) -> None:
-    """Warn if the typical error over the 95% interval is large, and say which sample is short."""
-    finding = f"The log likelihood of {name!r} has a typical Monte Carlo error of {error:.2g}"
+def report_if_rough(error: float, prior_share: float, name: str, effective_draws: float) -> None:
+    """Report it if the typical error over the 95% interval is large, and say which sample is short."""
+    fact = f"The log likelihood of {name!r} has a typical Monte Carlo error of {error:.2g}"
     if error > _AVOIDABLE and prior_share > _PRIOR_SHARE:
-        warn(f"{finding}, mostly because few prior draws lie where the posterior does. {advice().more_prior}")
+        report(
+            "few_prior_draws",
+            f"{fact}, mostly because few prior draws lie where the posterior does. {advice().more_prior}",
+        )
     elif error > _ROUGH and effective_draws >= FEW_EFFECTIVE:  # With fewer, it has been said already.
-        warn(f"{finding}. {advice().more_draws}")
+        report("few_draws", f"{fact}. {advice().more_draws}")
 
 
 def forecast_draws(

@@ -15,15 +15,25 @@ from .._utils.validation import Array, Path, as_numbers, one_of
 from ..estimator.curve.estimate import estimate_curve
 from ..estimator.samples import is_pair, read_bounds
 from ..estimator.table import Estimate, Table, compress, tabulate_function
-from ..findings import advice, held_back, warn
+from ..findings import advice, pass_on, report, reporting
 from . import intervals, plots, storage
-from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
+from .base import (
+    DEFAULT_PRECISION,
+    Provenance,
+    Result,
+    format_number,
+    noted,
+    report_if_rough,
+    reported,
+    with_findings,
+)
 from .calibration import ALTERNATIVES, Calibration
 from .intervals import from_root, nearest_known, signed_root
-from .surface import LikelihoodSurface, surface_from_draws, surface_with_errors, surface_with_shift_error
+from .surface import LikelihoodSurface, surface_from_draws
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
 
 _MORE_DATASETS = "To go further, raise max_simulations and `depth`."
 
@@ -46,31 +56,42 @@ class IntegratedLikelihood(Result):
         The quantity's limits, as given or as read from the prior; infinite where it has none.
     effective_draws : float
         How many independent draws the posterior sample is worth; infinite for an exact curve.
+    findings : tuple of Finding
+        The reasons to doubt it, from which the warnings of the call that made it were issued. They are displayed and
+        stored, and a product has those of its factors.
     attrs : dict
-        Strings and numbers that say where the curve came from. They are displayed and stored.
+        Strings and numbers that say where the curve came from. They are displayed and stored. You may add or change
+        entries, which changes no result.
     """
 
     def __init__(
         self, found: Estimate, name: str, attrs: dict[str, Any], calibration: Calibration | None = None
     ) -> None:
+        super().__init__(attrs)
         self._estimate, self._table, self._calibration = found, found.table, calibration
         # What confidence intervals are read from.
         self._confidence = found.table if calibration is None else calibration.table
-        self.name, self.attrs = name, attrs
+        self.name = name
         self.bounds = float(found.bounds[0]), float(found.bounds[1])
         self.effective_draws = float(found.effective_draws)
         self.trusted_range = float(found.table.grid[0]), float(found.table.grid[-1])
         self.mle = intervals.peak_of(found.table, self.bounds)
 
+    # fmt: off
     @overload
     @classmethod
     def from_draws(
-        cls, posterior: Any, prior: Any, *, name: tuple[str, str], **_: Any
+        cls, posterior: Any, prior: Any, *, weights: ArrayLike | None = ..., bounds: Any = ..., method: str = ...,
+        prior_weights: ArrayLike | None = ..., name: tuple[str, str], discrete: bool | None = ...,
     ) -> LikelihoodSurface: ...
     @overload
     @classmethod
-    def from_draws(cls, posterior: Any, prior: Any, *, name: str = ..., **_: Any) -> IntegratedLikelihood: ...
-    @classmethod  # type: ignore[misc]  # the overloads leave the options to this signature
+    def from_draws(
+        cls, posterior: Any, prior: Any, *, weights: ArrayLike | None = ..., bounds: Any = ..., method: str = ...,
+        prior_weights: ArrayLike | None = ..., name: str = ..., discrete: bool | None = ...,
+    ) -> IntegratedLikelihood: ...
+    # fmt: on
+    @classmethod
     def from_draws(
         cls,
         posterior: Any,
@@ -125,16 +146,17 @@ class IntegratedLikelihood(Result):
             raise ValueError(f"`method` must be 'local' or 'plain'; got {method!r}.")
         if prior_weights is not None and (callable(prior) or hasattr(prior, "cdf")):
             raise ValueError("`prior_weights` go with prior draws. Leave them out when `prior` is a density.")
-        if is_pair(posterior):
-            if method != "local" or discrete:
-                raise ValueError("A surface is continuous and has only method='local'. Leave those out.")
-            return surface_from_draws(posterior, prior, weights, prior_weights, bounds, name)
-        limits = read_bounds(bounds, name)
-        found = estimate_curve(posterior, prior, weights, prior_weights, limits, method, name, discrete)
-        curve = cls(found, name, {"method": method})
-        curve.regions()  # for its warning of an open interval
-        warn_if_rough(*curve._noise_split(), name, curve.effective_draws)
-        return curve
+        if is_pair(posterior) and (method != "local" or discrete):
+            raise ValueError("A surface is continuous and has only method='local'. Leave those out.")
+        with reporting():
+            if is_pair(posterior):
+                return reported(surface_from_draws(posterior, prior, weights, prior_weights, bounds, name))
+            limits = read_bounds(bounds, name)
+            found = estimate_curve(posterior, prior, weights, prior_weights, limits, method, name, discrete)
+            curve = cls(found, name, {"method": method})
+            curve.regions()  # which reports an open interval
+            report_if_rough(*curve._noise_split(), name, curve.effective_draws)
+            return reported(curve)
 
     @classmethod
     def from_function(
@@ -187,10 +209,11 @@ class IntegratedLikelihood(Result):
         -------
         IntegratedLikelihood or LikelihoodSurface
         """
-        found, name, attrs, calibration = storage.read(path)
-        if isinstance(found, Estimate):
-            return cls(found, name, attrs, calibration)
-        return LikelihoodSurface(found, name, attrs)
+        dataset = storage.load(path)
+        if dataset.attrs["kind"] == "surface":
+            return storage.with_stored_notes(LikelihoodSurface(*storage.read_surface(dataset), {}), dataset)
+        found, name, calibration = storage.read_curve(dataset)
+        return storage.with_stored_notes(cls(found, name, {}, calibration), dataset)
 
     def log_likelihood(self, x: ArrayLike) -> Any:
         """Evaluate the curve relative to its peak.
@@ -251,9 +274,10 @@ class IntegratedLikelihood(Result):
         """
         pieces = self.regions(level, support=support)
         if len(pieces) > 1:
-            warn(
+            report(
+                "several_pieces",
                 f"The interval for {self.name!r} spans {len(pieces)} separate pieces and the gaps between "
-                "them. Use regions() to get the pieces."
+                "them. Use regions() to get the pieces.",
             )
         return pieces[0][0], pieces[-1][1]
 
@@ -267,9 +291,9 @@ class IntegratedLikelihood(Result):
         with self._own_advice():
             pieces, problem = intervals.pieces_within(table, self.bounds, depth, self.name)
         if problem and table is not self._table:
-            problem = _beyond_calibration(f"The {100 * level:g}% interval for {self.name!r}")
-        if problem:
-            warn(problem)
+            _report_beyond_calibration(f"The {100 * level:g}% interval for {self.name!r}")
+        elif problem:
+            pass_on([problem])
         return pieces
 
     def limit(self, level: float = 0.95, side: str = "upper") -> float:
@@ -306,15 +330,15 @@ class IntegratedLikelihood(Result):
             )
         if self._calibration is not None:
             if np.isnan(found := self._calibration.limit(level, side, self.bounds)):
-                warn(_beyond_calibration(f"The {side} {100 * level:g}% limit for {self.name!r}"))
+                _report_beyond_calibration(f"The {side} {100 * level:g}% limit for {self.name!r}")
             return found
-        with held_back() as problems:
-            pieces = self.regions(2 * level - 1)
+        depth = intervals.depth_of(2 * level - 1, None)
+        with self._own_advice():
+            pieces, problem = intervals.pieces_within(self._table, self.bounds, depth, self.name)
         found = pieces[-1][1] if side == "upper" else pieces[0][0]
         # That the other end is open is no fault of this one.
-        if np.isnan(found) or not np.isnan([pieces[0][0], pieces[-1][1]]).any():
-            for message in problems:
-                warn(message)
+        if problem and (np.isnan(found) or not np.isnan([pieces[0][0], pieces[-1][1]]).any()):
+            pass_on([problem])
         return found
 
     def p_value(self, value: ArrayLike, alternative: str = "two-sided") -> Any:
@@ -353,8 +377,9 @@ class IntegratedLikelihood(Result):
         has_top = table.flat or not np.isnan(self.mle) or intervals.ends_on_its_top(table, self.bounds)
         if not has_top and self._calibration is None:
             with self._own_advice():
-                warn(
-                    f"The curve of {self.name!r} has not reached its peak, so it gives no p-value. {advice().further}"
+                report(
+                    "open_interval",
+                    f"The curve of {self.name!r} has not reached its peak, so it gives no p-value. {advice().further}",
                 )
             return np.full(x.shape, np.nan)[()]
         if self._calibration is None:
@@ -369,9 +394,10 @@ class IntegratedLikelihood(Result):
             toward_one = alternative == ("greater" if first > table.grid[table.peak] else "less")
             with self._own_advice():
                 remedy = advice().further if self._calibration is None else _MORE_DATASETS
-            warn(
+            report(
+                "p_value_bound",
                 f"The curve of {self.name!r} does not give a p-value at {first:.6g}, only a bound: report it as "
-                f"p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise again. {remedy}"
+                f"p {'>' if toward_one else '<'} {bound:.2g}, which holds if the curve does not rise again. {remedy}",
             )
         return p[()]
 
@@ -404,8 +430,6 @@ class IntegratedLikelihood(Result):
             precision = DEFAULT_PRECISION * (width or 1)
         sizes = self._estimate.posterior_draws, self._estimate.prior_draws
         columns = {"estimate": estimates} | self._forecast(errors, self._noise_split()[1], precision, *sizes)
-        if (blur := self._number("blur")) is not None:
-            columns["blur"] = blur
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
 
     def plot(self, ax: Axes | None = None, *, kind: str = "log_likelihood", **options: Any) -> Axes:
@@ -463,7 +487,7 @@ class IntegratedLikelihood(Result):
 
     def to_dataset(self) -> xr.Dataset:
         """Return the tabulated curve, its standard error and its noise as an `xarray.Dataset`."""
-        return storage.curve_dataset(self._estimate, self.name, self.attrs, self._calibration)
+        return storage.curve_dataset(self, self._estimate, self._calibration)
 
     def __mul__(self, other: IntegratedLikelihood) -> IntegratedLikelihood:
         if not isinstance(other, IntegratedLikelihood):
@@ -471,7 +495,22 @@ class IntegratedLikelihood(Result):
         bounds = max(self.bounds[0], other.bounds[0]), min(self.bounds[1], other.bounds[1])
         found = Estimate(self._table * other._table, bounds, min(self.effective_draws, other.effective_draws))
         name = self.name if self.name == other.name else f"{self.name} = {other.name}"
-        return type(self)(found, name, {"method": "product"} | _doubts_of_a_product([self, other]))
+        with reporting():
+            product = reported(type(self)(found, name, _provenance_of_a_product([self, other]).entries()))
+        # The factors' own findings were issued when they were made.
+        return with_findings(product, [*self.findings, *other.findings, *product.findings])
+
+    def _with_shift_error(self, error: float) -> IntegratedLikelihood:
+        table = self._table
+        # A shift changes a normal log likelihood by its signed root times the shift.
+        root = np.sign(table.grid - table.grid[table.peak]) * np.sqrt(-2 * np.minimum(table.values, 0))
+        noise = np.column_stack([table.posterior_noise, np.where(table.resolved, error * root, 0)])
+        return with_table(self, replace(table, posterior_noise=noise))
+
+    def _with_errors(self, errors_at: Callable[[Array], Array]) -> IntegratedLikelihood:
+        table = self._table
+        more = compress(np.where(table.resolved[:, None], errors_at(table.grid[:, None]), 0))
+        return with_table(self, replace(table, posterior_noise=np.hstack([table.posterior_noise, more])))
 
     def _needs_simulations(self) -> bool:
         return self._calibration is not None or super()._needs_simulations()
@@ -483,7 +522,7 @@ class IntegratedLikelihood(Result):
         prior = variance[table.posterior_noise.shape[1] :].sum()
         return np.sqrt(variance.sum()), prior / max(variance.sum(), 1e-300)
 
-    def _describe(self) -> tuple[str, dict[str, str]]:
+    def _describe(self) -> tuple[str, dict[str, str], dict[str, str]]:
         table, depth = self._table, intervals.depth_of(0.95, None)
         pieces = intervals.pieces_within(self._confidence, self.bounds, depth, self.name)[0]
         spread = float(np.ptp(table.grid[table.values >= -depth]))
@@ -497,42 +536,43 @@ class IntegratedLikelihood(Result):
         if not np.isnan(self.mle):
             error = intervals.errors_of(table, depth)[0]
             peak = format_number(self.mle, spread) + (f" (Monte Carlo error {error:.2g})" if error else "")
-        lines = {"mle": peak, "95% interval": ", ".join(map(span, pieces))}
-        lines["trusted range"] = span(self.trusted_range)
+        estimates = {"mle": peak, "95% interval": ", ".join(map(span, pieces))}
+        details = {"trusted range": span(self.trusted_range)}
         if np.isfinite(self.effective_draws):
-            lines["effective draws"] = f"{self.effective_draws:.0f}"
-        return f"Integrated likelihood of {self.name}", lines
+            details["effective draws"] = f"{self.effective_draws:.0f}"
+        return f"Integrated likelihood of {self.name}", estimates, details
 
 
-def _doubts_of_a_product(factors: list[IntegratedLikelihood]) -> dict[str, Any]:
-    """Return the notes that a product inherits, and warn of those that bear on its interval."""
-    notes: dict[str, Any] = {}
-    if blurs := [blur for curve in factors if (blur := curve._number("blur")) is not None]:
-        notes["blur"] = max(blurs)
-    if divergences := sum(curve._number("divergences") or 0 for curve in factors):
-        notes["divergences"] = divergences
-    for curve in factors:
-        if curve.attrs.get("stop_reason", "complete") != "complete":
-            notes["stop_reason"] = curve.attrs["stop_reason"]
-        if "uncalibrated" in curve.attrs or curve._calibration is not None:
-            notes["uncalibrated"] = "a factor was calibrated, but the product's intervals use χ²"
-        if curve.attrs.get("emulator_check") == "failed":
-            notes["emulator_check"] = "failed"
-    if any(curve._calibration is not None for curve in factors):
-        warn(
+def _provenance_of_a_product(factors: list[IntegratedLikelihood]) -> Provenance:
+    """Return the entries that a product inherits, and report those that bear on its interval."""
+    made = [curve._provenance for curve in factors]
+    calibrated = any(curve._calibration is not None for curve in factors)
+    failed = any(one.emulator_check == "failed" for one in made)
+    if calibrated:
+        report(
+            "not_calibrated",
             "A calibration holds for its own data alone, so the product's intervals and p-values use χ². To calibrate "
-            "them, fit one model of all the data with calibrate=True."
+            "them, fit one model of all the data with calibrate=True.",
         )
-    if "emulator_check" in notes:
-        warn(
-            "A factor of this product failed the emulator's check, so do not rely on it. Make that curve by SMC."
+    if failed:
+        report(
+            "emulator_check",
+            "A factor of this product failed the emulator's check, so do not rely on it. Make that curve by SMC.",
         )
-    return notes
+    lost = calibrated or any(one.uncalibrated for one in made)
+    return Provenance(
+        method="product",
+        blur=max((one.blur for one in made if one.blur is not None), default=None),
+        divergences=sum(one.divergences or 0 for one in made) or None,
+        stop_reason=next((one.stop_reason for one in made[::-1] if one.stopped), None),
+        uncalibrated="a factor was calibrated, but the product's intervals use χ²" if lost else None,
+        emulator_check="failed" if failed else None,
+    )
 
 
-def _beyond_calibration(subject: str) -> str:
+def _report_beyond_calibration(subject: str) -> None:
     remedy = "Ask for a lower level, or raise max_simulations and `depth`."
-    return f"{subject} is open (NaN), as it reaches beyond what was simulated. {remedy}"
+    report("open_interval", f"{subject} is open (NaN), as it reaches beyond what was simulated. {remedy}")
 
 
 def with_calibration(curve: IntegratedLikelihood, calibration: Calibration) -> IntegratedLikelihood:
@@ -543,49 +583,31 @@ def with_calibration(curve: IntegratedLikelihood, calibration: Calibration) -> I
 def _like(
     curve: IntegratedLikelihood, found: Estimate, calibration: Calibration | None
 ) -> IntegratedLikelihood:
-    new = type(curve)(found, curve.name, curve.attrs, calibration)
-    new._emulator_check = curve._emulator_check
-    return new
+    return type(curve)(found, curve.name, {}, calibration)._with_notes_of(curve)
 
 
-def within_bounds(curve: IntegratedLikelihood, bounds: Any) -> IntegratedLikelihood:
-    """Return the part of the curve within the user's `bounds`, measured from its own peak."""
-    given = read_bounds(bounds, curve.name)
+def within_bounds(curve: IntegratedLikelihood, bounds: Any) -> IntegratedLikelihood | None:
+    """Return the part of the curve within the user's `bounds`, measured from its own peak; None if there is none."""
+    given, table = read_bounds(bounds, curve.name), curve._table
     limits = max(curve.bounds[0], given[0]), min(curve.bounds[1], given[1])
-    table = curve._table
-    grid = table.grid[(table.grid >= limits[0]) & (table.grid <= limits[1])]
-    if len(grid) < 2 or not table.resolved_at(grid).any():
-        warn(
-            f"The curve of {curve.name!r} lies outside its `bounds`, {given}, which are not used. Widen them."
-        )
+    if limits == curve.bounds:
         return curve
-    grid = grid if table.discrete else np.unique(table.grid.clip(*limits))
+    inside = (table.grid >= limits[0]) & (table.grid <= limits[1])
+    grid = table.grid[inside] if table.discrete else np.unique(table.grid.clip(*limits))
+    if len(grid) < 2 or not table.resolved_at(grid).any():
+        return None
     return _like(curve, replace(curve._estimate, table=table.at(grid).normalised(), bounds=limits), None)
+
+
+def with_provenance(result: Any, made: Provenance) -> Any:
+    """Note how a curve's or a surface's draws were made, and widen its band by the error of any learned summaries."""
+    result = noted(result, **made.entries())
+    return result if made.summary_error is None else result._with_shift_error(made.summary_error)
 
 
 def table_of(curve: IntegratedLikelihood) -> Table:
     """Return the table behind a curve, for the layers above."""
     return curve._table
-
-
-def with_shift_error(result: Any, error: float) -> Any:
-    """Return a curve or surface whose band allows that it may lie `error` standard deviations to either side."""
-    if isinstance(result, LikelihoodSurface):
-        return surface_with_shift_error(result, error)
-    table = result._table
-    # A shift changes a normal log likelihood by its signed root times the shift.
-    root = np.sign(table.grid - table.grid[table.peak]) * np.sqrt(-2 * np.minimum(table.values, 0))
-    noise = np.column_stack([table.posterior_noise, np.where(table.resolved, error * root, 0)])
-    return with_table(result, replace(table, posterior_noise=noise))
-
-
-def with_errors(result: Any, errors_at: Callable[[Array], Array]) -> Any:
-    """Return a curve or surface with more noise, whose loadings are a function of points (point, quantity)."""
-    if isinstance(result, LikelihoodSurface):
-        return surface_with_errors(result, errors_at)
-    table = result._table
-    more = compress(np.where(table.resolved[:, None], errors_at(table.grid[:, None]), 0))
-    return with_table(result, replace(table, posterior_noise=np.hstack([table.posterior_noise, more])))
 
 
 def with_table(curve: IntegratedLikelihood, table: Table) -> IntegratedLikelihood:

@@ -8,7 +8,7 @@ from scipy import optimize, special
 from .._utils.numerics import hermite
 from .._utils.validation import Array, Bounds, check_level
 from ..estimator.table import Table, runs, vertex
-from ..findings import FROM_MODEL, advice
+from ..findings import FROM_MODEL, Finding, advice, finding
 
 NEAR_PEAK = 2.0  # log units: about the depth of the 95% interval
 # Of the interval's width, and log units: a wobble that means nothing.
@@ -92,43 +92,50 @@ def _still_rising(table: Table, bounds: Bounds) -> bool:
     )
 
 
-def pieces_within(table: Table, bounds: Bounds, depth: float, name: str) -> tuple[list[Bounds], str | None]:
-    """Find the pieces within `depth` of the peak, and any warning. An end beyond the draws is NaN."""
+def pieces_within(
+    table: Table, bounds: Bounds, depth: float, name: str
+) -> tuple[list[Bounds], Finding | None]:
+    """Find the pieces within `depth` of the peak, and what is wrong with them. An end beyond the draws is NaN."""
     grid = table.grid
     span = f"{grid[0]:.6g} to {grid[-1]:.6g}"
     remedy = advice().further
     if not table.noise.any() and table.resolved.all() and advice() is not FROM_MODEL:
         remedy = "To go further, widen the range on which it is evaluated."
     if _still_rising(table, bounds):
-        return [(np.nan, np.nan)], (
+        return [(np.nan, np.nan)], finding(
+            "open_interval",
             f"The likelihood of {name!r} is still rising at the edge of its trusted range, {span}, so its "
-            f"peak and both ends of its interval are open (NaN). {remedy}"
+            f"peak and both ends of its interval are open (NaN). {remedy}",
         )
     inside = (table.values >= -depth) | (table.flat & table.resolved)
     pieces = [(_end(table, bounds, depth, a, -1), _end(table, bounds, depth, b, 1)) for a, b in runs(inside)]
     sides = [side for side, end in (("lower", pieces[0][0]), ("upper", pieces[-1][1])) if np.isnan(end)]
     problem = None
     if table.flat and (sides or table.resolved[[0, -1]].all()):
-        problem = (
+        problem = finding(
+            "flat_curve",
             f"The likelihood of {name!r} is flat from {span}, as far as the draws can tell: it has no peak, "
             "and its interval is open or runs to the bounds. Check that the data and summaries identify it, "
-            "and that the effective draws are enough."
+            "and that the effective draws are enough.",
         )
     elif sides and all(level_ends(table, bounds)[int(side == "upper")] for side in sides):
-        problem = (
+        problem = finding(
+            "open_interval",
             f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end, where the curve rises to a "
-            "level and has no peak: the data do not rule out the values beyond. Report the other end, or `limit`."
+            "level and has no peak: the data do not rule out the values beyond. Report the other end, or `limit`.",
         )
     elif sides:
-        problem = (
+        problem = finding(
+            "open_interval",
             f"The interval for {name!r} is open (NaN) at its {' and '.join(sides)} end: the curve has not "
             f"fallen {depth:.3g} below its peak within its trusted range, {span}. {remedy} "
-            "If it ends on a bound, give `bounds`. If it levels off, it has no end to find."
+            "If it ends on a bound, give `bounds`. If it levels off, it has no end to find.",
         )
     elif len(unresolved := grid[inside & ~table.resolved]):
-        problem = (
+        problem = finding(
+            "few_draws",
             f"Too few draws of {name!r} lie near {unresolved[0]:.6g} to tell whether it belongs to the "
-            f"interval. {advice().more_draws}"
+            f"interval. {advice().more_draws}",
         )
     return pieces, problem
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._utils.validation import Bounds
 from ..estimator.table import Table
-from ..findings import warn
+from ..findings import report
 from ..model.bounds import bounds_of
 from ..model.potentials import add_tabulated_potential
 from ..model.reader import current_model
@@ -25,11 +25,12 @@ def add_curve(table: Table, bounds: Bounds, variable: Any, name: str) -> Any:
     if (depth := _shallowest_end(table, bounds, variable)) < _DEEP_ENOUGH:
         # The limits of a discrete variable cannot be read.
         or_bound = "" if table.discrete else " Or bound the variable to that range, as with pm.Truncated."
-        warn(
+        report(
+            "term_extrapolated",
             f"The curve behind {name!r} is only {depth:.1f} log units below its peak at an end of its "
             f"trusted range, {table.grid[0]:.6g} to {table.grid[-1]:.6g}, and the term is a guess beyond it. "
             f"Extend the curve, by fit_likelihood with a depth of {_DEEP_ENOUGH:g} or more, or by from_function "
-            f"with a wider range.{or_bound}"
+            f"with a wider range.{or_bound}",
         )
     return potential
 

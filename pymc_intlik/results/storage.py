@@ -1,7 +1,7 @@
 """Curves and surfaces as netCDF datasets. The names in a file are its own, so fields can be renamed freely."""
 
+import json
 import os
-from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,22 +10,21 @@ import xarray as xr
 
 from .._utils.formats import Format
 from .._utils.numerics import Scale
-from .._utils.validation import Path
+from .._utils.validation import Array, Path
 from ..estimator.surface import NODES, Frame, Lattice, square
 from ..estimator.table import Estimate, Table
+from ..findings import closer_match, finding, from_json, to_finish, to_json
+from ..thresholds import NOTICEABLE
+from .base import Provenance, R, Result, noted, provenance_of, with_findings
 from .calibration import ALTERNATIVES, Calibration
 
-# Version 2 adds a calibration. A file that has none is written as version 1, which earlier releases can read.
-FORMAT = Format(migrations=(lambda dataset: dataset,))
 _VERSION_KEY = "pymc_intlik_format"
 _PREFIX = "attr_"  # keeps the user's `attrs` apart from the fixed attributes
 _SIZES = ("effective_draws", "posterior_draws", "prior_draws")
 _SCALE_COLUMNS = ("centre", "spread", "low", "high", "power", "width")
 
 
-def curve_dataset(
-    estimate: Estimate, name: str, attrs: Mapping[str, Any], calibration: Calibration | None
-) -> xr.Dataset:
+def curve_dataset(curve: Result, estimate: Estimate, calibration: Calibration | None) -> xr.Dataset:
     """Lay out a curve."""
     table = estimate.table
     variables: dict[str, Any] = {
@@ -36,21 +35,23 @@ def curve_dataset(
         "posterior_noise": (("psi", "posterior_component"), table.posterior_noise),
         "prior_noise": (("psi", "prior_component"), table.prior_noise),
     }
-    fields: dict[str, Any] = {"kind": "curve", "name": str(name), "bounds": list(map(float, estimate.bounds))}
+    fields: dict[str, Any] = {
+        "kind": "curve",
+        "name": str(curve.name),
+        "bounds": list(map(float, estimate.bounds)),
+    }
     fields |= {"discrete": int(table.discrete), "flat": int(table.flat)}
     if calibration is not None:
         variables["null"], variables["null_size"] = ("null", calibration.grid), ("null", calibration.sizes)
         variables["null_share"] = ("alternative", "null"), calibration.shares
-        variables["null_error"], fields["null_spread"] = (
-            (("alternative", "null"), calibration.errors),
-            calibration.spread,
-        )
-        variables["alternative"], fields[_VERSION_KEY] = ("alternative", list(ALTERNATIVES)), FORMAT.version
+        variables["null_error"] = ("alternative", "null"), calibration.errors
+        variables["alternative"] = "alternative", list(ALTERNATIVES)
+        fields["null_spread"] = calibration.spread
     sizes = estimate.effective_draws, estimate.posterior_draws, estimate.prior_draws
-    return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), attrs)
+    return _dataset(variables, fields | dict(zip(_SIZES, map(float, sizes), strict=True)), curve)
 
 
-def surface_dataset(lattice: Lattice, names: tuple[str, str], attrs: Mapping[str, Any]) -> xr.Dataset:
+def surface_dataset(surface: Result, lattice: Lattice) -> xr.Dataset:
     """Lay out a surface."""
     plane, frame = ("row", "column"), lattice.frame
     variables = {
@@ -65,16 +66,18 @@ def surface_dataset(lattice: Lattice, names: tuple[str, str], attrs: Mapping[str
         "origin": ("quantity", frame.origin),
         "axes": (("quantity", "axis"), frame.axes),
     }
-    fields = {"kind": "surface", "name": list(names), "flat": int(lattice.flat)}
-    return _dataset(variables, fields | dict(zip(_SIZES, lattice.sizes, strict=True)), attrs)
+    fields = {"kind": "surface", "name": list(surface.name), "flat": int(lattice.flat)}
+    return _dataset(variables, fields | dict(zip(_SIZES, lattice.sizes, strict=True)), surface)
 
 
-def _dataset(variables: dict[str, Any], fields: dict[str, Any], attrs: Mapping[str, Any]) -> xr.Dataset:
-    for key, value in attrs.items():
+def _dataset(variables: dict[str, Any], fields: dict[str, Any], result: Result) -> xr.Dataset:
+    for key, value in result.attrs.items():
         if not isinstance(value, str | Real | np.bool_):
             raise TypeError(f"attrs[{key!r}] is {value!r}; only strings and numbers can be stored.")
-    notes = {f"{_PREFIX}{key}": _plain(value) for key, value in attrs.items()}
-    return xr.Dataset(variables, attrs={_VERSION_KEY: 1, **fields, **notes}).copy(deep=True)
+    notes = {f"{_PREFIX}{key}": _plain(value) for key, value in result.attrs.items()}
+    notes["provenance"] = json.dumps(provenance_of(result).entries(), default=_plain)
+    notes["findings"] = to_json(result.findings)
+    return xr.Dataset(variables, attrs={_VERSION_KEY: FORMAT.version, **fields, **notes}).copy(deep=True)
 
 
 def _plain(value: Any) -> str | int | float:
@@ -84,38 +87,78 @@ def _plain(value: Any) -> str | int | float:
     return int(value) if isinstance(value, Integral | np.bool_) and abs(int(value)) < 2**63 else float(value)
 
 
-def read(path: Path) -> tuple[Estimate | Lattice, Any, dict[str, Any], Calibration | None]:
-    """Load an estimate with its name, `attrs` and any calibration, refusing other files and later formats."""
+def _stored_attrs(dataset: xr.Dataset) -> dict[str, Any]:
+    notes = {
+        key.removeprefix(_PREFIX): value for key, value in dataset.attrs.items() if key.startswith(_PREFIX)
+    }
+    return {key: value if isinstance(value, str) else value.item() for key, value in notes.items()}
+
+
+def _with_findings_from_attrs(dataset: xr.Dataset) -> xr.Dataset:
+    """Migrate a file of version 2, whose `attrs` are all that it says of its making."""
+    made, found = Provenance.among(_stored_attrs(dataset)), []
+    if made.emulator_check == "failed":
+        found.append(
+            finding("emulator_check", "The emulator failed its check. Fit it again to see why, or use SMC.")
+        )
+    if made.stopped:
+        remedy = to_finish(str(made.stop_reason))
+        found.append(finding("stopped_early", f"The run stopped early ({made.stop_reason}). {remedy}"))
+    if made.blur is not None and made.blur > NOTICEABLE:
+        remedy = f"To narrow it, {closer_match(made.tolerance, made.tolerance_units is not None)}."
+        found.append(finding("blur", f"The tolerance widens the interval by about {made.blur:.0%}. {remedy}"))
+    if made.divergences:
+        found.append(
+            finding("divergences", f"NUTS had {made.divergences} divergences. Fit it again to judge them.")
+        )
+    return dataset.assign_attrs(provenance=json.dumps(made.entries()), findings=to_json(found))
+
+
+# Version 2 added a calibration, and version 3 the provenance and the findings.
+FORMAT = Format(migrations=(lambda dataset: dataset, _with_findings_from_attrs))
+
+
+def load(path: Path) -> xr.Dataset:
+    """Load a curve or a surface as the present version stores it, refusing other files and later formats."""
     dataset = xr.load_dataset(os.fspath(path), engine="h5netcdf")
     if _VERSION_KEY not in dataset.attrs:
         raise ValueError(f"{path} does not hold a curve. Pass a file that `to_netcdf` of a curve wrote.")
-    dataset = FORMAT.migrate(dataset, dataset.attrs[_VERSION_KEY], str(path))
-    fields, arrays = dataset.attrs, {key: variable.values for key, variable in dataset.variables.items()}
-    notes = {key.removeprefix(_PREFIX): value for key, value in fields.items() if key.startswith(_PREFIX)}
-    attrs = {key: value if isinstance(value, str) else value.item() for key, value in notes.items()}
-    sizes, flat = tuple(float(fields[key]) for key in _SIZES), bool(fields["flat"])
-    layers = (arrays[key] for key in ("log_likelihood", "posterior_noise", "prior_noise"))
-    (values, posterior_noise, prior_noise), resolved = layers, arrays["resolved"] == 1
-    if fields["kind"] == "curve":
-        discrete = bool(fields["discrete"])
-        table = Table(arrays["psi"], values, posterior_noise, prior_noise, resolved, discrete, flat)
-        found = Estimate(table.with_peak_at_zero(), tuple(fields["bounds"]), *sizes)
-        if "null" not in arrays:
-            return found, fields["name"], attrs, None
-        return (
-            found,
-            fields["name"],
-            attrs,
-            Calibration(
-                arrays["null"], arrays["null_share"], arrays["null_size"], float(fields.get("null_spread", 0))
-            ),
-        )
-    frame = Frame(tuple(Scale(*row) for row in arrays["scale"]), arrays["origin"], arrays["axes"])
-    rest = arrays["excluded"] == 1, arrays["bounds"], flat, sizes
-    names = tuple(map(str, fields["name"]))
-    return (
-        Lattice(frame, values, posterior_noise, prior_noise, resolved, *rest).with_peak_at_zero(),
-        names,
-        attrs,
-        None,
+    return FORMAT.migrate(dataset, dataset.attrs[_VERSION_KEY], str(path))
+
+
+def read_curve(dataset: xr.Dataset) -> tuple[Estimate, str, Calibration | None]:
+    """Return a curve's estimate, its name and any calibration."""
+    fields, calibration = dataset.attrs, None
+    table = Table(dataset["psi"].values, *_layers(dataset), bool(fields["discrete"]), bool(fields["flat"]))
+    found = Estimate(
+        table.with_peak_at_zero(), tuple(fields["bounds"]), *(float(fields[key]) for key in _SIZES)
     )
+    if "null" in dataset:
+        grid, shares, sizes = (dataset[key].values for key in ("null", "null_share", "null_size"))
+        calibration = Calibration(grid, shares, sizes, float(fields.get("null_spread", 0)))
+    return found, fields["name"], calibration
+
+
+def read_surface(dataset: xr.Dataset) -> tuple[Lattice, Any]:
+    """Return a surface's lattice and its names."""
+    fields, scales = dataset.attrs, tuple(Scale(*row) for row in dataset["scale"].values)
+    frame = Frame(scales, dataset["origin"].values, dataset["axes"].values)
+    excluded, bounds = dataset["excluded"].values == 1, dataset["bounds"].values
+    sizes = tuple(float(fields[key]) for key in _SIZES)
+    lattice = Lattice(frame, *_layers(dataset), excluded, bounds, bool(fields["flat"]), sizes)
+    return lattice.with_peak_at_zero(), tuple(map(str, fields["name"]))
+
+
+def _layers(dataset: xr.Dataset) -> tuple[Array, Array, Array, Array]:
+    """Return the values, the two kinds of noise, and where they are resolved."""
+    values, posterior, prior = (
+        dataset[key].values for key in ("log_likelihood", "posterior_noise", "prior_noise")
+    )
+    return values, posterior, prior, dataset["resolved"].values == 1
+
+
+def with_stored_notes(result: R, dataset: xr.Dataset) -> R:
+    """Return the result with the provenance, the findings and the `attrs` that were stored."""
+    result = noted(result, **json.loads(dataset.attrs["provenance"]))
+    result.attrs = _stored_attrs(dataset)
+    return with_findings(result, from_json(dataset.attrs["findings"]))

@@ -20,9 +20,9 @@ from .._utils.validation import Array, as_numbers
 from ..estimator.samples import read_pair_labels
 from ..estimator.surface import NODES, Lattice, estimate_surface, square
 from ..estimator.table import compress, false_peak_variance, standard_normals
-from ..findings import warn
+from ..findings import report
 from . import storage
-from .base import DEFAULT_PRECISION, Result, format_number, warn_if_rough
+from .base import DEFAULT_PRECISION, Result, format_number, report_if_rough
 from .intervals import depth_of
 from .plots import axes_or_new
 
@@ -53,8 +53,8 @@ class LikelihoodSurface(Result):
         Each quantity's limits.
     effective_draws : float
         How many independent draws the posterior sample is worth.
-    attrs : dict
-        Strings and numbers that say where the surface came from. They are displayed and stored.
+    findings, attrs
+        As for `IntegratedLikelihood`.
 
     Examples
     --------
@@ -65,7 +65,8 @@ class LikelihoodSurface(Result):
     """
 
     def __init__(self, lattice: Lattice, name: tuple[str, str], attrs: dict[str, Any]) -> None:
-        self._lattice, self.name, self.attrs = lattice, name, attrs
+        super().__init__(attrs)
+        self._lattice, self.name = lattice, name
         self.bounds = tuple(map(tuple, lattice.bounds.tolist()))
         self.effective_draws = float(lattice.sizes[0])
         self._grid = grid = SurfaceGrid(lattice)
@@ -115,14 +116,16 @@ class LikelihoodSurface(Result):
         """
         outlines = self._grid.outlines(depth_of(level, support, dimensions=2))
         if self._lattice.flat:
-            warn(
+            report(
+                "flat_curve",
                 f"The likelihood of {self.name} is flat, as far as the draws can tell, so it has no peak. "
-                "Check that the data and summaries identify them, and that the effective draws are enough."
+                "Check that the data and summaries identify them, and that the effective draws are enough.",
             )
         elif any(np.isnan(outline).any() for outline in outlines):
-            warn(
+            report(
+                "open_interval",
                 f"The region for {self.name} is open (NaN) where the draws give out before the surface has "
-                "fallen to the cut. Take more draws or a wider prior; if it ends on a bound, give `bounds`."
+                "fallen to the cut. Take more draws or a wider prior; if it ends on a bound, give `bounds`.",
             )
         return outlines
 
@@ -150,8 +153,6 @@ class LikelihoodSurface(Result):
             precision = DEFAULT_PRECISION * np.ptp(np.where(np.isnan(ends), self.trusted_range, ends), axis=1)
         wanted = np.repeat(np.broadcast_to(as_numbers("`precision`", precision), 2), 3)
         columns = self._forecast(errors, self._grid.noise_split()[1], wanted, *self._lattice.sizes[1:])
-        if "blur" in self.attrs:
-            columns["blur"] = self.attrs["blur"]
         index = pd.MultiIndex.from_product([list(self.name), ["mle", "lower", "upper"]])
         return pd.DataFrame({"estimate": estimates, **columns}, index)
 
@@ -173,7 +174,22 @@ class LikelihoodSurface(Result):
 
     def to_dataset(self) -> xr.Dataset:
         """Return the surface and its noise on a curved grid, as an `xarray.Dataset`."""
-        return storage.surface_dataset(self._lattice, self.name, self.attrs)
+        return storage.surface_dataset(self, self._lattice)
+
+    def _with_shift_error(self, error: float) -> LikelihoodSurface:
+        lattice = self._lattice
+        return self._with_noise(
+            np.where(lattice.resolved, error * np.sqrt(-2 * np.minimum(lattice.values, 0)), 0)
+        )
+
+    def _with_errors(self, errors_at: Callable[[Array], Array]) -> LikelihoodSurface:
+        more = errors_at(self._lattice.frame.inverse(square(NODES)).reshape(-1, 2))
+        more = compress(np.where(self._lattice.resolved.reshape(-1, 1), more, 0))
+        return self._with_noise(more.reshape(NODES, NODES, -1))
+
+    def _with_noise(self, more: Array) -> LikelihoodSurface:
+        lattice = replace(self._lattice, posterior_noise=np.dstack([self._lattice.posterior_noise, more]))
+        return LikelihoodSurface(lattice, self.name, {})._with_notes_of(self)
 
     def _points(self, x: ArrayLike, y: ArrayLike | None) -> Array:
         points = as_numbers("`x`", x)
@@ -183,7 +199,7 @@ class LikelihoodSurface(Result):
             raise ValueError(f"Pass values of {self.name} as x and y, or as points with a last axis of 2.")
         return points
 
-    def _describe(self) -> tuple[str, dict[str, str]]:
+    def _describe(self) -> tuple[str, dict[str, str], dict[str, str]]:
         vertices = np.vstack(self._grid.outlines(depth_of(0.95, None, dimensions=2)))
         lines = {}
         for i, name in enumerate(self.name):
@@ -191,37 +207,20 @@ class LikelihoodSurface(Result):
             spread = np.ptp(self.trusted_range[i]) / 2
             peak, low, high = (format_number(x, spread) for x in (self.mle[i], *ends))
             lines[f"{name} ({'xy'[i]})"] = f"mle {peak}; the 95% region spans {low} to {high}"
-        lines["effective draws"] = f"{self.effective_draws:.0f}"
-        return f"Integrated likelihood of {self.name[0]} and {self.name[1]}", lines
+        details = {"effective draws": f"{self.effective_draws:.0f}"}
+        return f"Integrated likelihood of {self.name[0]} and {self.name[1]}", lines, details
 
 
 def surface_from_draws(
     posterior: Any, prior: Any, weights: Any, prior_weights: Any, bounds: Any, name: Any
 ) -> LikelihoodSurface:
-    """Estimate a surface and warn of its faults; the arguments are as in `from_draws`."""
+    """Estimate a surface and report its faults; the arguments are as in `from_draws`."""
     names, limits = read_pair_labels(name, bounds)
     lattice = estimate_surface(posterior, prior, weights, prior_weights, limits, names)
     surface = LikelihoodSurface(lattice, names, {"method": "local"})
-    surface.regions()  # for its warning of an open outline
-    warn_if_rough(*surface._grid.noise_split(), " and ".join(names), surface.effective_draws)
+    surface.regions()  # which reports an open outline
+    report_if_rough(*surface._grid.noise_split(), " and ".join(names), surface.effective_draws)
     return surface
-
-
-def surface_with_shift_error(surface: LikelihoodSurface, error: float) -> LikelihoodSurface:
-    """Return the surface with a band that allows for a shift of `error` standard deviations."""
-    lattice = surface._lattice
-    rise = np.where(lattice.resolved, error * np.sqrt(-2 * np.minimum(lattice.values, 0)), 0)
-    noise = np.dstack([lattice.posterior_noise, rise])
-    return LikelihoodSurface(replace(lattice, posterior_noise=noise), surface.name, surface.attrs)
-
-
-def surface_with_errors(surface: LikelihoodSurface, errors_at: Callable[[Array], Array]) -> LikelihoodSurface:
-    """Return the surface with more noise, whose loadings are a function of points (point, 2)."""
-    lattice = surface._lattice
-    more = errors_at(lattice.frame.inverse(square(NODES)).reshape(-1, 2))
-    more = compress(np.where(lattice.resolved.reshape(-1, 1), more, 0)).reshape(NODES, NODES, -1)
-    noise = np.dstack([lattice.posterior_noise, more])
-    return LikelihoodSurface(replace(lattice, posterior_noise=noise), surface.name, surface.attrs)
 
 
 class SurfaceGrid:

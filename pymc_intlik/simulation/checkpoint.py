@@ -12,9 +12,8 @@ from typing import Any
 import numpy as np
 
 from .._utils.formats import Format, replacing
-from ..findings import warn
+from ..findings import report
 from ..problem.fingerprint import changed_parts, differences
-from .driver import RunState
 
 _KIND = "pymc_intlik checkpoint"
 
@@ -34,7 +33,7 @@ _STORED = {
     "emulator.training": ["Training"],
     "calibration.layout": ["NullSample"],
     "calibration.with_density": ["NullSimulation"],
-    "calibration.with_simulator": ["NullTraining"],
+    "calibration.with_simulator": ["NullRounds"],
 }
 MODULES = {name: module for module, names in _STORED.items() for name in names}
 
@@ -53,6 +52,8 @@ _RENAMED_IN_2 = {
     "Gate": ("TrainingRegion", {}),
     "Summary": ("SummaryRegression", {"n_targets": "n_quantities"}),
 }
+# The same from version 3 to 4. None drops a field, as a calibration had no use for these of the emulator's.
+_RENAMED_IN_4 = {"NullTraining": ("NullRounds", dict.fromkeys(["in_region", "learn", "proposal"]))}
 
 
 @dataclasses.dataclass
@@ -64,7 +65,7 @@ class Checkpoint:
     model: dict[str, Any]
     stored_model: dict[str, Any] = dataclasses.field(default_factory=dict)  # the file's, once it is loaded
 
-    def save(self, state: RunState) -> None:
+    def save(self, state: Any) -> None:
         """Replace the file in one step, so that a kill leaves either the old state or the new."""
         arrays: dict[str, Any] = {}
         content = _encode({"settings": self.settings, "model": self.model, "state": state}, arrays)
@@ -77,12 +78,13 @@ class Checkpoint:
         except OSError as error:
             if not state.proposals:
                 raise  # nothing is lost yet, so the path can be mended at once
-            warn(
+            report(
+                "checkpoint_behind",
                 f"The checkpoint {str(self.path)!r} could not be updated ({error.strerror or error}), so it may be "
-                "behind the run, which goes on. Check the disk, and close any program that holds the file open."
+                "behind the run, which goes on. Check the disk, and close any program that holds the file open.",
             )
 
-    def load(self) -> RunState | None:
+    def load(self) -> Any:
         """Return the saved state; None if there is no file yet."""
         if not self.path.exists() or not self.path.stat().st_size:
             return None
@@ -101,14 +103,34 @@ class Checkpoint:
             raise self.refusal("is damaged") from error
         self.stored_model = model
         if parts := self.model and changed_parts(model, self.model):
-            raise self.refusal(f"belongs to another model or other data (the difference is in {parts[0]})")
+            raise self.of_another_model(parts[0])
         for name in differences(settings, self.settings):
             raise self.refusal(f"was made with {name}={settings.get(name)!r}, not {self.settings[name]!r}")
         return state
 
+    def of_another_model(self, part: str) -> ValueError:
+        """Return the error for a file whose fingerprint differs in this part."""
+        return self.refusal(f"belongs to another model or other data (the difference is in {part})")
+
     def refusal(self, reason: str) -> ValueError:
         """Return the error for a file that cannot be resumed."""
         return ValueError(f"The checkpoint {str(self.path)!r} {reason}. Give another path to start afresh.")
+
+
+def given_by_the_call(default: Any = None) -> Any:
+    """Mark a field of a sampler that is never saved. A resumed sampler takes it from the present call."""
+    return dataclasses.field(default=default, metadata={"given": True}, kw_only=True, repr=False)
+
+
+def _is_given(field: dataclasses.Field) -> bool:
+    return bool(field.metadata.get("given"))
+
+
+def given_to(sampler: Any) -> dict[str, Any]:
+    """Return those fields of a sampler."""
+    return {
+        field.name: getattr(sampler, field.name) for field in dataclasses.fields(sampler) if _is_given(field)
+    }
 
 
 def _encode(value: Any, arrays: dict[str, Any]) -> Any:
@@ -117,7 +139,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         arrays[key] = value
         return {"array": key}
     if dataclasses.is_dataclass(value):
-        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value)}
+        fields = {f.name: getattr(value, f.name) for f in dataclasses.fields(value) if not _is_given(f)}
         return {"type": type(value).__name__, **_encode(fields, arrays)}
     if isinstance(value, dict):
         return {"items": {key: _encode(item, arrays) for key, item in value.items()}}
@@ -149,6 +171,7 @@ def _rename(names: dict[str, Any], encoded: Any) -> Any:
         return encoded
     cls, fields = names.get(encoded.get("type", ""), (None, {}))
     items = {fields.get(key, key): _rename(names, item) for key, item in encoded["items"].items()}
+    items.pop(None, None)
     return encoded | {"items": items} | ({"type": cls} if cls else {})
 
 
@@ -157,4 +180,4 @@ def _unchanged(encoded: Any) -> Any:
     return encoded
 
 
-FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2), _unchanged))
+FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2), _unchanged, partial(_rename, _RENAMED_IN_4)))

@@ -21,9 +21,9 @@ from .._utils.progress import Progress, rounded
 from .._utils.random_streams import borrow_global_generators, entropy_of, stream
 from .._utils.validation import OutOfTimeError
 from .._utils.workers import Workers
-from ..problem.prior import Values
 from ..problem.problem import Problem
 from ..problem.simulator import Policy
+from .checkpoint import Checkpoint, given_to
 from .options import Options, batch_sizes, reason_to_give_up
 from .table import Tally
 
@@ -32,22 +32,27 @@ _WARM_UP_SECONDS = 2  # before which the rate of simulation says little
 # Nor with fewer, unless so many seconds outweigh the workers' start.
 _WARM_UP_PROPOSALS, _LONG_WARM_UP = 30, 60
 _SUSPICIOUS_WAIT = 5  # seconds, more than workers take to start
+_MOST_SINGLES = 2048  # handed out one by one in a round, which is more than most clusters have workers
 
 
 class Sampler(Protocol):
-    """What `Run.drive` needs of an algorithm."""
+    """What `Run.drive` needs of an algorithm. It is a dataclass, whose fields are its part of a checkpoint."""
 
     forecast: float  # proposals still needed
     status: str
 
-    def plan(self, run: "Run") -> int | None:
-        """Return the number of proposals in the next round, or None when finished."""
+    def plan(self, run: "Run") -> list[int] | None:
+        """Return the sizes of the next round's batches, usually from `run.batches`; None when finished."""
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return `f(problem, rng, policy) -> (result, Tally)` for part of the round; `absorb` must not alter it."""
 
     def absorb(self, result: Any, size: int) -> bool:
         """Take the next batch's result; True ends the round early."""
+
+    def leave_out(self, size: int) -> None:
+        """Pass over a batch that a stopped run never finished. That matters only if results are placed by order."""
+        return
 
 
 S = TypeVar("S", bound=Sampler)
@@ -94,27 +99,43 @@ def _run_batch(job: Callable[..., Any], entropy: int, index: int, policy: Policy
 
 
 class Run:
-    """One call of a sampler, through all its phases."""
+    """One call of a sampler, through all its phases. Only it changes its state.
+
+    A `frugal` run has a costly simulator, so none of its finished simulations may be lost.
+    """
 
     def __init__(
-        self, problem: Problem, options: Options, workers: Workers, progress: Progress, draws: int
+        self,
+        problem: Any,
+        options: Options,
+        workers: Workers,
+        title: str,
+        draws: int,
+        *,
+        frugal: bool = False,
+        deadline: float | None = None,
     ) -> None:
-        self.options, self.workers, self.progress, self.draws = options, workers, progress, draws
-        self.state = RunState(entropy_of(options.random_seed))
-        self.save: Callable[[RunState], None] | None = None
+        self.options, self.workers, self.draws, self.frugal = options, workers, draws, frugal
+        self.progress = Progress(title, options.progressbar)
+        self.checkpoint: Checkpoint | None = None
         self.started = time.monotonic()
-        self.deadline = self.started + (options.max_seconds or np.inf)
+        self.deadline = self.started + (options.max_seconds or np.inf) if deadline is None else deadline
         self.stop_reason, self.stop_detail = "complete", ""
-        # For learned summaries; they are the user's objects, so they stay out of the saved state.
-        self.quantities: list[Callable[[Values], np.ndarray]] = []
-        self.regressor: Any = None
-        # For the emulator: how to split a round, and what tilts it toward the curve of a quantity.
-        self.batch_sizes = batch_sizes
-        self.focus: Any = None
+        self._state = RunState(entropy_of(options.random_seed))
+        self._save: Callable[[RunState], None] | None = None
         self._next_save, self._proposed_here, self._left = 0.0, 0, 0.0
         self._unsaved, self._last_absorbed = False, self.started
         self._interrupts = InterruptGuard()
         self.use(problem)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        """Take the checkpoint's state, if there is one, and save there from now on."""
+        if (state := checkpoint.load()) is not None:
+            if self.options.random_seed is not None and state.entropy != self.entropy:
+                raise checkpoint.refusal("was made with another random_seed")
+            self._state = state
+        self.checkpoint, self._save = checkpoint, checkpoint.save
+        checkpoint.save(self._state)  # a folder that cannot be written to should fail now
 
     def use(self, problem: Problem) -> None:
         """Set the problem that the next phases sample."""
@@ -124,7 +145,12 @@ class Run:
     @property
     def tally(self) -> Tally:
         """The counts so far."""
-        return self.state.tally
+        return self._state.tally
+
+    @property
+    def entropy(self) -> int:
+        """The seed of all its streams."""
+        return self._state.entropy
 
     @property
     def stopped(self) -> bool:
@@ -133,12 +159,12 @@ class Run:
 
     def rng(self) -> np.random.Generator:
         """Return the next stream."""
-        self.state.streams += 1
-        return stream(self.state.entropy, 0, self.state.streams - 1)
+        self._state.streams += 1
+        return stream(self._state.entropy, 0, self._state.streams - 1)
 
     def side_rng(self, *key: int) -> np.random.Generator:
         """Return a stream for work between phases, which a resumed run repeats and must repeat exactly."""
-        return stream(self.state.entropy, 1, *key)
+        return stream(self._state.entropy, 1, *key)
 
     def stop(self, reason: str, detail: str) -> None:
         """End the run early."""
@@ -149,14 +175,52 @@ class Run:
             return f"{self.options.share} of {budget} ran out"
         return f"{budget}={getattr(self.options, budget):{style}} ran out"
 
-    def follower(self, title: str, problem: Problem, options: Options, number: int) -> "Run":
+    def phase(self, name: str) -> Any:
+        """Return the sampler of a phase that has begun, here or in the checkpoint; otherwise None."""
+        return self._state.phases.get(name)
+
+    def is_in(self, phase: str) -> bool:
+        """Tell whether this phase is the last that has begun."""
+        return list(self._state.phases)[-1] == phase
+
+    def tilt_of(self, phase: str, new: list[Any]) -> list[Any]:
+        """Return the tilt that a checkpoint's draws for this phase were made under, or else record the new one."""
+        return self._state.tilts.setdefault(phase, new)
+
+    def charge(self, simulations: int) -> None:
+        """Count simulations that were made outside the batches."""
+        self.tally.simulations += simulations
+
+    def batches(self, size: int) -> list[int]:
+        """Split a round of so many proposals."""
+        # Finding the draw that made a batch raise would run the others again.
+        if self.frugal and (not self.problem.batched or self.options.on_error == "reject"):
+            return [1] * min(size, _MOST_SINGLES)
+        return batch_sizes(size, self._state.proposals, self.problem)
+
+    def replan(self, keep_begun: bool) -> int:
+        """Drop the checkpoint's plan, as the budget may have changed; return the size of the batches that stay.
+
+        With `keep_begun`, those up to the last finished one stay, as far as the budget allows.
+        """
+        state, left = self._state, (self.options.max_simulations or np.inf) - self.tally.simulations
+        begun = state.begun() if keep_begun else []
+        state.pending, state.offset = begun[: np.searchsorted(np.cumsum(begun), left, "right")], 0
+        return sum(state.pending)
+
+    def follower(self, title: str, problem: Problem, options: Options, number: int, frugal: bool) -> "Run":
         """Return a later run, which has the same workers and is saved in the same checkpoint."""
-        run = Run(problem, options, self.workers, Progress(title, options.progressbar), self.draws)
-        run.state = self.state.followers.setdefault(title, RunState(entropy_of(self.side_rng(9, number))))
-        run.state.offset = 0  # a phase of training counts its own finished simulations
-        if (save := self.save) is not None:
-            run.save = lambda _: save(self.state)
+        run = Run(problem, options, self.workers, title, self.draws, frugal=frugal)
+        run._state = self._state.followers.setdefault(title, RunState(entropy_of(self.side_rng(9, number))))
+        run._state.offset = 0  # rounds of a table count their own finished simulations
+        if (save := self._save) is not None:
+            run._save = lambda _: save(self._state)
         return run
+
+    def spent_with_followers(self, but_for: str = "") -> int:
+        """Count the simulations of this run and of the later ones, leaving out that with the given title."""
+        later = [state for title, state in self._state.followers.items() if title != but_for]
+        return sum(state.tally.simulations for state in (self._state, *later))
 
     def show_end(self, outcome: str = "") -> None:
         """Leave the progress bar's closing line, which starts with what the run made if that is given."""
@@ -171,11 +235,12 @@ class Run:
 
     def drive(self, phase: str, sampler: S) -> S:
         """Run a sampler, or its saved state from the checkpoint, until it finishes or the run stops."""
-        state = self.state
+        state = self._state
         if self.stopped and phase not in state.phases:
             return sampler  # left unrecorded, so that a resumed run first finishes the phase before
-        sampler = state.phases.setdefault(phase, sampler)
-        if list(state.phases)[-1] != phase:
+        given, sampler = given_to(sampler), state.phases.setdefault(phase, sampler)
+        vars(sampler).update(given)
+        if not self.is_in(phase):
             return sampler  # a later phase has begun, so this one is done
         consistent = True
         try:
@@ -184,13 +249,10 @@ class Run:
                     if not state.pending:
                         consistent = False
                         with self._interrupts.deferred():
-                            size = sampler.plan(self)
-                            state.pending, state.offset = (
-                                self.batch_sizes(size or 0, state.proposals, self.problem),
-                                0,
-                            )
+                            sizes = sampler.plan(self)
+                            state.pending, state.offset = sizes or [], 0
                             consistent = True
-                        if size is None:
+                        if sizes is None:
                             break
                     self._left = max(sampler.forecast - state.offset, 0)  # it was made before the round
                     self._stop_if_hopeless(sampler.forecast)
@@ -200,8 +262,8 @@ class Run:
         except OutOfTimeError:
             self.stop("max_seconds", self._ran_out("max_seconds", "g") + self._sign_of_a_hang())
         finally:
-            if self.save is not None and consistent:
-                self.save(state)
+            if self._save is not None and consistent:
+                self._save(state)
         if state.early and consistent and self.stop_reason in ("interrupted", "max_seconds"):
             return self._with_early_results(phase)
         return sampler
@@ -215,18 +277,20 @@ class Run:
 
     def _with_early_results(self, phase: str) -> Any:
         """Go on with a copy of the state that has absorbed them. The checkpoint keeps them waiting for their turn."""
-        saved, sampler = self.state, copy.deepcopy(self.state.phases[phase])
-        self.state = replace(
+        saved = self._state
+        shared = {id(value): value for value in given_to(saved.phases[phase]).values()}
+        sampler = copy.deepcopy(saved.phases[phase], shared)
+        self._state = replace(
             saved, tally=copy.copy(saved.tally), phases=saved.phases | {phase: sampler}, early={}
         )
-        if (save := self.save) is not None:
-            self.save = lambda _: save(saved)
+        if (save := self._save) is not None:
+            self._save = lambda _: save(saved)
         for key, size in zip(saved.keys(), saved.begun(), strict=False):
             if key in saved.early:
                 result, tally = saved.early[key]
                 sampler.absorb(result, size)
                 self.tally.add(tally)
-            elif hasattr(sampler, "leave_out"):  # it places results by their order
+            else:
                 sampler.leave_out(size)
         return sampler
 
@@ -235,7 +299,7 @@ class Run:
         if time.monotonic() > self.deadline:
             raise OutOfTimeError
         reason = reason_to_give_up(
-            self.tally, self.state.proposals, self.draws, self.options, forecast, seconds
+            self.tally, self._state.proposals, self.draws, self.options, forecast, seconds
         )
         if reason:
             self.stop(*reason)
@@ -247,7 +311,7 @@ class Run:
         return proposals * elapsed / self._proposed_here if known else np.nan
 
     def _round(self, sampler: Sampler) -> None:
-        state, sizes = self.state, self.state.pending.copy()
+        state, sizes = self._state, self._state.pending.copy()
         if self.stopped or not sizes:
             return
         if self.options.max_simulations is not None:
@@ -287,7 +351,7 @@ class Run:
 
     def _absorb(self, sampler: Sampler, key: str, size: int) -> bool:
         """Give the sampler the batch whose turn it is; True ends the round."""
-        state = self.state
+        state = self._state
         with self._interrupts.deferred():
             result, tally = state.early.pop(key)
             enough = sampler.absorb(result, size)
@@ -306,8 +370,8 @@ class Run:
         return enough
 
     def _save_if_due(self) -> None:
-        if self.save is not None and self._unsaved and (start := time.monotonic()) >= self._next_save:
-            self.save(self.state)
+        if self._save is not None and self._unsaved and (start := time.monotonic()) >= self._next_save:
+            self._save(self._state)
             now, self._unsaved = time.monotonic(), False
             self._next_save = now + max(_SAVE_SECONDS, _SAVE_RATIO * (now - start))
 

@@ -1,7 +1,7 @@
 """The arguments that all runs share, how a round is split into batches, and when a run cannot end well."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os.path import abspath, dirname, isdir
 from typing import Any, ClassVar, Literal
 
@@ -40,6 +40,11 @@ class Options:
     adjust: bool = False
     simulation_timeout: float | None = None
     share: ClassVar[str] = ""  # what to call the budgets, if they are only part of the user's
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        """Pick them out of a public function's arguments."""
+        return cls(**{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments})
 
     def __post_init__(self) -> None:
         if self.cores is not None:

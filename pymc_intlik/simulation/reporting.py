@@ -1,12 +1,14 @@
 """What a run tells the user: failed simulations, an early stop, misfit, and noise that is not what it seems."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NoReturn
 
 import numpy as np
 from scipy import stats
 
 from .._utils.validation import Array
-from ..findings import to_finish, warn
+from ..findings import Finding, finding, report, to_finish
 from ..problem.problem import Problem
 from ..problem.simulator import Simulator
 from ..problem.trial_runs import noise_restarts, noise_source, trial_parameters, trial_summaries
@@ -25,11 +27,12 @@ _FEWEST_TO_CONFIRM = 10  # residual degrees of freedom, with which that test pin
 _SCATTERED = 2  # times the best fit's χ²: if most fits are worse than that, a better one may lie between them
 
 
-def raise_no_draws(run: Run) -> NoReturn:
-    """Raise the reason why there is nothing to return."""
+def raise_no_draws(run: Run, trials: int = 0) -> NoReturn:
+    """Raise the reason why there is nothing to return. The run has counted so many `trials` of the simulator."""
     if run.stop_reason == "interrupted":
         raise KeyboardInterrupt
-    tally, names = run.tally, [s.name for s in run.problem.simulators]
+    tally = replace(run.tally, simulations=run.tally.simulations - trials)
+    names = [s.name for s in run.problem.simulators]
     if tally.failed == tally.simulations > 0:
         raise RuntimeError(
             f"All {tally.simulations:,} simulations of {names} failed ({_kinds_of_failure(tally)}). Mend the "
@@ -42,19 +45,21 @@ def raise_no_draws(run: Run) -> NoReturn:
 
 
 def report_failures(run: Run) -> None:
-    """Warn of failed simulations."""
+    """Report failed simulations."""
     if (tally := run.tally).failed:
-        warn(
+        report(
+            "failed_simulations",
             f"{tally.failed:,} of {tally.simulations:,} simulations failed ({_kinds_of_failure(tally)}) and were "
             "rejected. That conditions the model on success: parameters are penalised by their chance of failing. "
-            f"If that is not meant, mend the simulator or narrow the priors.{_first_loss(tally)}"
+            f"If that is not meant, mend the simulator or narrow the priors.{_first_loss(tally)}",
         )
     for i, simulator in enumerate(run.problem.simulators):
         if tally.lost and not tally.noisy >> i & 1 and noise_restarts(run.problem, i):
-            warn(
+            report(
+                "frozen_noise",
                 f"The simulator of {simulator.name!r} has a generator of its own, which started again after each hang "
                 "or crash. Its noise has therefore repeated, and the result is not to be trusted. Seed that generator "
-                "from the `rng` argument in every call."
+                "from the `rng` argument in every call.",
             )
 
 
@@ -79,10 +84,10 @@ def how_to_finish(run: Run) -> str:
     return remedy
 
 
-def report_misfit(
+def misfit_findings(
     problem: Problem, residuals: np.ndarray, columns: np.ndarray, may_simulate: bool = True
-) -> None:
-    """Warn where even the closest simulations all miss a summary on one side, by a wide margin.
+) -> Iterator[Finding]:
+    """Yield a finding if even the closest simulations all miss a summary on one side, by a wide margin.
 
     `residuals` are simulated minus observed values of the summaries numbered `columns`. If it `may_simulate`,
     a few calls settle whether a summary that only just misses has any noise.
@@ -107,11 +112,12 @@ def report_misfit(
     j = int(np.nanargmax(excess))
     observed = problem.observed[columns[j]]
     simulator, span = next(pair for pair in problem.summary_columns if columns[j] < pair[1].stop)
-    warn(
+    yield finding(
+        "misfit",
         f"Model misfit: the observed summary {columns[j] - span.start} of {simulator.name!r} is {observed:.4g}, "
         f"outside the range of the closest simulations, {observed + low[j]:.4g} to {observed + high[j]:.4g}. The "
         "model cannot reproduce these data, so its intervals are not to be trusted. Check the simulator, and "
-        "widen the priors or the model."
+        "widen the priors or the model.",
     )
 
 
@@ -142,28 +148,32 @@ def noise_sources(run: Run, x: Array) -> list[str]:
     return ["rng" if run.tally.noisy >> i & 1 else noise_source(run.problem, i, x) for i in indices]
 
 
-def noise_free_simulators(run: Run, sources: list[str]) -> list[int]:
-    """List the Simulators that have no noise; warn of noise that is frozen or unseeded."""
-    found = []
-    for i, (simulator, source) in enumerate(zip(run.problem.simulators, sources, strict=True)):
-        if source == "none":
-            found.append(i)
-        elif source == "frozen":
-            warn(
+def noise_findings(run: Run, sources: list[str]) -> Iterator[Finding]:
+    """Yield a finding for each Simulator whose noise is frozen or unseeded."""
+    for simulator, source in zip(run.problem.simulators, sources, strict=True):
+        if source == "frozen":
+            yield finding(
+                "frozen_noise",
                 f"The simulator of {simulator.name!r} seeds a generator itself and ignores `rng`, so its noise "
-                "never changes and intervals will be too narrow. Draw the noise from its `rng` argument."
+                "never changes and intervals will be too narrow. Draw the noise from its `rng` argument.",
             )
         elif source == "unseeded" and run.options.random_seed is not None:
-            warn(
+            yield finding(
+                "unseeded_noise",
                 f"The simulator of {simulator.name!r} has a generator of its own, so random_seed will not make "
-                "this run repeat. Draw from its `rng` argument."
+                "this run repeat. Draw from its `rng` argument.",
             )
-    return found
 
 
-def check_noise_model(
+def noise_free_note(simulators: list[Simulator]) -> str | None:
+    """Return what a result says of its Simulators that have no noise, if there are any."""
+    names = ", ".join(simulator.name for simulator in simulators)
+    return f"{names}: the kernel is the noise model, not a blur" if names else None
+
+
+def kernel_findings(
     simulator: Simulator, residuals: Array, epsilon: Array, parameters: int, partly: bool = False
-) -> None:
+) -> Iterator[Finding]:
     """Compare a noise-free simulator's best fit with the noise that its kernel stands for.
 
     If it is only `partly` free of noise, the `residuals` are of those summaries that are.
@@ -172,9 +182,10 @@ def check_noise_model(
     subject = f"{simulator.name!r} has no noise of its own" + (f" in {n} of its summaries" if partly else "")
     if not isinstance(simulator.kernel, str):
         if partly:  # only the emulator tells summaries apart
-            warn(
+            yield finding(
+                "kernel_is_noise",
                 f"{subject}, and the emulator cannot draw from its distance, so it gave them normal noise with sd "
-                'epsilon. Add the noise in the simulator, or use distance="gaussian" or "laplace".'
+                'epsilon. Add the noise in the simulator, or use distance="gaussian" or "laplace".',
             )
         return
     if simulator.kernel == "gaussian":
@@ -184,20 +195,23 @@ def check_noise_model(
     statistic, freedom = statistics.min(), n - parameters
     too_far = stats.chi2.sf(statistic, per_summary * n) < _TEST_LEVEL
     if too_far and np.median(statistics) > _SCATTERED * statistic:
-        warn(
+        yield finding(
+            "kernel_is_noise",
             f"{subject}, so its kernel is the noise model, and the simulations have not yet come as close to the "
-            "data as that asks. Raise max_simulations, or epsilon if the noise is larger."
+            "data as that asks. Raise max_simulations, or epsilon if the noise is larger.",
         )
     elif too_far:
-        warn(
+        yield finding(
+            "misfit",
             f"Model misfit: {subject}, so its kernel is the noise model, and even the best fit lies further from "
-            "the data than that allows. Raise epsilon to the size of the noise, or mend the model."
+            "the data than that allows. Raise epsilon to the size of the noise, or mend the model.",
         )
     elif simulator.epsilon_unset and (
         freedom < _FEWEST_TO_CONFIRM or stats.chi2.cdf(statistic, per_summary * freedom) < _TEST_LEVEL
     ):
-        warn(
+        yield finding(
+            "kernel_is_noise",
             f"{subject}, so its kernel is the noise model, and the default epsilon of 1 sets the width of "
             f"{'any interval that rests on them' if partly else 'every interval'}. Set epsilon to the size of the "
-            "noise (as [1.0], if 1 is right)."
+            "noise (as [1.0], if 1 is right).",
         )

@@ -1,6 +1,7 @@
 """Simulations as a table, and the counts of the work that made them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -9,6 +10,9 @@ from .._utils.random_streams import position_of
 from .._utils.validation import Array
 from ..problem.problem import Problem
 from ..problem.simulator import Policy, counting_calls
+
+# Pairs of simulations in each round that share their parameters, which shows any one summary that has no noise.
+TWINS = 4
 
 
 @dataclass
@@ -37,6 +41,50 @@ class Tally:
         self.noisy |= other.noisy
         self.lost += other.lost
         self.first_lost = self.first_lost or other.first_lost
+
+
+@dataclass(frozen=True)
+class Simulations:
+    """Parameters and their summaries, a row for each simulation. The emulator, its checks and a calibration read it."""
+
+    x: Array
+    summaries: Array  # NaN where a simulation failed
+    noise_sources: list[str] | None = None  # of each Simulator, as `noise_sources` finds them
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Array) -> "Simulations":
+        return Simulations(self.x[rows], self.summaries[rows], self.noise_sources)
+
+    @property
+    def succeeded(self) -> Array:
+        """Whether each gave summaries."""
+        return np.isfinite(self.summaries[:, 0])
+
+    def noise_free(self, problem: Problem) -> Array:
+        """Mark the summaries that have no noise: all of such a simulator, and any other on which all twins agree."""
+        succeeded = self.succeeded
+        twins = np.flatnonzero((self.x[:-1] == self.x[1:]).all(axis=1) & succeeded[:-1] & succeeded[1:])
+        first, second = self.summaries[twins], self.summaries[twins + 1]
+        marked = (first == second).all(axis=0)
+        # Counts may agree by chance, and a constant needs no noise. Neither takes many values.
+        for j in np.flatnonzero(marked):
+            marked[j] = len(np.unique(first[:, j])) >= max(TWINS, len(twins) / 2)
+        for (_, columns), source in zip(problem.summary_columns, self.noise_sources or [], strict=False):
+            marked[columns] |= source == "none"
+        return marked
+
+    def with_kernel_noise(self, problem: Problem, rng_of: Callable[[int], Generator]) -> "Simulations":
+        """Add noise from its simulator's kernel to each summary that has none. Each Simulator has its own stream."""
+        if not (noise_free := self.noise_free(problem)).any():
+            return self
+        summaries = self.summaries.copy()
+        for i, (simulator, columns) in enumerate(problem.summary_columns):
+            draw = rng_of(i).laplace if simulator.kernel == "laplace" else rng_of(i).normal
+            noise = simulator.epsilon * draw(size=(len(self), simulator.observed.size))
+            summaries[:, columns] += np.where(noise_free[columns], noise, 0)
+        return replace(self, summaries=summaries)
 
 
 def simulate_at(x: Array, problem: Problem, rng: Generator, policy: Policy) -> tuple[Array, Tally]:

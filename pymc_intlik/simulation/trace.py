@@ -1,4 +1,4 @@
-"""Writes draws as an ArviZ trace, and reads its record of the run."""
+"""Writes draws as an ArviZ trace, with the findings of the call, and reads its record of the run."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,9 +8,12 @@ import xarray as xr
 
 from .._utils.formats import Format
 from .._utils.versions import Trace, group, make_trace
+from ..findings import found_so_far, to_json
 from ..problem.fingerprint import prior_record
 from ..problem.prior import Prior
+from ..problem.problem import Problem
 from ..problem.quantity import Labels, labelled
+from .table import Simulations
 
 FORMAT = Format()  # of `sample_stats`; the other groups are ArviZ's own
 
@@ -29,6 +32,17 @@ def read_residuals(stats: xr.Dataset) -> xr.DataArray | None:
     return stats[names].to_dataarray("residual_dim_0").transpose("chain", "draw", ...) if names else None
 
 
+def simulations_dataset(table: Simulations, problem: Problem, labels: Labels) -> xr.Dataset:
+    """Lay out a table of simulations, with its Deterministics, as a group of a trace."""
+    values = problem.prior.unflatten(table.x)
+    with np.errstate(all="ignore"):
+        values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}
+    for simulator, columns in problem.summary_columns:
+        shape = len(table), *simulator.observed.shape
+        values[f"{simulator.name}_summary"] = table.summaries[:, columns].reshape(shape)
+    return labelled(values, labels, ("simulation",))
+
+
 def build_trace(
     prior: Prior,
     labels: Labels,
@@ -41,6 +55,7 @@ def build_trace(
     values = prior.unflatten(x.reshape(-1, prior.size))
     attrs = attrs | {
         "trace_format": FORMAT.version,
+        "findings": to_json(found_so_far()),
         "prior_check": prior_record(prior, x.reshape(-1, prior.size)),
     }
     values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}

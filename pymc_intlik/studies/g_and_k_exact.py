@@ -16,7 +16,7 @@ from scipy.special import expit, log_expit, logit, logsumexp, ndtri, softmax
 
 from .._utils.numerics import effective_size
 from .._utils.validation import Array
-from ..findings import warn
+from ..findings import report
 from ..results.curve import IntegratedLikelihood
 from .g_and_k import (
     QUANTILES,
@@ -177,9 +177,10 @@ def _quantile_curve(y: Array, box: Array, name: str, p: float) -> IntegratedLike
     grid, values, noise = np.array([(node.psi, node.value, node.error) for node in nodes]).T
     values -= values.max()
     if (worst := noise[values > -4].max()) > _LARGEST_ERROR:
-        warn(
+        report(
+            "rough_reference",
             f"The reference curve of {name} has an integration error of up to {worst:.2f} log units near its "
-            "peak, because y leaves the parameters poorly determined. Narrow the bounds or use more data."
+            "peak, because y leaves the parameters poorly determined. Narrow the bounds or use more data.",
         )
     bounds = (box[0, 0], box[0, 1]) if z == 0 else (-np.inf, np.inf)
     # The march stops a hair short of a limit of A, which for the median is a limit of the curve.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._utils.numerics import effective_size
-from ..findings import warn
+from ..findings import report
 from ..problem.prior import Prior
 from ..problem.problem import Problem
 
@@ -44,9 +44,10 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     distinct = len(np.unique(residuals[usable], axis=0))
     size = min(effective_size(weights[usable]), len(np.unique(np.hstack([x, residuals])[usable], axis=0)))
     if distinct > 1 and size < _DRAWS_PER_SUMMARY * residuals.shape[1]:
-        warn(
+        report(
+            "not_adjusted",
             f"The draws were not adjusted: {size:.0f} of them are too few for a regression on "
-            f'{residuals.shape[1]} summaries. Take more draws, fewer summaries, or summaries="learn".'
+            f'{residuals.shape[1]} summaries. Take more draws, fewer summaries, or summaries="learn".',
         )
         return x
     slope, shares = _trend(u[usable], residuals[usable], weights[usable])
@@ -54,9 +55,10 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     movable = ~prior.discrete & prior.column_mask(smooth)
     widened = (shares > _NOTICEABLE) & ~movable
     if stuck := [var.name for var in prior.variables if widened[var.free_columns].any()]:
-        warn(
+        report(
+            "not_adjusted",
             f"{stuck} cannot be adjusted, being integers, angles or without a density, and the tolerance still "
-            "widens their posterior. Use a smaller tolerance."
+            "widens their posterior. Use a smaller tolerance.",
         )
     values, log_prior = prior.from_free(u[usable] - residuals[usable] @ (slope * movable))
     # A draw that the move would push across a Potential's constraint stays where it was.

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.abc import mcmc as metropolis
+from pymc_intlik.abc import mcmc
 from pymc_intlik.proposals import proposal
 from tests.harness import (
     CASES,
@@ -74,9 +74,7 @@ def test_harness_catches_smc_without_weights(monkeypatch):
 
 
 def test_harness_catches_mcmc_without_the_proposal_ratio(monkeypatch):
-    monkeypatch.setattr(
-        metropolis.Metropolis, "_log_weight", lambda self, prior, points: np.zeros(len(points.x))
-    )
+    monkeypatch.setattr(mcmc.Metropolis, "_log_weight", lambda self, prior, points: np.zeros(len(points.x)))
     case = CASES["hard cut"]
     # The proposal is wide, so the bias is small and takes many chains to see.
     assert worst_z(SAMPLERS["mcmc"](case.model(), case.tolerance, chains=256), case) > Z

@@ -8,7 +8,6 @@ from scipy import special, stats
 import pymc_intlik as il
 from benchmarks.textbook import cases
 from pymc_intlik.calibration import layout
-from pymc_intlik.calibration import layout as tail_shares
 from pymc_intlik.estimator.table import Estimate, Table
 from pymc_intlik.results.calibration import Calibration
 from tests.harness import QUIET, Z, said
@@ -143,7 +142,7 @@ def test_data_sets_with_no_event_make_steps_that_are_not_smoothed_away(monkeypat
 
     assert upper_z(curve) < Z
     # The nodes' own data sets show the steps too. Without either check, the harness must fail.
-    monkeypatch.setattr(tail_shares.NullSample, "is_lumpy", False)
+    monkeypatch.setattr(layout.NullSample, "is_lumpy", False)
     assert upper_z(fit("log_mean", censored())) < Z
     monkeypatch.setattr(layout, "can_be_smoothed", lambda *_: True)
     assert upper_z(fit("log_mean", censored())) > Z
@@ -182,7 +181,7 @@ def test_a_larger_budget_is_used_and_reaches_a_smaller_p_value():
 def test_far_nodes_that_cannot_be_fitted_shorten_the_calibration():
     observed, failed = np.array([4, 3.5, 2, 0, -2, -3.5, -4.0]), np.array([0, 0, 20, 0, 0, 0, 20])
     samples = [
-        tail_shares.NullSample(np.array([0, np.nan]), np.array([100, n]), root)
+        layout.NullSample(np.array([0, np.nan]), np.array([100, n]), root)
         for root, n in zip(observed, failed, strict=True)
     ]
     nodes, kept = layout.without_failing_ends(np.arange(7.0), samples)

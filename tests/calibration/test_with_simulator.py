@@ -11,7 +11,6 @@ from scipy import stats
 import pymc_intlik as il
 from benchmarks.calibration import cases
 from pymc_intlik.calibration import synthetic_ratio, with_simulator
-from pymc_intlik.calibration import synthetic_ratio as null_roots
 from tests import harness
 from tests.harness import QUIET, Z
 
@@ -120,7 +119,7 @@ def test_random_effects_are_drawn_afresh(monkeypatch):
     case = cases.random_effects()
     assert largest_z(fit(case.model), case) < Z
     monkeypatch.setattr(with_simulator, "redrawn_effects", lambda *_: set())
-    monkeypatch.setattr(null_roots, "compare_with_curve", lambda *_: None)  # which would refuse it
+    monkeypatch.setattr(synthetic_ratio, "compare_with_curve", lambda *_: None)  # which would refuse it
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", il.IntLikWarning)
         assert largest_z(fit(case.model), case) > Z

@@ -11,8 +11,8 @@ import pytest
 import pymc_intlik as il
 from benchmarks.emulator import hard, kinds
 from pymc_intlik._utils.versions import group, make_trace
-from pymc_intlik.emulator.fitted import Fitted
-from tests.harness import QUIET, normal_model
+from pymc_intlik.emulator.fitted import Emulator
+from tests.harness import QUIET, normal_model, said
 
 
 @pytest.fixture(autouse=True)
@@ -56,9 +56,9 @@ def test_a_lost_mode_is_noticed(monkeypatch):
     with pm.Model() as model:
         theta = pm.Uniform("theta", -4, 4)
         pm.Simulator("y", kinds.shifted, theta**2, observed=[9.0])
-    right = Fitted.log_likelihood
+    right = Emulator.log_likelihood
     monkeypatch.setattr(
-        Fitted, "log_likelihood", lambda self, x: np.where(x[:, 0] > 0, right(self, x), -np.inf)
+        Emulator, "log_likelihood", lambda self, x: np.where(x[:, 0] > 0, right(self, x), -np.inf)
     )
     with pytest.warns(il.IntLikWarning, match="may have lost a mode"):
         il.sample_emulator(500, model=model, **QUIET)
@@ -66,11 +66,11 @@ def test_a_lost_mode_is_noticed(monkeypatch):
 
 @pytest.mark.slow
 def test_too_few_simulations_for_the_interval():
-    with pytest.warns(il.IntLikWarning) as caught:
-        il.fit_likelihood(
-            "sd", model=kinds.many_groups().model, sampler="emulator", max_simulations=150, **QUIET
-        )
-    assert any("Raise max_simulations" in str(w.message) or "SMC" in str(w.message) for w in caught)
+    options = {"model": kinds.many_groups().model, "sampler": "emulator", **QUIET}
+    curve = said(il.fit_likelihood, "sd", max_simulations=150, **options)[0]
+    doubts = [one for one in curve.findings if one.code in ("emulator_error", "emulator_check")]
+    assert doubts and all("Raise max_simulations" in one.message for one in doubts)
+    assert curve.standard_error(np.linspace(*curve.trusted_range, 50)).max() > 0.4
 
 
 def test_the_plot_of_a_sound_run(sound):

@@ -10,9 +10,7 @@ from scipy import stats
 
 import pymc_intlik as il
 from benchmarks.emulator import kinds, regular
-from pymc_intlik.emulator import chain
-from pymc_intlik.emulator import chain as links
-from pymc_intlik.emulator import target as emulator_error
+from pymc_intlik.emulator import curve_error, links
 from pymc_intlik.emulator.error_law import LOG_SCALE
 from pymc_intlik.results.curve import table_of
 from tests.harness import QUIET, USEFUL_ERROR, Z, normal_model
@@ -49,7 +47,7 @@ def test_curve_is_exact_within_its_band(make):
 @pytest.fixture
 def plain_band(monkeypatch):
     """The band as it would be had the checks missed the fault."""
-    monkeypatch.setattr(emulator_error, "_SHIFT_IF_FAILED", 0)
+    monkeypatch.setattr(curve_error, "_SHIFT_IF_FAILED", 0)
 
 
 @pytest.fixture
@@ -85,7 +83,7 @@ def test_a_failed_check_widens_the_band(too_wide):
 @pytest.mark.slow
 def test_ignoring_failures_fails_that_test(monkeypatch, plain_band):
     monkeypatch.setattr(
-        chain.SuccessLink, "log_likelihood", lambda self, variables: np.zeros(variables.shape[1])
+        links.SuccessLink, "log_likelihood", lambda self, variables: np.zeros(variables.shape[1])
     )
     case = kinds.failures()
     with warnings.catch_warnings():

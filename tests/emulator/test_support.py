@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.emulator import chain as links
+from pymc_intlik.emulator import links
 from pymc_intlik.emulator.error_law import LOG_SCALE
 from pymc_intlik.emulator.regression import rough_fit
 from pymc_intlik.summaries import reduction

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_intlik as il
 from pymc_intlik.abc.call import SamplingCall
-from pymc_intlik.integrators import tilted_draws as rounds
+from pymc_intlik.integrators import tilted_draws
 from tests.harness import QUIET, Z, curve_z, normal, normal_model, poisson, poisson_model, said, within
 
 BATCHED = il.batched(normal)
@@ -44,8 +44,8 @@ def test_through_a_simulator_the_prior_does_not_matter(var, sigma):
 
 
 def test_harness_catches_a_tilt_that_is_left_out_of_the_denominator(monkeypatch):
-    real = rounds.make_curve
-    monkeypatch.setattr(rounds, "make_curve", lambda *args, tilt, **more: real(*args, **more))
+    real = tilted_draws.make_curve
+    monkeypatch.setattr(tilted_draws, "make_curve", lambda *args, tilt, **more: real(*args, **more))
     with pytest.warns(il.IntLikWarning):
         curve = il.fit_likelihood(
             "theta", model=normal_model(observed=2.5, sigma=1), tolerance=0.2, max_simulations=10**6, **QUIET

@@ -13,7 +13,6 @@ import pymc as pm
 import pytest
 
 import pymc_intlik as il
-from pymc_intlik.likelihood import from_model
 from pymc_intlik.simulation.options import Options
 from tests.harness import QUIET
 
@@ -139,13 +138,9 @@ def no_work(monkeypatch):
 
 
 def test_the_table_has_every_option():
-    named = set(inspect.signature(from_model.fit_likelihood).parameters) - {
-        "var",
-        "model",
-        "sampler",
-        "options",
-    }
-    assert set(TABLE) == named | {field.name for field in dataclasses.fields(Options)}
+    named = inspect.signature(il.fit_likelihood).parameters
+    assert set(TABLE) == set(named) - {"var", "model", "sampler"}
+    assert {field.name for field in dataclasses.fields(Options)} <= set(named)
 
 
 @pytest.mark.parametrize("route", ROUTES)

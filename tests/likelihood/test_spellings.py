@@ -7,7 +7,7 @@ from scipy import special
 
 import pymc_intlik as il
 from pymc_intlik.emulator import response
-from pymc_intlik.marginal.by_draws import MarginalPrior
+from pymc_intlik.marginal.by_draws import PriorByDraws
 from pymc_intlik.model.reader import ModelReader
 from tests.harness import QUIET, Z, curve_z, poisson, said
 
@@ -50,7 +50,7 @@ def test_a_function_has_the_bounds_of_the_same_deterministic():
         pm.Deterministic("sd", pm.HalfNormal("variance") ** 0.5)
     reader = ModelReader(model)
     quantities = [reader.quantities(var) for var in ("sd", lambda d: d["variance"] ** 0.5)]
-    assert [MarginalPrior(reader, one, None).bounds for one in quantities] == [[(0, np.inf)]] * 2
+    assert [PriorByDraws(reader, one, None).bounds for one in quantities] == [[(0, np.inf)]] * 2
     # One that is not plain arithmetic has none.
     opaque = reader.quantities(lambda d: special.expit(d["a"].values))
-    assert MarginalPrior(reader, opaque, None).bounds == [(-np.inf, np.inf)]
+    assert PriorByDraws(reader, opaque, None).bounds == [(-np.inf, np.inf)]

@@ -14,7 +14,7 @@ import pymc_intlik as il
 from pymc_intlik.integrators.by_quadrature import curve_by_importance
 from pymc_intlik.marginal.by_density import DensityOfQuantity
 from pymc_intlik.model.reader import ModelReader
-from pymc_intlik.problem import density as stopwatch
+from pymc_intlik.problem import density
 from pymc_intlik.problem.density import Smooth
 from pymc_intlik.quadrature import importance
 from pymc_intlik.quadrature.nodes import Nodes, interpolate
@@ -213,7 +213,7 @@ class Costly:
 
     def __init__(self, monkeypatch, seconds_each, interrupt_at=np.inf):
         self.now, self.seconds_each, self.interrupt_at = 0.0, seconds_each, interrupt_at
-        monkeypatch.setattr(stopwatch, "time", self)
+        monkeypatch.setattr(density, "time", self)
         model, var, self.exact, _ = awkward.on_and_off()
         reader = ModelReader(model)
         self.model = DensityOfQuantity.read(reader, *reader.quantities(var), None, np.random.default_rng(0))

@@ -9,7 +9,7 @@ from scipy import stats
 
 import pymc_intlik as il
 from pymc_intlik.simulation import driver
-from pymc_intlik.simulation.checkpoint import FORMAT, Checkpoint
+from pymc_intlik.simulation.checkpoint import FORMAT, MODULES, Checkpoint, stored_class
 from tests.harness import Case, Z, curve_z, said, within, worst_z
 from tests.released import recipes, recipes_47882f4
 
@@ -19,6 +19,9 @@ def record(release, name):
 
 
 READINGS, LATER_READINGS = record(recipes, "readings"), record(recipes_47882f4, "readings")
+# What `fit_likelihood` took as **options, and may take by name instead.
+KEYWORDS = ["random_seed", "cores", "progressbar", "max_simulations", "max_seconds", "on_error", "executor"]
+KEYWORDS += ["checkpoint", "summaries", "adjust"]
 NOISE_SD, GRID = np.sqrt(1.25), np.linspace(-10, 10, 20_001)
 
 
@@ -122,6 +125,8 @@ def test_later_curve_reads_as_it_did(name, tmp_path):
     for loaded in (curve, il.IntegratedLikelihood.from_netcdf(tmp_path / "again.nc")):
         now = said(recipes_47882f4.readings, loaded)[0]
         assert now.pop("attrs") == LATER_READINGS[name]["attrs"]
+        expected = {"curve-failed-emulator": ["emulator_check"], "curve-blurred": ["blur"]}.get(name, [])
+        assert [one.code for one in loaded.findings] == expected
         for key, values in now.items():
             np.testing.assert_allclose(values, LATER_READINGS[name][key], rtol=1e-6, atol=1e-6)
 
@@ -140,7 +145,8 @@ def test_emulator_trace_gives_its_curve_and_its_verdict(name, tmp_path):
     )
     curve, messages = said(il.integrated_likelihood, trace, "theta", model=recipes_47882f4.MODELS[name]())
     assert curve.attrs == before["attrs"]
-    assert any("fails its check" in message for message in messages) == name.startswith("failed")
+    assert ("emulator_check" in [one.code for one in curve.findings]) == name.startswith("failed")
+    assert messages == [one.message for one in curve.findings]
     assert_hardly_moved(curve, before)
     assert len(il.plot_emulator_check(trace, "theta")) == 2
 
@@ -200,7 +206,7 @@ def accepts_every_old_call(old, new):
     added = [p for p in new if p not in old]
     return (
         now[: len(before)] == before
-        and all(p in new for p in old)
+        and all(p in new or (p[1] == "VAR_KEYWORD" and set(KEYWORDS) <= {q[0] for q in new}) for p in old)
         and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
     )
 
@@ -228,6 +234,15 @@ def test_a_changed_signature_is_noticed(changed):
     old = recipes.parameters(lambda a, b=1: 0)
     assert accepts_every_old_call(old, recipes.parameters(lambda a, b=1, *, c=0: 0))
     assert not accepts_every_old_call(old, recipes.parameters(changed))
+
+
+def test_options_that_were_taken_as_keywords_must_all_stay():
+    old = recipes.parameters(lambda a, **options: 0)
+    assert not accepts_every_old_call(old, recipes.parameters(lambda a, *, cores=1: 0))
+
+
+def test_a_checkpoint_can_build_every_class_that_it_lists():
+    assert all(stored_class(name).__name__ == name for name in MODULES)
 
 
 def test_every_class_that_a_user_receives_is_exported():

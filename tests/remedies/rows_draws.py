@@ -207,7 +207,7 @@ ROWS = [
             Remedy("a sampler that moves more often", partial(curve, (2, 2000))),
             Remedy("leave out a chain", lambda: from_draws(stuck_chains()[0], stats.norm(0, 30))),
         ],
-        call="measure_dependence warn(stuck)",
+        call="'chains_disagree', stuck",
     ),
     Row(
         "few prior draws",
@@ -236,7 +236,7 @@ ROWS = [
         partial(rare_peak, 130),
         lambda curve: abs(curve.log_likelihood(2) - np.log(0.5 / 0.8)) < Z * curve.standard_error(2) < 0.5,
         [Remedy("Sample for longer", partial(rare_peak, 40_000))],
-        call="warn_if_rough warn(f'{finding}. ",
+        call="report_if_rough report('few_draws'",
     ),
     Row(
         "narrow mode",
@@ -297,7 +297,6 @@ ROWS = [
         partial(one_rare_value, 1000),
         lambda curve: quietly(curve.regions) == [(1, 1), (3, 3)],
         [Remedy("Sample for longer", partial(one_rare_value, 300_000))],
-        call="regions warn(problem)",
     ),
     Row(
         "open end",
@@ -308,7 +307,7 @@ ROWS = [
             Remedy("use fit_likelihood", partial(fitted, 2, 1)),
             Remedy("a wider prior", partial(curve, 4000, 2)),
         ],
-        call="regions warn(problem)",
+        call="the curve has not fallen",
     ),
     Row(
         "open limit",
@@ -316,7 +315,7 @@ ROWS = [
         partial(upper_limit, partial(curve, 4000, 2, 1)),
         lambda limit: abs(limit - 2 - Z95) < 0.01,
         [Remedy("use fit_likelihood", lambda: fitted(2, 1).limit(0.975))],
-        call="limit warn(message)",
+        call="the curve has not fallen",
     ),
     Row(
         "peak out of reach",
@@ -327,7 +326,7 @@ ROWS = [
             Remedy("use fit_likelihood", partial(fitted, 6, 1)),
             Remedy("a wider prior", partial(curve, 4000, 6)),
         ],
-        call="regions warn(problem)",
+        call="is still rising",
     ),
     Row(
         "end on a bound",
@@ -335,7 +334,7 @@ ROWS = [
         no_events,
         lambda curve: quietly(curve.interval)[0] == 0,
         [Remedy("give `bounds`", partial(no_events, bounds=(0, None)))],
-        call="regions warn(problem)",
+        call="the curve has not fallen",
     ),
     Row(
         "formula on a short range",
@@ -343,7 +342,7 @@ ROWS = [
         lambda: from_function(normal(0, 1), (-5, 1)).interval(),
         lambda ends: np.allclose(ends, [-Z95, Z95], atol=1e-3),
         [Remedy("widen the range", lambda: from_function(normal(0, 1), (-5, 5)).interval())],
-        call="regions warn(problem)",
+        call="the curve has not fallen",
         unsaid=("fit_likelihood", "prior"),
     ),
     Row(
@@ -352,7 +351,6 @@ ROWS = [
         partial(curve, 110, 0, 1.2),
         STANDARD,
         [Remedy("the effective draws are enough", partial(curve, 20_000, 0, 1.2))],
-        call="regions warn(problem)",
     ),
     Row(
         "flat for lack of data",
@@ -360,7 +358,6 @@ ROWS = [
         partial(curve, 4000, sd=1e6),
         STANDARD,
         [Remedy("the data and summaries identify it", partial(curve, 4000))],
-        call="regions warn(problem)",
     ),
     Row(
         "two pieces",

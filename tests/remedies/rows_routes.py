@@ -12,7 +12,8 @@ from scipy import stats
 
 import pymc_intlik as il
 from pymc_intlik.calibration.signed_roots import SignedRoots
-from pymc_intlik.calibration.with_simulator import NullTraining
+from pymc_intlik.calibration.with_simulator import NullRounds
+from pymc_intlik.results.base import noted
 from tests.harness import QUIET, Z, normal, normal_model
 from tests.remedies.table import BLUR, Remedy, Row, is_normal, quietly
 
@@ -169,9 +170,7 @@ def by_density():
 
 
 def failed_factor():
-    curve = fit(partial(ordinary, n=1))
-    curve.attrs["emulator_check"] = "failed"
-    return curve * FLAT
+    return noted(fit(partial(ordinary, n=1)), emulator_check="failed") * FLAT
 
 
 def coverage(fragile=False, **options):
@@ -229,7 +228,6 @@ ROWS = [
         partial(fit, simulated, bounds=(20, 30), **EMULATED),
         lambda curve: UNIT(curve) and curve.bounds == (-30, 30),
         [Remedy("Widen them", partial(fit, simulated, bounds=(-30, 30), **EMULATED))],
-        call="within_bounds warn",
         slow=True,
     ),
     Row(
@@ -284,7 +282,7 @@ ROWS = [
         partial(stalling, tune=0),
         UNIT,
         [Remedy('"tune": 2000', partial(stalling, target_accept=0.99, tune=2000))],
-        call="measure_dependence warn(stuck)",
+        call="'chains_disagree', stuck",
         harmless=True,
         slow=True,
     ),
@@ -347,6 +345,7 @@ ROWS = [
             ),
             Remedy("a lower level", lambda: calibrated().limit(0.9), lambda x: abs(x - 1.28) < Z * 0.06),
         ],
+        call="_report_beyond_calibration",
     ),
     Row(
         "a p-value with no peak",
@@ -396,7 +395,7 @@ ROWS = [
         partial(late, SignedRoots, "__call__", max_seconds=30),
         is_calibrated,
         [Remedy("Allow more time", partial(late, SignedRoots, "__call__", max_seconds=90))],
-        call="calibrated warn(f'The curve is not calibrated",
+        call="driver.py _stopped",
     ),
     Row(
         "no time for every node",
@@ -404,7 +403,7 @@ ROWS = [
         partial(late, SignedRoots, "__call__", 10, max_seconds=30),
         is_calibrated,
         [Remedy("Allow more time", partial(late, SignedRoots, "__call__", 10, max_seconds=90))],
-        call="calibrated warn(f'{layout.stopped_too_soon",
+        call="driver.py _stopped",
     ),
     Row(
         "no time to finish a calibration",
@@ -422,15 +421,15 @@ ROWS = [
     Row(
         "no time for a Simulator's calibration",
         "ran out too soon",
-        partial(late, NullTraining, "plan", model=simulated, max_seconds=30, **EMULATED),
+        partial(late, NullRounds, "plan", model=simulated, max_seconds=30, **EMULATED),
         is_calibrated,
         [
             Remedy(
                 "Allow more time",
-                partial(late, NullTraining, "plan", model=simulated, max_seconds=200, **EMULATED),
+                partial(late, NullRounds, "plan", model=simulated, max_seconds=200, **EMULATED),
             )
         ],
-        call="run warn(f'{error} Its intervals",
+        call="driver.py _stopped",
         slow=True,
     ),
     Row(
@@ -446,6 +445,7 @@ ROWS = [
             )
         ],
         slow=True,
+        call="driver.py calibrated",
     ),
     Row(
         "no time for a check of coverage",

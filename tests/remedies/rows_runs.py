@@ -243,6 +243,7 @@ ROWS = [
             Remedy("pass checkpoint=", partial(with_a_checkpoint, cut_short, finished)),
         ],
         unsaid=("carries on",),
+        call="report_early_stop",
     ),
     Row(
         "budget ran out with a checkpoint",
@@ -250,6 +251,7 @@ ROWS = [
         partial(with_a_checkpoint, cut_short),
         POSTERIOR,
         [Remedy("the same call carries on", partial(with_a_checkpoint, cut_short, finished))],
+        call="report_early_stop",
     ),
     Row(
         "only draws are lacking",
@@ -258,6 +260,7 @@ ROWS = [
         lambda trace: trace.posterior["theta"].size == 20_000 and POSTERIOR(trace),
         [Remedy("raise the budget", partial(sample, draws=10_000, tolerance=0.5, max_simulations=10**6))],
         unsaid=("emulator",),
+        call="report_early_stop",
     ),
     Row(
         "tolerance beyond the budget",
@@ -273,6 +276,7 @@ ROWS = [
             ),
             EMULATOR,
         ],
+        call="report_early_stop",
     ),
     Row(
         "kernel beyond the budget",
@@ -286,6 +290,7 @@ ROWS = [
             ),
             Remedy("or epsilon", partial(sample, partial(means, epsilon=0.3), max_simulations=20_000)),
         ],
+        call="report_early_stop",
     ),
     Row(
         "end out of reach",
@@ -294,6 +299,7 @@ ROWS = [
         POSTERIOR,
         [EMULATOR],
         unsaid=("raise the budget", "nan"),
+        call="report_early_stop",
     ),
     Row(
         "end thought to be out of reach",
@@ -304,6 +310,7 @@ ROWS = [
             Remedy("set max_simulations", partial(impatient, finished, max_simulations=10**6)),
             Remedy("or max_seconds", partial(impatient, finished, max_seconds=1000)),
         ],
+        call="report_early_stop",
     ),
     Row(
         "Ctrl-C",
@@ -312,6 +319,7 @@ ROWS = [
         has_posterior(0, np.sqrt(100 / 101), BLUR, fewest=500),
         [Remedy("run it again", finished)],
         unsaid=("emulator", "budget"),
+        call="report_early_stop",
     ),
     Row(
         "tolerance that no simulation meets",
@@ -328,6 +336,7 @@ ROWS = [
             )
         ],
         unsaid=("raise the budget", "emulator"),
+        call="report_early_stop",
     ),
     Row(
         "constraint that nearly no draw meets",
@@ -341,6 +350,7 @@ ROWS = [
             )
         ],
         unsaid=("raise the budget",),
+        call="report_early_stop",
     ),
     Row(
         "failed simulations",
@@ -531,6 +541,7 @@ ROWS = [
         partial(finished_fit, depth=4, max_simulations=10_000),
         lambda curve: curve.attrs["depth"] == 4 and SHARP(curve),
         [Remedy("raise the budget", ample_fit)],
+        call="_report_shortfall",
     ),
     Row(
         "depth that the curve does not have",
@@ -541,6 +552,7 @@ ROWS = [
         harmless=True,
         unsaid=("budget",),
         slow=True,
+        call="_report_shortfall",
     ),
     Row(
         "mode that the first round missed",
@@ -562,7 +574,6 @@ ROWS = [
         partial(finished_fit, draws=10, depth=0.5),
         SHARP,
         [Remedy("Raise `draws`", finished_fit)],
-        call="rounds.py run warn(message)",
         unsaid=("fit_likelihood",),
     ),
 ]

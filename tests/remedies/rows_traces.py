@@ -144,7 +144,7 @@ ROWS = [
                 ),
             )
         ],
-        call="measure_dependence warn(stuck)",
+        call="'chains_disagree', stuck",
         unsaid=("step size", "tolerance"),
     ),
     Row(

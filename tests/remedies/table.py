@@ -35,11 +35,13 @@ class Row:
     """One way to get a warning."""
 
     name: str
-    finding: str  # words that pick out the warning, both in what is said and in the source of its `warn` call
+    finding: str  # words that pick out the warning, both in what is said and in the call that reports it
     provoke: Callable
     right: Callable  # tells whether a result agrees with the exact answer
     remedies: list[Remedy]
-    call: str = ""  # "function warn(argument)", if the source of the call does not hold the `finding`
+    call: str = (
+        ""  # other words of "path function call", if the source of the call does not hold the `finding`
+    )
     unsaid: tuple[str, ...] = ()  # advice that would be false here, and that no warning may give
     harmless: bool = False  # the warning is of a risk, so the result may be right all the same
     slow: bool = False

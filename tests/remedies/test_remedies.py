@@ -8,47 +8,30 @@ from pathlib import Path
 import pytest
 
 import pymc_intlik as il
-from pymc_intlik import findings as advice
+from pymc_intlik import findings
 from tests.harness import said
 from tests.remedies import rows_draws
 from tests.remedies.table import Remedy, all_rows
 
 ROWS = all_rows()
 PACKAGE = Path(il.__file__).parent
-# Every `warn` call whose "path function warn(argument)" starts with one of these needs a row.
-COVERED = (
-    "_utils/",
-    "diagnostics/",
-    "estimator/",
-    "likelihood/abc_rounds.py",
-    "likelihood/blur.py",
-    "likelihood/calibration/layout.py",
-    "likelihood/calibration/requirements.py",
-    "likelihood/calibration/with_density.py",
-    "likelihood/calibration/with_simulator.py run warn(f'",
-    "likelihood/from_model.py",
-    "likelihood/from_trace.py",
-    "likelihood/nuts_rounds.py",
-    "likelihood/request.py",
-    "likelihood/marginal_prior.py",
-    "likelihood/rounds.py",
-    "likelihood/trace_check.py",
-    "model/prior_reader.py",
-    "model/reader.py",
-    "problem/trial_runs.py",
-    "results/base.py",
-    "results/curve.py",
-    "results/intervals.py",
-    "results/model_term.py",
-    "results/surface.py",
-    "samplers/api.py",
-    "samplers/engine/checkpoint.py",
-    "samplers/engine/reporting.py report_blur",
-    "samplers/engine/reporting.py report_early_stop",
-    "samplers/engine/reporting.py report_failures warn(f'{tally",
-    "samplers/step_methods.py",
-    "samplers/summary_learning.py",
-    "studies/",
+# Every call of `report` or `finding` needs a row, but for those whose "path function call" has one of these.
+ELSEWHERE = (
+    # The tests of their own folders follow these.
+    "emulator/",
+    "integrators/by_quadrature.py",
+    "simulation/reporting.py kernel_findings",
+    "simulation/reporting.py misfit_findings",
+    "simulation/reporting.py noise_findings",
+    "simulation/reporting.py report_failures report('frozen_noise'",
+    "summaries/adjustment.py",
+    "where the curve rises to a level",
+    # These only repeat a finding.
+    "findings.py report",
+    "results/storage.py",
+    "calibration/with_simulator.py _emulated_guide",
+    # It takes a deliberately weakened statistic to provoke this one.
+    "calibration/synthetic_ratio.py",
 )
 
 outcome = cache(said)  # rows share their calls
@@ -96,21 +79,21 @@ def test_a_remedy_that_does_not_help_fails(remedy, complaint):
         check(row, remedy)
 
 
-def warn_calls():
-    """Return each call of `warn` in the package, as "path function warn(argument)"."""
+def reporting_calls():
+    """Return each place where a finding is made, as "path function call"."""
     calls = {}
     for path in PACKAGE.rglob("*.py"):
         for function in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             for node in ast.walk(function) if isinstance(function, ast.FunctionDef) else ():
-                if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "warn":
+                if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("report", "finding"):
                     calls[node] = (
                         f"{path.relative_to(PACKAGE).as_posix()} {function.name} {ast.unparse(node)}"
                     )
-    return [call for call in calls.values() if call.startswith(COVERED)]
+    return [call for call in calls.values() if not any(words in call for words in ELSEWHERE)]
 
 
 def calls_without_a_row(rows):
-    calls, reached = warn_calls(), set()
+    calls, reached = reporting_calls(), set()
     for row in rows:
         named = [call for call in calls if (row.call or row.finding) in call]
         assert len(named) == 1, f"the row {row.name!r} must name one call, not {named}"
@@ -131,7 +114,7 @@ def test_a_warning_without_a_row_is_noticed():
 
 
 def test_every_sentence_of_advice_is_followed():
-    contexts = advice.FROM_DRAWS, advice.FROM_TRACE, advice.FROM_TRACE_AND_MODEL, advice.FROM_MODEL
+    contexts = findings.FROM_DRAWS, findings.FROM_TRACE, findings.FROM_TRACE_AND_MODEL, findings.FROM_MODEL
     in_errors_only = ("discrete", "continuous")
     sentences = {text for one in contexts for key, text in asdict(one).items() if key not in in_errors_only}
     followed = [remedy.words for row in ROWS for remedy in row.remedies]

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._utils.numerics import Scale, effective_size
 from ..._utils.validation import Array, Bounds
-from ...findings import advice, warn
+from ...findings import advice, report
 from ..autocorrelation import FEW_EFFECTIVE, PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from ..prior_bounds import bounds_from_density, bounds_from_draws
 from ..samples import (
@@ -162,7 +162,7 @@ def _local_table(
     """Fit a continuous curve, with finer bins if the first attempt misses detail."""
     prior, ends, smooth, jumps = side.prior, _fitted_range(posterior, side.atoms), None, False
     if isinstance(prior, Sample) and len(side.atoms):
-        jumps = _warn_of_jump(posterior, prior, side.atoms, name)
+        jumps = _report_jump(posterior, prior, side.atoms, name)
     elif isinstance(prior, Sample):
         inner = np.clip(posterior.quantile([0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99]), *ends)
         wanted = _PRIOR_PER_POSTERIOR * draws.effective
@@ -182,27 +182,29 @@ def _local_table(
         return table
     if bins_too_coarse(fit, table) or find_misfit(table, posterior, prior, draws.effective) is not None:
         _, table = attempt(rough=True)
-        _warn_of_detail(table, posterior, prior, draws.effective, name)
+        _report_detail(table, posterior, prior, draws.effective, name)
     return table
 
 
-def _warn_of_detail(table: Table, posterior: Sample, prior: Prior, effective: float, name: str) -> None:
-    """Warn if even the finer fit of a sharp feature misses it, or leaves it vague."""
+def _report_detail(table: Table, posterior: Sample, prior: Prior, effective: float, name: str) -> None:
+    """Report it if even the finer fit of a sharp feature misses it, or leaves it vague."""
     if (place := find_misfit(table, posterior, prior, effective)) is not None:
-        warn(
+        report(
+            "sharp_feature",
             f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
-            f"which is wrong there by more than its band. To resolve it, {advice().detail}."
+            f"which is wrong there by more than its band. To resolve it, {advice().detail}.",
         )
     elif effective >= FEW_EFFECTIVE and (place := find_vague_point(table)) is not None:
-        warn(
+        report(
+            "sharp_feature",
             f"The likelihood of {name!r} has a narrow mode, dip or step that too few draws fall in, so near "
             f"{place:.6g} the curve may be wrong by half a log unit or more. {advice().more_draws} "
-            f"If that is not enough, {advice().detail}."
+            f"If that is not enough, {advice().detail}.",
         )
 
 
-def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> bool:
-    """Warn if the likelihood jumps at the heaviest atom of an otherwise continuous quantity."""
+def _report_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> bool:
+    """Report it if the likelihood jumps at the heaviest atom of an otherwise continuous quantity."""
     index = np.argmax(np.where(np.isin(posterior.values, atoms), posterior.weights, 0))
     atom, reach = posterior.values[index], len(posterior.values) // 20
     if len(atoms) > len(posterior.values) / 2 or posterior.weights[index] < _LIGHTEST_ATOM:
@@ -215,9 +217,10 @@ def _warn_of_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> 
         return False
     jump = np.log(mass[0, 0] / mass[0, 1]) - np.log(mass[1, 0] / mass[1, 1])
     if jumps := bool(abs(jump) > _LEAST_JUMP + _JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
-        warn(
+        report(
+            "point_mass",
             f"Many draws of {name!r} are exactly {atom:.6g}, and the log likelihood there differs by "
-            f"{jump:+.2g} from that just beside it, which one smooth curve cannot show. {advice().atom}"
+            f"{jump:+.2g} from that just beside it, which one smooth curve cannot show. {advice().atom}",
         )
     return jumps
 
@@ -227,13 +230,14 @@ def _check_overlap(prior: Prior, posterior: Sample, name: str, smoothed: bool) -
     low, high = posterior.values[[0, -1]]
     count = prior.between(low, high).effective_size() if isinstance(prior, Sample) else np.inf
     span = f"{low:.6g} to {high:.6g}"
-    finding = f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, {span}"
+    fact = f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, {span}"
     if smoothed and count < _FEW_PRIOR:
-        warn(
-            f"{finding}, so the curve is right only if the prior has no spike or step there. {advice().more_prior}"
+        report(
+            "few_prior_draws",
+            f"{fact}, so the curve is right only if the prior has no spike or step there. {advice().more_prior}",
         )
     elif count < _FEWEST_PRIOR:
-        raise ValueError(f"{finding}. {advice().more_prior}")
+        raise ValueError(f"{fact}. {advice().more_prior}")
 
 
 def _knots(values: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._utils.validation import Array, one_of
-from ...findings import warn
+from ...findings import report
 from ...problem.simulator import batched
 from .design import (
     ALPHA_SHAPE,
@@ -87,9 +87,10 @@ def check_noise_prior(design: Design, noise_prior: str) -> tuple[float, float, f
     if np.sum((design.y @ design.contrasts) ** 2) < _SMALL_SQUARES or (
         noise_prior == "inverse_gamma" and fit[0] * design.y.size < _SMALL_SQUARES
     ):
-        warn(
+        report(
+            "informative_prior",
             f"The noise variance of y is about {fit[0]:.3g}, so small that the IG({VAGUE}, {VAGUE}) priors "
-            "are informative and widen the curve. Express y in smaller units, for a noise variance near 1."
+            "are informative and widen the curve. Express y in smaller units, for a noise variance near 1.",
         )
     return fit
 

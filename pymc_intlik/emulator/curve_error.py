@@ -1,0 +1,107 @@
+"""Carries an emulator's error and the verdict of its checks from the draws to the curve of a quantity."""
+
+from typing import Any
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..estimator.smoother import polynomials
+from ..estimator.table import INTERVAL_DEPTH
+from ..findings import Finding, pass_on, report
+from ..results.base import noted
+from ..results.curve import IntegratedLikelihood, table_of, with_table
+from .checks import Evidence, any_failed, check_comparable, check_second_estimate, check_support
+
+_DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
+# Draws; beyond so many from an end the regression would only follow their noise, so it is level.
+_OUTERMOST = 10
+_LARGEST_OUTERMOST = 0.05  # share of the draws, that so many may be
+# Draws that are judged together, and the share of them that may be extrapolated before the curve ends.
+_BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
+# Standard error within the 95% set, that moves an end by a tenth of its distance from the peak.
+_LARGEST_ERROR = 0.4
+# The bootstrap takes the emulator's form to be right. Where a check shows that it is not, the band also allows for a
+# shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
+_SHIFT_IF_FAILED = 0.25
+_REGION_DEPTH = 3.0  # log units, of the 95% region for two quantities
+
+
+def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
+    """Widen the band by the emulator's error, and end the curve where the simulations do.
+
+    `psi` and the `statistics` have a row per draw.
+
+    If the log likelihood at each draw is off by a little, the log of the integrated likelihood is off by the mean of
+    that among the draws with the same value of the quantity. So each replicate of the error is regressed on it.
+    """
+    weights = np.ones(len(psi)) if weights is None else np.ravel(weights)
+    errors = statistics["emulator_error"].astype(float)
+    errors = (errors - np.average(errors, axis=0, weights=weights)) / np.sqrt(errors.shape[1])
+    # Beyond the simulations the likelihood is soon cut off, so that share of it may be wrong outright.
+    errors = np.column_stack([errors, statistics["extrapolated"]])
+    if psi.shape[1] == 1:
+        result = _within_simulations(result, psi[:, 0], statistics["extrapolated"])
+    return result._with_errors(lambda points: mean_errors(psi, errors, weights, points))
+
+
+def checked(
+    result: Any, psi: Array, evidence: Evidence, trained_at: Array | None, found: list[Finding]
+) -> Any:
+    """Add the checks of the quantities, at their values `trained_at`, to what the run has `found`, and judge by all."""
+    names, found, second = [result.name] if psi.shape[1] == 1 else result.name, found.copy(), {}
+    if trained_at is not None:
+        for name, values in zip(names, trained_at.T, strict=True):
+            second[name] = evidence.second_estimate(values)
+            found += check_second_estimate(name, second[name])
+        found += check_support(result.name, int(_within_interval(result, trained_at).sum()))
+        found += check_comparable(evidence)
+    pass_on(found)
+    if failed := any_failed(found):
+        result = result._with_shift_error(_SHIFT_IF_FAILED)
+    elif (error := _largest_error(result, psi)) > _LARGEST_ERROR:
+        report(
+            "emulator_error",
+            f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
+            "95% interval, too much to rely on its ends. Raise max_simulations, or use SMC.",
+        )
+    result = noted(result, emulator_check="failed" if failed else "passed")
+    result._emulator_check = evidence.held_out_counts(), second
+    return result
+
+
+def _within_interval(result: Any, psi: Array) -> Array:
+    """Mark the rows that lie in the 95% interval of a curve, or region of a surface."""
+    if psi.shape[1] == 1:
+        return result.log_likelihood(psi[:, 0]) > -INTERVAL_DEPTH
+    return result.log_likelihood(psi) > -_REGION_DEPTH
+
+
+def _largest_error(result: Any, psi: Array) -> float:
+    points = psi[:: len(psi) // 2000 + 1]
+    errors = result.standard_error(points[:, 0] if psi.shape[1] == 1 else points)
+    # The error is infinite only where the curve is unresolved, which it reports itself.
+    return float(errors[_within_interval(result, points) & np.isfinite(errors)].max(initial=0))
+
+
+def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:
+    """Cut off each end at which most draws are extrapolated. The curve would fall there for want of simulations."""
+    blocks = np.array_split(np.argsort(psi), max(len(psi) // _BLOCK, 1))
+    covered = [block for block in blocks if extrapolated[block].mean() <= _MOST_EXTRAPOLATED]
+    if not covered:
+        return curve  # the run's findings say so
+    low = -np.inf if covered[0] is blocks[0] else psi[covered[0][0]]
+    high = np.inf if covered[-1] is blocks[-1] else psi[covered[-1][-1]]
+    table = table_of(curve)
+    kept = (table.grid >= low) & (table.grid <= high)
+    if kept.all() or table.resolved[kept].sum() < 2:
+        return curve  # if too little would be left, the extrapolated share is in the band instead
+    return with_table(curve, table.take(np.flatnonzero(kept)).with_peak_at_zero())
+
+
+def mean_errors(psi: Array, errors: Array, weights: Array, at: Array) -> Array:
+    """Return the mean of each column of `errors` given `psi`, which has a column per quantity, at the points `at`."""
+    root, outermost = np.sqrt(weights)[:, None], min(_OUTERMOST / len(psi), _LARGEST_OUTERMOST)
+    own, at_points = (polynomials(psi, x, _DEGREES[psi.shape[1]], outermost) for x in (psi, at))
+    # A quantity with few values makes some powers copies of others, which `rcond` leaves out.
+    coefficients = np.linalg.lstsq(own * root, errors * root, rcond=1e-8)[0]
+    return at_points @ coefficients

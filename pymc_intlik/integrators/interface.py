@@ -1,0 +1,127 @@
+"""What is known about a likelihood is a `Target`. An `Integrator` makes a curve of it, and knows it only by this."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..marginal.by_density import DensityOfQuantity
+from ..marginal.division import Marginal
+from ..model.potentials import Potentials
+from ..model.reader import ModelReader
+from ..problem.quantity import Quantity
+from ..quadrature.integral import Integral
+from ..simulation.driver import Run
+from ..simulation.options import Options, Tolerance
+from .tilting import LogDensity, Tilt
+
+DEFAULT_DEPTH = 4
+MOST_HELD = 16  # times the draws asked for, that the rounds may hold in memory
+DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's choice of more or fewer
+
+
+@dataclass(frozen=True)
+class Request:
+    """What was asked of `fit_likelihood`, whose arguments these are."""
+
+    reader: ModelReader
+    var: Any
+    quantities: list[Quantity]
+    sampler: str | None
+    calibrate: bool
+    random_effects: list[str] | None
+    depth: float
+    draws: int
+    chains: int
+    tolerance: Tolerance
+    bounds: Any
+    potentials: Potentials
+    sample_kwargs: dict[str, Any]
+    options: Options
+    deadline: float  # on the clock of time.monotonic
+    trial_calls: Counter[str]  # of each simulator, from the reading of the model onward
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How rounds of draws are best spent, given what a draw costs."""
+
+    power: float  # of the curve, that tilted draws follow
+    error_goal: float  # the largest standard error down to the depth, for the default number of draws
+    tilted_share: float = 1.0  # of the first round's draws, until the error shows that more are needed
+    most_draws: float = np.inf  # for each chain, that the budget affords
+    # Whether a draw costs the same however steep the prior is, and however the earlier rounds went. The rounds are
+    # then pooled, and a tilt may make up for the prior in one leap.
+    pooled: bool = False
+
+
+@dataclass
+class Draws:
+    """One round, made under the prior times exp(`tilt`). The arrays have axes for the chain and the draw."""
+
+    psi: Array  # with a last axis for the quantities
+    x: (
+        Array | None
+    )  # all the parameters: the points of the target's density if it has one, and else flattened
+    tilt: LogDensity | None
+    residuals: Array | None = None  # of ABC's summaries, with one row for each draw
+    # So many times its goal must the error be, for a round that only lowers it to be worth its cost.
+    refine_from: float = 1.0
+
+    @property
+    def rows(self) -> Array:
+        """The quantities, with a row for each draw."""
+        return self.psi.reshape(-1, self.psi.shape[2])
+
+    @property
+    def parameters(self) -> Array:
+        """The same of `x`."""
+        assert self.x is not None
+        return self.x.reshape(-1, self.x.shape[2])
+
+
+class Posterior(Protocol):
+    """Something to draw from."""
+
+    pace: Pace
+
+    @property
+    def stopped(self) -> str:
+        """Why no more rounds are possible; empty if they are."""
+        return ""
+
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws | None:
+        """Return the round with this number, under the tilt or one near it; None if it was cut short."""
+
+
+class Target(Posterior, Protocol):
+    """A likelihood as it is known: by a density, by ABC, or by a surrogate for the simulator."""
+
+    entropy: int
+    density: DensityOfQuantity | None = None  # if the model has one, and there is one quantity
+    run: Run | None = None  # of its simulations, which a calibration carries on
+
+    @property
+    def marginal(self) -> Marginal:
+        """The prior of the quantities."""
+
+    def finish(self, result: Any, draws: Draws) -> Any:
+        """Report on the run, and return the result of these draws with its provenance and any error of ours."""
+
+
+@dataclass
+class Fit:
+    """A curve or a surface, with what is known of the other parameters along it, in one of two forms."""
+
+    result: Any
+    draws: Array | None = None  # a row for each draw of all the rounds
+    integrals: tuple[Integral, Integral] | None = None  # of the joint density and of the prior
+
+
+class Integrator(Protocol):
+    """A way to integrate the other parameters out."""
+
+    def __call__(self, target: Target, request: Request) -> Fit:
+        """Return the fit, or raise `UnsuitableError` with the reason why this way will not do."""
