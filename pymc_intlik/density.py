@@ -25,18 +25,16 @@ from .problem.density import UnreadableError
 from .problem.prior import Values
 from .quadrature.climbing import missed_mode
 from .results.base import noted
+from .thresholds import ENOUGH_DRAWS, LARGEST_RHAT, RARE_DIVERGENCES
 
 # The interval needs more of the tilted draws than the depth does, and 4,000 draws can reach this goal by counting.
 # A tilted round has as many as the first; with fewer, tuning would be most of the cost.
 _PACE = Pace(power=0.3, error_goal=0.09, pooled=True)
-_LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder disagreement
 # A tilt leads the chains where the curvature differs from the bulk's, so they take shorter steps. One that
 # diverges all the same is made again with shorter ones still.
 _TILTED_ACCEPTANCE, _RETRIED_ACCEPTANCES = 0.92, (0.98, 0.998)
 _TILTED_TUNING = 300  # iterations, from a start that is already among the draws
 _LEAST_SECONDS = 3.0  # for the first round once it is compiled, in which a small model gives a rough curve
-_FEWEST_DRAWS = 100  # in each chain of a first round that was cut short
-_RARE_DIVERGENCES = 1e-3  # share of the draws; what so few could have missed is within the curve's error
 _SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
 
 
@@ -105,7 +103,7 @@ class DensityTarget(Target):
         if tilt is None:
             middle = np.argsort(psi[:, 0])[len(psi) // 2]
             self.start = {name: x[middle] for name, x in values.items()}
-        refine_from = 1.0 if self.worst_rhat[0] <= _LARGEST_RHAT else np.inf  # more draws would not mend that
+        refine_from = 1.0 if self.worst_rhat[0] <= LARGEST_RHAT else np.inf  # more draws would not mend that
         self.rounds.append(Draws(psi.reshape(*shape, -1), points, rounded, refine_from=refine_from))
         return self.rounds[-1]
 
@@ -154,7 +152,7 @@ class DensityTarget(Target):
             self._stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
         elif shape != (chains, draws):
             self._stopped, self.reason = "it was interrupted", "interrupted"
-        if tilt is None and shape[1] < min(draws, _FEWEST_DRAWS):
+        if tilt is None and shape[1] < min(draws, ENOUGH_DRAWS):
             if self.reason == "interrupted":
                 raise KeyboardInterrupt
             raise RuntimeError(f"{self.stopped} before NUTS had enough draws for any curve. Raise it.")
@@ -168,7 +166,7 @@ class DensityTarget(Target):
 
     def finish(self, result: Any, draws: Draws) -> Any:
         """Report on the sampling, and return the result with its provenance."""
-        if self.worst_rhat[0] > _LARGEST_RHAT:
+        if self.worst_rhat[0] > LARGEST_RHAT:
             report(
                 "chains_disagree",
                 f"The chains disagreed on {self.worst_rhat[1]!r} (R-hat {self.worst_rhat[0]:.2f}), so the curve and "
@@ -178,7 +176,7 @@ class DensityTarget(Target):
         else:
             self._look_for_another_mode()
         total = sum(self.divergences)
-        if total > _RARE_DIVERGENCES * sum(len(one.rows) for one in self.rounds):
+        if total > RARE_DIVERGENCES * sum(len(one.rows) for one in self.rounds):
             report(
                 "divergences",
                 f"NUTS had {total} divergences, so it may have missed part of the posterior and the curve may be "

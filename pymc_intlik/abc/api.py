@@ -13,6 +13,7 @@ from .._utils.versions import Trace
 from ..findings import report, reporting
 from ..model.reader import Model, ModelReader
 from ..simulation.options import Options, Tolerance
+from ..thresholds import ENOUGH_DRAWS, FEW_MOVES_SHARE
 from .batches import rescale, scalable
 from .call import adjusted, check_population, finished_trace, resampled_trace, start_sampling
 from .mcmc import LockstepChains, check_walkable, make_metropolis
@@ -24,7 +25,6 @@ _START_DRAWS = (200, 2000)  # effective, of the SMC run that starts the chains: 
 _START_STAGES_FOR = 3200  # draws, as the chains would not find a mode that small stages had lost
 _WANTED_MOVES, _AUTO_RATES = 400, (0.01, 0.1)  # that tolerance="auto" leaves the chains, and its lowest rates
 _MOVES_PER_CHAIN = 50  # with fewer, the starting population says more than a run that was cut short
-_FEW_MOVES, _FEW_MOVES_SHARE = 100, 0.02  # in all and per draw: too few for even a mean to 10% of an sd
 
 
 @reporting()
@@ -279,7 +279,7 @@ on_error, executor, checkpoint, summaries, adjust
         check_population(call, start)
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
         x = adjusted(call, flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(chains, -1, size)
-        if moves < min(_FEW_MOVES, _FEW_MOVES_SHARE * draws * chains):
+        if moves < min(ENOUGH_DRAWS, FEW_MOVES_SHARE * draws * chains):
             report(
                 "few_draws",
                 f"The chains moved only {moves} times, too few to describe the posterior. Take more draws, a "

@@ -18,14 +18,11 @@ from ..findings import advice, closer_match, or_emulator, report, to_finish
 from ..results.base import noted, provenance_of
 from ..results.curve import table_of
 from ..results.intervals import depth_of
-from ..thresholds import NOTICEABLE
+from ..thresholds import FEWEST_DRAWS, LARGEST_LIFT, NOTICEABLE_BLUR, TEST_LEVEL
 
 # Quantiles of psi: enough for two modes; beyond them the fit is level.
 _KNOTS = (0.005, 0.1, 0.35, 0.65, 0.9, 0.995)
-_DRAWS_PER_RESIDUAL, _FEWEST_DRAWS = 5, 20  # for a covariance matrix that can be inverted with some accuracy
-# Of the test that the spread of r varies, as its noise grows with the number of summaries.
-_SPREAD_LEVEL = 1e-3
-_LARGEST_LIFT = 0.19  # of the interval's depth: 10% in width gives 0.17, and the worse of two ends is noisier
+_DRAWS_PER_RESIDUAL = 5  # for a covariance matrix that can be inverted with some accuracy
 _SURFACE_POINTS = 20_000
 
 
@@ -42,7 +39,7 @@ def blur_of(result: Any, psi: Array, residuals: Array, weights: Array | None) ->
     _, first, copy = np.unique(np.c_[psi, residuals][kept], axis=0, return_index=True, return_inverse=True)
     merged = np.bincount(copy.ravel(), weights[kept])
     size = max(effective_size(merged), result.effective_draws)  # the second where draws are equal by chance
-    if size < _FEWEST_DRAWS:
+    if size < FEWEST_DRAWS:
         return None
     psi, residuals = psi[kept][first], residuals[kept][first]
     points, values, cells = _points(result, psi)
@@ -54,7 +51,7 @@ def blur_of(result: Any, psi: Array, residuals: Array, weights: Array | None) ->
     # The short side of a skewed interval can be far off while its width hardly changes. Then that side is
     # judged alone, by the widening that would put a parabola off by as much.
     lift = np.abs(values - corrected)[sharp].max() / depth
-    if blur <= NOTICEABLE and lift > _LARGEST_LIFT:
+    if blur <= NOTICEABLE_BLUR and lift > LARGEST_LIFT:
         return float(1 / np.sqrt(1 - min(lift, 0.5)) - 1)
     return float(blur)
 
@@ -137,7 +134,7 @@ def _relative_variance(psi: Array, weights: Array, squares: Array, size: float, 
         excess = relative * np.exp(-own @ coefficients) - 1
         change = np.linalg.lstsq(own * root[:, None], excess * root, rcond=1e-8)[0]
         score_statistic = size * (weights @ (own @ change) ** 2) / max(weights @ excess**2, 1e-300)
-        if step == 0 and stats.chi2.sf(score_statistic, 2) > _SPREAD_LEVEL:
+        if step == 0 and stats.chi2.sf(score_statistic, 2) > TEST_LEVEL:
             return np.ones(len(at))
         coefficients += change / max(1, np.abs(own @ change).max())
     return np.exp(at_points @ coefficients)
@@ -160,7 +157,7 @@ def with_blur(result: Any, blur: float | None, default_epsilon: bool, auto: bool
     else:
         cause = f"tolerance of {made.tolerance:.3g}"
         remedy += f" {advice().emulator}" if auto else ""
-    if blur is not None and blur > NOTICEABLE:
+    if blur is not None and blur > NOTICEABLE_BLUR:
         size = f"about {blur:.0%}" if blur < 1 else f"a factor of about {1 + blur:.2g}"
         report(
             "blur",

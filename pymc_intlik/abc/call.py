@@ -33,6 +33,7 @@ from ..simulation.trace import build_trace
 from ..summaries.adjustment import adjust, explained_share
 from ..summaries.learned import as_request
 from ..summaries.training import MOST_PARAMETERS
+from ..thresholds import POSTERIOR_BLUR_AUTO, POSTERIOR_BLUR_UNSET
 from ..vectorize.program import rechecking
 from . import batches
 from .batches import Metric, Particles, scalable
@@ -43,9 +44,6 @@ from .summary_learning import SummaryLearner
 _AUTO_COST, _AUTO_DRAWS = 250, 1000
 
 _MOST_RESIDUALS = 32  # kept with each draw; ABC cannot match nearly so many noisy summaries
-
-
-_BLUR_UNSET, _BLUR_AUTO = 0.55, 0.3  # of a variance: intervals are 1.5 and 1.2 times too wide
 
 
 @dataclass
@@ -305,13 +303,13 @@ def report_blur(run: Run, tolerance: Tolerance, particles: Particles, weights: n
     if not (unset or tolerance == "auto") or run.stopped or run.options.adjust:
         return
     share = explained_share(run.problem.prior, particles.x, particles.residuals, weights) or 0
-    if unset and share > _BLUR_UNSET:
+    if unset and share > POSTERIOR_BLUR_UNSET:
         report(
             "blurred_posterior",
             f"The Simulator's default epsilon of 1 accounts for {share:.0%} of a parameter's posterior "
             'variance, so intervals will be far too wide. Pass tolerance="auto" or a number, or set epsilon.',
         )
-    elif not unset and share > _BLUR_AUTO:
+    elif not unset and share > POSTERIOR_BLUR_AUTO:
         rescaled = run.options.summaries is None and scalable(run.problem).any()
         closer = closer_match(tolerance, bool(rescaled))
         report(

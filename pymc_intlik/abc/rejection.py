@@ -13,12 +13,12 @@ from ..problem.simulator import Policy
 from ..proposals.proposal import propose_possible
 from ..simulation.driver import Run, Sampler
 from ..simulation.table import Tally
+from ..thresholds import FEWEST_DRAWS
 from .batches import Metric, Particles, join, simulate_batch
 
 DEFAULT_QUANTILE = 0.01  # the customary share of the prior's simulations to keep
 _ROUNDING = 1e-12  # relative: discrete distances that are equal can differ by so much
 _CLOSEST = 100  # draws held beyond the tolerance, to return if it proves out of reach
-_FEWEST_RETURNED = 20  # the fewest of which a curve can be made
 
 
 def rejection_batch(
@@ -124,11 +124,11 @@ class Rejection(Sampler):
         if self.kept is None or not len(self.kept):
             return None
         kept = self.kept
-        if self.wanted is not None and self.accepted() >= min(self.draws, _FEWEST_RETURNED, len(kept)):
+        if self.wanted is not None and self.accepted() >= min(self.draws, FEWEST_DRAWS, len(kept)):
             return kept[kept.distance <= self.wanted][: self.draws], self.wanted
         if self.accepted() < self.draws or self._missing() > 0:
             # Of a short run, only the nearest few say anything about the data.
-            count = max(_FEWEST_RETURNED, int((self.quantile or DEFAULT_QUANTILE) * self.proposals))
+            count = max(FEWEST_DRAWS, int((self.quantile or DEFAULT_QUANTILE) * self.proposals))
             last = np.sort(kept.distance)[min(count, len(kept)) - 1]
             kept = kept[kept.distance <= last + _ROUNDING * abs(last)]
         return kept[: self.draws], float(

@@ -19,6 +19,7 @@ from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
 from ..simulation.driver import Run, Sampler
 from ..summaries.adjustment import explained_share
+from ..thresholds import ENOUGH_DRAWS
 from .batches import Metric, Particles, distances, importance_batch, join, rescale, scalable
 
 # A stage's effective draws, in `stage_size`:
@@ -27,7 +28,6 @@ _BUDGET_SHARE = 1 / 50  # of the simulations, as each costs about 50 over all th
 _SMALLEST_STAGE = 80  # with 60, one run in some hundreds loses one of two equal modes
 _DRAWS_PER_PARAMETER, _ENOUGH_FOR_ANY = 15, 500  # to tell which parameters the data inform; tuned
 _NEGLIGIBLE_WEIGHT = 0.01  # of a typical draw's
-_FEWEST_RETURNED = 100  # effective draws of an unfinished stage that are better than the last full one
 _FEWEST_TO_FIT = 40  # draws, with fewer of which one of two equal modes is soon lost
 _FEWEST_TO_REFIT = 25  # a refit waits until it has twice these draws, and twice those of the last fit
 # Of a draw from the stage before: about its proposal's efficiency beside the new one's; tuned.
@@ -162,7 +162,7 @@ class SMC(Sampler):
     def result(self) -> Population | None:
         """Return the last valid sample, also of a run that stopped early."""
         current = self.population()
-        needed = min(_FEWEST_RETURNED, self.draws, self.previous.size) if self.previous else 1
+        needed = min(ENOUGH_DRAWS, self.draws, self.previous.size) if self.previous else 1
         return current if current and current.size >= needed else self.previous
 
     def plan(self, run: Run) -> list[int] | None:

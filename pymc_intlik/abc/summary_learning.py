@@ -15,6 +15,7 @@ from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run, Sampler
 from ..summaries.learned import LearnedDistance
 from ..summaries.training import fit_region, fit_summary, regress
+from ..thresholds import POOR_SUMMARIES_GAIN
 from .batches import Metric, Particles, importance_batch, join
 
 # Least and most; beyond, the fit's noise is negligible.
@@ -23,8 +24,6 @@ _FINAL_SHARE, _NARROWING_SHARE = 0.1, 0.3  # of the budget, which leaves over ha
 _MOST_REGIONS = 16  # each keeps a fifth, so together they narrow any prior enough
 _LEAST_RATE = 0.03  # of simulations within the regions, below which another round costs too much
 _NEARLY_FULL = 0.95  # of a training set; the rest is not worth a round
-# A local gain. Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
-_POOR_FIT = 1.2
 _KEPT = 500  # training draws, for the misfit check
 
 
@@ -87,7 +86,7 @@ class SummaryLearner(Sampler):
     def check(self) -> None:
         """Report it if learning ended before its simulations had come close to the data."""
         summary = self.distance.summary
-        if summary is not None and summary.local_gain > _POOR_FIT:
+        if summary is not None and summary.local_gain > POOR_SUMMARIES_GAIN:
             report(
                 "poor_summaries",
                 "The summaries were learned from simulations that are mostly unlike the data, so they lose "

@@ -18,6 +18,7 @@ from ..proposals.fitting import fit_proposal
 from ..results.curve import with_provenance
 from ..simulation.reporting import report_failures
 from ..summaries.learned import as_request
+from ..thresholds import ENOUGH_DRAWS
 from .batches import join
 from .blur import blur_of, with_blur
 from .call import SamplingCall, adjusted, check_population, kept_residuals, provenance, start_sampling
@@ -29,7 +30,6 @@ _CHEAP_ROUND = 1_000_000  # simulations that a round may take only to lower the 
 _LARGE_EXCESS, _LARGE_EXCESS_ROUND = 1.3, 3_000_000  # the same where the error is so many times its goal
 # For "auto": leave room for tilted draws, which cost several times more.
 _FIRST_RATE, _FIRST_SHARE = 0.008, 0.3
-_FEWEST_DRAWS = 100  # effective ones, for a round that was cut short to be used
 # A run that stopped early may hold one heavy draw among many light ones, which fewer would leave out.
 _FEWEST_RESAMPLED = 100
 
@@ -88,7 +88,7 @@ class AbcTarget(Target):
         else:
             return None
         particles, (x, weights) = population.particles, self._adjusted(population, tilt)
-        if tilt is not None and effective_size(weights) < _FEWEST_DRAWS:
+        if tilt is not None and effective_size(weights) < ENOUGH_DRAWS:
             return None
         self.population, self.tilt = population, tilt
         each = max(1, min(draws, max(int(effective_size(weights)), _FEWEST_RESAMPLED) // chains))

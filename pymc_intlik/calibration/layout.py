@@ -13,10 +13,11 @@ from ..findings import report
 from ..results.calibration import STEP_WIDTH, Calibration
 from ..results.curve import IntegratedLikelihood, table_of
 from ..results.intervals import pieces_within
+from ..thresholds import NOTICEABLE_FAILURES, RULED_OUT, TOO_MANY_FAILURES
 
 # Log units within which no other peak may rise. A curve often turns up by chance where its draws give out, so a
-# peak that is deeper than the first limit counts only if it clears the second by so many standard errors.
-_SURE_PEAK, _ONE_PEAK, _NOISE = 3.0, 5.0, 3.0
+# peak that is deeper than `RULED_OUT` counts only if it clears this limit by so many standard errors.
+_ONE_PEAK, _NOISE = 5.0, 3.0
 NODES = 25  # values at which continuous data are simulated
 DEFAULT_DATASETS = 25_000  # which fix a p-value of 0.05 to between 0.0015 and 0.004
 FEWEST_AT_A_NODE = 20
@@ -26,8 +27,6 @@ _MOST_STEPPED_NODES, _PER_NODE = 200, 15
 _MOSTLY_TIED = 0.25  # share of distinct data sets, up to which they are taken as counts
 _SOFTENING = 0.25  # of the interval's width: how far beyond a bound the log axis has its origin
 _GRID_POINTS = 200  # of a smooth table
-# Shares of the data sets that have no statistic. They raise p-values by as much.
-_NOTICEABLE_FAILURES, _TOO_MANY_FAILURES = 0.005, 0.1
 _FAR_ROOT = 3.0  # of the observed data, beyond which a node matters to no usual interval
 _TIE = 1e-4  # in the squared root, within which two data sets are equally extreme
 _HIGHEST_DEGREE = 9  # of the polynomial that the share beyond a given root follows along the curve
@@ -94,7 +93,7 @@ class NullRoots:
 def _has_another_peak(table: Table) -> bool:
     """Tell whether the curve falls below `_ONE_PEAK` and then rises again by more than noise."""
     beyond_noise = table.values - _NOISE * table.error_at(table.grid) > -_ONE_PEAK
-    high = table.resolved & (beyond_noise | (table.values > -_SURE_PEAK))
+    high = table.resolved & (beyond_noise | (table.values > -RULED_OUT))
     peaks = [first for first, last in runs(table.values > -_ONE_PEAK) if high[first : last + 1].any()]
     return len(peaks) > 1
 
@@ -150,7 +149,7 @@ def _failed_share(sample: NullSample) -> float:
 def without_failing_ends(nodes: Array, samples: list[NullSample]) -> tuple[Array, list[NullSample]]:
     """Leave out the far nodes whose data sets are too wild to fit. P-values there are then reported as bounds."""
     kept = np.flatnonzero(
-        [_failed_share(one) <= _NOTICEABLE_FAILURES or abs(one.observed) < _FAR_ROOT for one in samples]
+        [_failed_share(one) <= NOTICEABLE_FAILURES or abs(one.observed) < _FAR_ROOT for one in samples]
     )
     rows = slice(kept[0], kept[-1] + 1) if len(kept) > 1 else slice(None)
     return nodes[rows], samples[rows]
@@ -159,12 +158,12 @@ def without_failing_ends(nodes: Array, samples: list[NullSample]) -> tuple[Array
 def check_failures(samples: list[NullSample]) -> None:
     """Refuse, or warn, if many data sets have no statistic."""
     failed = max(map(_failed_share, samples))
-    if failed > _TOO_MANY_FAILURES or any(np.isnan(sample.observed) for sample in samples):
+    if failed > TOO_MANY_FAILURES or any(np.isnan(sample.observed) for sample in samples):
         raise CannotCalibrateError(
             f"The curve cannot be calibrated: at some values {failed:.0%} of the simulated data sets give the other "
             "parameters no smooth peak. Give those proper priors, or leave out calibrate=True."
         )
-    if failed > _NOTICEABLE_FAILURES:
+    if failed > NOTICEABLE_FAILURES:
         report(
             "failed_fits",
             f"Up to {failed:.1%} of the simulated data sets could not be fitted. They count as extreme, so p-values "

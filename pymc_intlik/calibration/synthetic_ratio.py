@@ -25,6 +25,7 @@ from ..estimator.table import INTERVAL_DEPTH
 from ..findings import report
 from ..quadrature.climbing import climb
 from ..results.curve import IntegratedLikelihood
+from ..thresholds import USELESS_STATISTIC, WEAK_STATISTIC
 from . import layout
 from .layout import NullRoots, NullSample
 
@@ -43,9 +44,6 @@ _CHUNK = 2000  # data sets that are fitted at once, which stay in the processor'
 # Data sets on which two fits are compared, and the most extreme share, which are like data at an interval's end.
 _COMPARED_DATASETS, _IN_A_TAIL = 800, 0.3
 _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the curve
-# Shares of the curve's own signed root that the statistic's must reach. Below the first it has lost half the
-# information, and below the second nearly all.
-_WEAK, _USELESS = 0.7, 0.3
 # Of the p-values' smoother. The statistic's own regressions have already flattened what a cubic would show, but
 # their error remains.
 _LEAST_DEGREE = 3
@@ -282,11 +280,11 @@ def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood) -> None:
     own = np.sqrt(-2 * np.minimum(curve.log_likelihood(ends), 0)) * np.sign(curve.mle - ends)
     share = np.diff(found.observed(axis(ends)))[0] / np.diff(own)[0]
     remedy = f"Give sum_stat a few smooth summaries, such as an estimate of {curve.name!r} and of its error."
-    if not share >= _USELESS:  # or it is NaN
+    if not share >= USELESS_STATISTIC:  # or it is NaN
         raise layout.CannotCalibrateError(
             f"The curve cannot be calibrated, as no regression of the summaries reproduces it. {remedy}"
         )
-    if share < _WEAK:
+    if share < WEAK_STATISTIC:
         report(
             "weak_calibration",
             f"The calibrated interval holds its level, but is about {1 / share:.1f} times as wide as it need be, as "

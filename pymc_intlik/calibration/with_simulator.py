@@ -25,7 +25,7 @@ from ..simulation.reporting import report_failures
 from ..simulation.rounds import TableRounds
 from ..simulation.table import Simulations
 from ..summaries.reduction import reduced
-from ..thresholds import NOTICEABLE
+from ..thresholds import NOTICEABLE_BLUR
 from . import layout
 from .driver import NullModel, too_few_datasets
 from .layout import NullRoots
@@ -97,7 +97,7 @@ class SimulatorNull(NullModel):
         first.progress.close()
         self._require_usable(first, made)
         # SMC that is far from its target would put the other parameters where the data rule them out.
-        self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE)
+        self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE_BLUR)
         guide = self._emulated_guide(target, first) if self.guided else _Guide(fit.result, fit.draws)
         posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
         self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)

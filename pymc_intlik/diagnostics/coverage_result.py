@@ -9,11 +9,10 @@ from scipy import stats
 
 from .._utils.validation import check_count, one_of
 from ..results.plots import axes_or_new
+from ..thresholds import COVERAGE_LEVEL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_TEST_LEVEL = 0.01  # so that a sound procedure is seldom called unsound
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,7 +69,7 @@ class Coverage:
         return f"cannot tell: {undecided} intervals are open; take more draws, or pass a fit that closes them"
 
     def _verdict_for(self, hits: int) -> str:
-        if stats.binomtest(hits, len(self.covered), self.level).pvalue >= _TEST_LEVEL:
+        if stats.binomtest(hits, len(self.covered), self.level).pvalue >= COVERAGE_LEVEL:
             return "consistent with the nominal level"
         if hits < self.level * len(self.covered):
             return "too low: the intervals are too narrow or off centre"

@@ -6,10 +6,11 @@ import numpy as np
 
 from .._utils.versions import group
 from ..emulator.api import is_emulated, read_record
-from ..emulator.checks import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP, Counts
+from ..emulator.checks import Counts
 from ..likelihood.from_trace import at_simulations
 from ..problem.quantity import as_list, name_of
 from ..results.base import Result
+from ..thresholds import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

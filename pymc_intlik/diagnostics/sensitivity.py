@@ -26,21 +26,17 @@ from ..problem.prior import FreeVariable, Values, take
 from ..problem.quantity import Quantity
 from ..results.curve import IntegratedLikelihood, plot_curves, table_of, with_table
 from ..results.intervals import depth_of, errors_of
+from ..thresholds import ENOUGH_DRAWS, LARGEST_K, NOTICEABLE_SHIFT, SENSITIVITY_Z, UNEVEN_WEIGHT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 ALL = "(all)"
-NOTICEABLE_SHIFT = 0.05  # of the interval's width: a smaller shift would seldom change a second printed digit
-_SIGNIFICANT = 2.0  # standard errors, by which a shift must be above or below that for a verdict
 
 _PRIOR_DRAWS, _MOST_NUMBERS = 200_000, 10**7  # which leave the prior's part of a change an error near 0.01
 _EXAMINED_DRAWS = 1000  # at which random effects are looked for
 _SWAPPED_DRAWS = 32  # in which a part of a variable is exchanged, to see whether the quantity uses it
-_FEWEST_EFFECTIVE = 100  # reweighted draws, for the mean weight to be fitted along a curve
-# Pareto shape beyond which a weighted mean cannot be trusted, unless no weight is even this many times the mean.
-_LARGEST_K, _UNEVEN = 0.7, 5.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +70,7 @@ class PriorSensitivity:
     @property
     def sensitive(self) -> bool | None:
         """Whether the peak or an end moves by over 5% of the interval's width; None if the weights cannot tell."""
-        table, margin = self.table, _SIGNIFICANT * self.table["mc_error"]
+        table, margin = self.table, SENSITIVITY_Z * self.table["mc_error"]
         if (table["reliable"] & (table["shift"] - margin > NOTICEABLE_SHIFT)).any():
             return True
         return False if (table["reliable"] & (table["shift"] + margin <= NOTICEABLE_SHIFT)).all() else None
@@ -382,9 +378,9 @@ def _reweighted(
         coefficients, noise = log_mean_weight(basis_for(posterior, sample.psi[usable]), logs, base)
         change, weights = change + sign * at @ coefficients, normalise(logs + np.log(base))
         noises.append(at @ noise)
-        uneven = np.max(weights / base) * base.sum() > _UNEVEN
+        uneven = np.max(weights / base) * base.sum() > UNEVEN_WEIGHT
         shapes.append(pareto_k(logs + np.log(base)) if uneven else 0.0)
-        reliable &= shapes[-1] <= _LARGEST_K and effective_size(weights) >= _FEWEST_EFFECTIVE
+        reliable &= shapes[-1] <= LARGEST_K and effective_size(weights) >= ENOUGH_DRAWS
 
     own = replace(
         table,

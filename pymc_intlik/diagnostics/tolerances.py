@@ -18,15 +18,11 @@ from ..model.reader import Model
 from ..results.base import noted, provenance_of
 from ..results.curve import IntegratedLikelihood, plot_curves
 from ..simulation.trace import read_stats
-from ..thresholds import NOTICEABLE
+from ..thresholds import DECISIVE_ERROR, ENOUGH_DRAWS, NOTICEABLE_BLUR, NOTICEABLE_SHIFT, TOLERANCE_Z
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FEWEST = 100  # distinct draws at a tolerance, below which a curve's error is itself unreliable
-# Of the interval's width: a harmless bias, and an error that could show one.
-_NEGLIGIBLE, _DECISIVE = 0.05, 0.075
-_SIGNIFICANT = 2.5  # standard errors, as the peak and both ends are tested
 _LEAST_VARIANCE = 0.3  # of the smaller sample's, for its difference from the larger, of which it is a part
 
 
@@ -126,7 +122,7 @@ def compare_tolerances(
         distinct = (
             np.count_nonzero(kept) if (draws.psi % 1 == 0).all() else len(np.unique(draws.psi[kept > 0]))
         )
-        if distinct < _FEWEST:
+        if distinct < ENOUGH_DRAWS:
             if tolerances is not None and tolerance in wanted:
                 report(
                     "few_draws",
@@ -143,7 +139,7 @@ def compare_tolerances(
         mean_squares[tolerance] = np.average((distance - min(distance.min(), 0)) ** 2, weights=kept)
     if not (shown := {tolerance: curve for tolerance, curve in curves.items() if tolerance in wanted}):
         raise ValueError(
-            f"Fewer than {_FEWEST} draws are within these tolerances. Take more, or larger ones."
+            f"Fewer than {ENOUGH_DRAWS} draws are within these tolerances. Take more, or larger ones."
         )
     table = pd.DataFrame([rows[t]["estimate"].to_dict() for t in shown], pd.Index(shown, name="tolerance"))
     table["effective_draws"] = [round(curve.effective_draws) for curve in shown.values()]
@@ -171,16 +167,16 @@ def _judge(
         )
     if mean_squares[0] == 0:
         return True, f"Settled at {where}: every draw matches the observed summaries exactly."
-    if (blur := made.blur or 0) > NOTICEABLE:
+    if (blur := made.blur or 0) > NOTICEABLE_BLUR:
         return False, f"Not settled: {where} widens or shifts the interval by about {blur:.0%}. {remedy}"
     smaller = [j for j in range(len(rows)) if mean_squares[j] < mean_squares[0]]
     biases = [_bias(rows[0], rows[j], mean_squares[0] / (mean_squares[0] - mean_squares[j])) for j in smaller]
     if biases := [pair for pair in biases if not np.isnan(pair).any()]:
         bias, error = min(biases, key=lambda pair: pair[1].max())
-        if ((bias > _SIGNIFICANT * error) & (bias > _NEGLIGIBLE)).any():
+        if ((bias > TOLERANCE_Z * error) & (bias > NOTICEABLE_SHIFT)).any():
             fact = f"the peak or an end is still off by about {bias.max():.0%} of the interval's width"
             return False, f"Not settled: at {where} {fact}. {remedy}"
-        if error.max() < _DECISIVE:
+        if error.max() < DECISIVE_ERROR:
             return True, (
                 f"Settled at {where}: smaller ones move the peak and the ends by no more than Monte Carlo error, "
                 f"which is {error.max():.0%} of the interval's width."

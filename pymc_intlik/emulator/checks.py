@@ -18,6 +18,18 @@ from ..simulation.driver import Run
 from ..simulation.reporting import kernel_findings, misfit_findings, noise_findings
 from ..simulation.table import Simulations
 from ..summaries.reduction import reduced
+from ..thresholds import (
+    BIN_LEVEL,
+    CHANCE_CORRELATION,
+    DRAWS_PER_SUMMARY,
+    FEWEST_IN_INTERVAL,
+    FEWEST_STRAYS,
+    LARGEST_HELD_OUT_GAP,
+    LARGEST_SECOND_GAP,
+    MOST_EXTRAPOLATED,
+    STRAY_DEPTH,
+    TEST_LEVEL,
+)
 from .fitted import Emulator
 from .regression import LOG_SCALES
 from .regressors import pull_in
@@ -25,33 +37,22 @@ from .training import Training
 
 # Of the normal scores. The outer bins are narrow, as an interval's ends depend on the tails.
 _SCORE_EDGES = np.array([-2.6, -2.0, -1.3, -0.5, 0.5, 1.3, 2.0, 2.6])
-_FEWEST_PER_SUMMARY = 10  # simulations, for the regression of the second estimate
 _NEAREST = 0.3  # share of the simulations that the second estimate keeps
 # Quantiles that bound its bins, out to the ends of a 95% interval.
 _QUANTILES = (0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99)
-# Of each confidence limit of a bin. With the margins below, chance alone hardly ever fails a check.
-_LEVEL = 5e-4
-# Log units of proven error in a bin, at which a check fails; tuned. The second estimate's is an error of the curve
-# itself. One in a summary's law mostly cancels between values of the quantity, so it may be a factor of 2.
-LARGEST_SECOND_GAP, LARGEST_HELD_OUT_GAP = 0.25, 0.7
 
 USE_SMC = (
     'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
     'tolerance="auto".'
 )
 _REPLICATES = 8  # emulated data sets per simulation, which add 6% to the noise of the second estimate
-_MISFIT_LEVEL = 1e-3  # of the test that some parameters make the observed summaries typical
-_MOST_EXTRAPOLATED = 0.05  # of the posterior; that much can move the end of an interval
-# A discarded simulation is a near miss if it lands closer to the data than this share of the training set,
-# and the emulator has missed something if it puts so many of them this far below its peak.
-_NEAR_SHARE, _FEWEST_STRAYS, _RULED_OUT = 0.1, 2, 20.0
+# A discarded simulation is a match if it lands closer to the data than this share of the training set.
+_NEAR_SHARE = 0.1
 _FAR = 5.0  # robust sds, beyond which a summary is no match and must not stretch the covariance
 _MOST_MATCHED = 8  # summaries; among more, even the nearest simulations are no match
 _CHECKED_DRAWS = 4000  # of the posterior, which give a share to under 1%
 # Of a summary's spread over the simulations. A fit that ends so near its lowest scale has found no noise.
 _LEAST_NOISE = 3 * np.exp(LOG_SCALES[0])
-_CHANCE_CORRELATION = 6.0  # standard errors, which the best of many honest predictions does not reach
-_FEWEST_IN_INTERVAL = 10  # simulations; a sound run puts over half of those that it fits there
 
 
 @dataclass
@@ -65,8 +66,8 @@ class Counts:
     def log_ratio_limits(self) -> tuple[Array, Array]:
         """Return Poisson confidence limits for the log of seen over predicted."""
         # An empty bin has no lower limit. The small numbers only keep its log finite.
-        low = special.gammaincinv(self.seen + 1e-9, _LEVEL).clip(1e-300)
-        high = special.gammainccinv(self.seen + 1, _LEVEL)
+        low = special.gammaincinv(self.seen + 1e-9, BIN_LEVEL).clip(1e-300)
+        high = special.gammainccinv(self.seen + 1, BIN_LEVEL)
         return np.log(low / self.predicted), np.log(high / self.predicted)
 
     @property
@@ -122,7 +123,7 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
     centre = np.median(psi)
     standard = pull_in((psi - centre) / spread)
     (own_psi, own), (their_psi, theirs) = _complete(standard, real[None]), _complete(standard, emulated)
-    if min(len(own), len(theirs)) < _FEWEST_PER_SUMMARY * real.shape[1]:
+    if min(len(own), len(theirs)) < DRAWS_PER_SUMMARY * real.shape[1]:
         return None
     slope = np.linalg.lstsq(np.column_stack([theirs, np.ones(len(theirs))]), their_psi)[0][:-1]
     # The summaries have a spread near 1. The small numbers keep the distance finite, and both runs share it.
@@ -193,7 +194,7 @@ def any_failed(findings: Iterable[Finding]) -> bool:
 
 
 def _check_reach(emulator: Emulator, variables: Array) -> Iterator[Finding]:
-    if (share := emulator.surrogate.extrapolated(variables).mean()) > _MOST_EXTRAPOLATED:
+    if (share := emulator.surrogate.extrapolated(variables).mean()) > MOST_EXTRAPOLATED:
         yield finding(
             "emulator_check",
             f"{share:.0%} of the emulator's posterior lies beyond all its simulations, so it has not closed in on "
@@ -213,7 +214,7 @@ def check_second_estimate(name: str, counts: Counts | None) -> Iterator[Finding]
 
 def check_support(name: str, in_interval: int) -> Iterator[Finding]:
     """Check that enough simulations lie within the 95% interval to show that the likelihood falls off so fast."""
-    if in_interval < _FEWEST_IN_INTERVAL:
+    if in_interval < FEWEST_IN_INTERVAL:
         yield finding(
             "emulator_check",
             f"The emulator fails its check for {name!r}: only {in_interval} of its simulations lie within the 95% "
@@ -223,7 +224,7 @@ def check_support(name: str, in_interval: int) -> Iterator[Finding]:
 
 def check_comparable(evidence: Evidence) -> Iterator[Finding]:
     """Check that enough simulations lie near the data for a second estimate."""
-    if np.isfinite(evidence.real).all(axis=1).sum() < _FEWEST_PER_SUMMARY * len(evidence.labels):
+    if np.isfinite(evidence.real).all(axis=1).sum() < DRAWS_PER_SUMMARY * len(evidence.labels):
         yield finding(
             "emulator_check",
             "The emulator has too few simulations near the data to check itself, for its "
@@ -250,7 +251,7 @@ def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> 
     learned = reduced(own.summaries, emulator.problem.observed, shuffled, learn=True).summaries
     found, sought = (stats.zscore(stats.rankdata(values, axis=0)) for values in (learned, shuffled))
     # A constant parameter gives NaN, which is no correlation.
-    if (np.abs(found.T @ sought) > _CHANCE_CORRELATION * np.sqrt(len(own))).any():
+    if (np.abs(found.T @ sought) > CHANCE_CORRELATION * np.sqrt(len(own))).any():
         yield finding(
             "emulator_check",
             "The emulator fails its check: its learned summaries predict even shuffled parameters, so its intervals "
@@ -289,7 +290,7 @@ def _check_misfit(run: Run, table: Simulations, emulator: Emulator, variables: A
     scores = emulator.surrogate.normal_scores(variables, emulator.summaries.observed)
     if any_failed(found) or not scores.size:
         return
-    if stats.chi2.sf((scores**2).sum(axis=1).min(), scores.shape[1]) < _MISFIT_LEVEL:
+    if stats.chi2.sf((scores**2).sum(axis=1).min(), scores.shape[1]) < TEST_LEVEL:
         yield finding(
             "misfit",
             "Model misfit: at no parameters are the observed summaries like the simulated ones, so the emulator "
@@ -323,12 +324,12 @@ def _check_strays(emulator: Emulator, table: Simulations) -> Iterator[Finding]:
     whitening = np.linalg.pinv(np.atleast_2d(np.cov(own.T)))
     near, distance = (np.einsum("ij,ij->i", rows @ whitening, rows) for rows in (own, others))
     x = table.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
-    if len(x) < _FEWEST_STRAYS:
+    if len(x) < FEWEST_STRAYS:
         return  # too few matches for the test below to fail
     strays = np.sum(
-        emulator.log_likelihood(x) < np.quantile(emulator.log_likelihood(emulator.x), 0.9) - _RULED_OUT
+        emulator.log_likelihood(x) < np.quantile(emulator.log_likelihood(emulator.x), 0.9) - STRAY_DEPTH
     )
-    if strays >= _FEWEST_STRAYS:
+    if strays >= FEWEST_STRAYS:
         yield finding(
             "emulator_check",
             f"The emulator fails its check: {strays} early simulations matched the data at parameters that it "

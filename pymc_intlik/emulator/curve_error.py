@@ -6,10 +6,11 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..estimator.smoother import polynomials
-from ..estimator.table import INTERVAL_DEPTH
+from ..estimator.table import INTERVAL_DEPTH, REGION_DEPTH
 from ..findings import Finding, pass_on, report
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, table_of, with_table
+from ..thresholds import ROUGH_ERROR
 from .checks import Evidence, any_failed, check_comparable, check_second_estimate, check_support
 
 _DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
@@ -18,12 +19,9 @@ _OUTERMOST = 10
 _LARGEST_OUTERMOST = 0.05  # share of the draws, that so many may be
 # Draws that are judged together, and the share of them that may be extrapolated before the curve ends.
 _BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
-# Standard error within the 95% set, that moves an end by a tenth of its distance from the peak.
-_LARGEST_ERROR = 0.4
 # The bootstrap takes the emulator's form to be right. Where a check shows that it is not, the band also allows for a
 # shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
 _SHIFT_IF_FAILED = 0.25
-_REGION_DEPTH = 3.0  # log units, of the 95% region for two quantities
 
 
 def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
@@ -58,7 +56,7 @@ def checked(
     pass_on(found)
     if failed := any_failed(found):
         result = result._with_shift_error(_SHIFT_IF_FAILED)
-    elif (error := _largest_error(result, psi)) > _LARGEST_ERROR:
+    elif (error := _largest_error(result, psi)) > ROUGH_ERROR:
         report(
             "emulator_error",
             f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
@@ -73,7 +71,7 @@ def _within_interval(result: Any, psi: Array) -> Array:
     """Mark the rows that lie in the 95% interval of a curve, or region of a surface."""
     if psi.shape[1] == 1:
         return result.log_likelihood(psi[:, 0]) > -INTERVAL_DEPTH
-    return result.log_likelihood(psi) > -_REGION_DEPTH
+    return result.log_likelihood(psi) > -REGION_DEPTH
 
 
 def _largest_error(result: Any, psi: Array) -> float:

@@ -8,18 +8,14 @@ from scipy import fft, special
 from .._utils.numerics import effective_size
 from .._utils.validation import Array
 from ..findings import advice, report
+from ..thresholds import ENOUGH_DRAWS, FEWEST_DRAWS, STUCK_RATIO, STUCK_SHARE, TEST_LEVEL
 from .samples import LEAST_WEIGHT
 from .table import principal_directions
 
-_FEWEST_DRAWS = 20  # distinct ones; fewer cannot fix even a parabola
-FEW_EFFECTIVE = 100  # below this the autocorrelation, and so the band, is itself poorly estimated
 _COSINES = 6  # functions of the ranks whose autocorrelation is measured, from the mean to fine detail
 _CORRECTED_DIRECTIONS = 12  # of the noise, whose long-run covariance is measured; the rest are small
 _SHORTEST_TIME, _SHORTEST_JOINT_TIME = 0.3, 0.5  # antithetic chains beat independent draws, but less is noise
 _INDEPENDENT_Z = 3.5  # the first three autocorrelations of independent draws pass this once in 700 times
-_DISAGREEMENT_LEVEL = 1e-3  # of the test that chains differ, as a false alarm widens the band a lot
-_STUCK_SHARE = 0.25  # of a chain spent at one value, which distorts the curve there
-_STUCK_RATIO = 40  # times the median stay, which a sound chain reaches by chance once in 2**40
 # So that draws joined from several proposals do not pass for one slow chain.
 _PRIOR_BLOCK, _PRIOR_BLOCKS = 1000, 8
 
@@ -77,10 +73,10 @@ def measure_dependence(draws: Array, weights: Array | None, tied: Array | None, 
     leader = np.where(tied[kept], kept, kept[first][group])
     merged = np.bincount(leader, weights[kept], len(points))
     kept = np.flatnonzero(merged)
-    if len(kept) < _FEWEST_DRAWS:
+    if len(kept) < FEWEST_DRAWS:
         raise ValueError(
             f"The posterior holds only {len(kept)} distinct draws of {name!r} with positive weight; a curve "
-            f"needs at least {_FEWEST_DRAWS}, and a good one a few thousand. {advice().more_draws} "
+            f"needs at least {FEWEST_DRAWS}, and a good one a few thousand. {advice().more_draws} "
             f"{advice().discrete}"
         )
     points, weights, chain = points[kept], merged[kept] / merged.sum(), kept // length
@@ -91,12 +87,12 @@ def measure_dependence(draws: Array, weights: Array | None, tied: Array | None, 
     if (count := len(np.unique(chain))) > 1:
         between = np.diag(_between_chains(series, chain))
         p_values = special.chdtrc(count - 1, (count - 1) * between / times)
-        disagree = bool(np.any(p_values < _DISAGREEMENT_LEVEL / len(times)))
+        disagree = bool(np.any(p_values < TEST_LEVEL / len(times)))
     slowest = max(np.maximum(times, between).max() if disagree else times[::_COSINES].max(), times.mean())
     effective = effective_size(weights) / float(max(slowest, 1))
     if stuck:
         report("chains_disagree", stuck)
-    elif effective < FEW_EFFECTIVE:
+    elif effective < ENOUGH_DRAWS:
         report(
             "few_draws",
             f"The {n_chains * length} posterior draws of {name!r} are worth about {effective:.0f} "
@@ -176,8 +172,8 @@ def _check_movement(draws: Array, tied: Array, name: str) -> str | None:
     stays = np.diff(starts, append=moved.size)
     longest, chain = stays.max(), starts[stays.argmax()] // length
     # Short chains with a low acceptance rate stay put by chance.
-    if longest < _STUCK_SHARE * length or (
-        longest < _STUCK_RATIO * np.median(stays) and np.any(stays < length)
+    if longest < STUCK_SHARE * length or (
+        longest < STUCK_RATIO * np.median(stays) and np.any(stays < length)
     ):
         return None
     if longest == length > 1:

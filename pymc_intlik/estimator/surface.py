@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from .._utils.numerics import Scale
 from .._utils.validation import Array, Bounds
 from ..findings import advice, report
+from ..thresholds import CROWDED_DRAWS, CROWDED_SHARE
 from .autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from .local_likelihood import Counts, Weighting, candidate_scales, fit_locally, smoothing_loadings, triweight
 from .prior_bounds import bounds_from_draws
@@ -43,7 +44,6 @@ _OWN_SCALE_FAVOUR = 3
 # The share of draws beyond each side, about one, and the margin added to that range.
 _TAIL, _BORDER = 3e-4, 0.08
 _FEWEST_PRIOR = 50  # draws where the posterior is: five for each term of a cubic
-_CROWDED_SHARE, _CROWDED_DRAWS = 0.08, 20  # in one bin; a normal posterior puts under 1% in its fullest
 # Prior draws in a bin; an empty one near it is past an edge of the support, not in a thin tail.
 _WELL_FILLED = 30
 _FEWEST_NEARBY = 2  # posterior draws in the 5 by 5 bins around a resolved node
@@ -219,7 +219,7 @@ def _check_counts(posterior: Binned, prior: Binned, label: str) -> None:
         raise ValueError(
             f"Only about {count:.0f} prior draws of {label} lie where the posterior does. {advice().more_prior}"
         )
-    if posterior.count.max() > max(_CROWDED_SHARE * posterior.count.sum(), _CROWDED_DRAWS):
+    if posterior.count.max() > max(CROWDED_SHARE * posterior.count.sum(), CROWDED_DRAWS):
         report(
             "sharp_feature",
             f"The posterior of {label} has a mode or ridge much narrower than its whole extent, which the "

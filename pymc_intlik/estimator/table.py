@@ -13,6 +13,7 @@ from scipy import special
 
 from .._utils.numerics import hermite
 from .._utils.validation import Array, Bounds
+from ..thresholds import FLAT_Z, TEST_LEVEL
 
 _REPLICATES = 500  # gives a standard error to about 3%
 # A variance, in log units, that is only rounding. It gives an exact value a large weight and not an infinite one.
@@ -20,12 +21,11 @@ EXACT = 1e-12
 _NEGLIGIBLE = 0.005**2  # of the largest direction's variance; dropping these changes no error visibly
 
 INTERVAL_DEPTH = 1.92  # log units below the peak, where the 95% interval ends
+REGION_DEPTH = 3.0  # the same for the 95% region of two quantities
 LARGEST_ERROR = 0.5  # at a resolved point: beyond it the band spans the whole depth of a 95% interval
 # A gap so small beside the next, with a rise of so many log units, is a step.
 _CROWDED, _LEAST_STEP = 1e-4, 1e-3
 
-_TEST_LEVEL = 1e-3  # strict, as a false peak would be published with an interval
-_SINGLE_POINT_Z = 4.5  # about the same level for the worst of a hundred independent points
 # Of the noise that are tested; more would dilute a gentle slope.
 _MOST_DIRECTIONS, _WEAKEST_DIRECTION = 4, 0.1
 
@@ -277,7 +277,7 @@ def centre_if_flat(
     # The test is valid for any number of directions. With no noise at all, the floor leaves it to the scores alone.
     rank = int(np.clip(np.sum(singular > _WEAKEST_DIRECTION * singular[0]), 1, _MOST_DIRECTIONS))
     statistic = np.sum((scores @ directions[:, :rank] / np.maximum(singular[:rank], 1e-12)) ** 2)
-    if special.chdtrc(rank, statistic) < _TEST_LEVEL or np.abs(scores).max() > _SINGLE_POINT_Z:
+    if special.chdtrc(rank, statistic) < TEST_LEVEL or np.abs(scores).max() > FLAT_Z:
         return None
     levelled = [x - share @ x[resolved] for x in (values, posterior_noise, prior_noise)]
     return levelled[0], levelled[1], levelled[2]

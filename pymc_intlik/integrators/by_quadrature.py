@@ -24,6 +24,7 @@ from ..quadrature.sections import find_steps
 from ..quadrature.tabulate import tabulate_nodes
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, within_bounds
+from ..thresholds import MANY_UNSEEN_MODES, NUISANCE_STEP, RULED_OUT
 from ..vectorize.program import rechecking
 from .interface import DEFAULT_DRAWS, Fit, Request, Target
 from .tilting import depth_reached
@@ -37,7 +38,7 @@ _SCANNED = np.linspace(
 _FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
 _ACCURACY = 5e-4  # of the interpolation near the peak, in log units
 _ERROR_GOAL = 0.006  # standard error at the interval's ends, for the default number of draws
-_TRIAL_DRAWS, _FEWEST_DRAWS, _MOST_DRAWS = 4000, 500, 30_000  # at a node
+_TRIAL_DRAWS, _FEWEST_AT_A_NODE, _MOST_DRAWS = 4000, 500, 30_000  # at a node
 _PEAK_DRAWS, _HOPELESS = 1000, 0.02  # of a first try, and the effective share that ends all tries
 _UNADAPTED_DRAWS = 2000  # that cost as much as adapting would
 _PREVIEW = 16  # times fewer draws, that make a curve to fall back on if the work is stopped
@@ -45,12 +46,8 @@ _PREVIEW = 16  # times fewer draws, that make a curve to fall back on if the wor
 _LARGEST_LOG_PRIOR = 1e11
 _SAME_PEAK = 0.05  # of the interval's width, between two climbs that have found one peak
 _SEARCH_STARTS = 16  # at each of three values of the quantity, from which other modes are looked for
-# A climb that finds no peak matters if it ends no lower than this below the mode, and this many sds from it.
-_COMPARABLE, _ELSEWHERE = 3.0, 3.0
-# Share of the starts that each reach a mode of their own, which estimates the chance of yet another (Good 1953).
-_MANY_UNSEEN = 0.15
-# Sds from the mode, and log units; a lower step only makes weights uneven.
-_STEP_REACH, _LEAST_STEP = 4.0, 0.1
+_ELSEWHERE = 3.0  # sds from the mode, beyond which a high climb that finds no peak matters
+_STEP_REACH = 4.0  # sds from the mode, within which a step is looked for
 _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 
@@ -229,7 +226,7 @@ class _Ratio:
             return logs.reshape(distances.shape)
 
         reach = np.full(len(columns), _STEP_REACH)
-        if len(find_steps(section, np.arange(len(columns)), -reach, reach, _LEAST_STEP)):
+        if len(find_steps(section, np.arange(len(columns)), -reach, reach, NUISANCE_STEP)):
             raise UnsuitableError("the density has a step along one of the other parameters")
 
     def _try_at_peak(self, rough: Nodes, rng: Generator) -> None:
@@ -285,7 +282,7 @@ class _Ratio:
             if needed == np.inf:
                 raise _failure([sampler])
             # The limits bound only the cost: the error that is stated comes from the draws that are taken.
-            draws = max(effort * np.clip(needed, _FEWEST_DRAWS, _MOST_DRAWS), _FEWEST_DRAWS)
+            draws = max(effort * np.clip(needed, _FEWEST_AT_A_NODE, _MOST_DRAWS), _FEWEST_AT_A_NODE)
             samplers.append(ImportanceSampler(integral, rng, int(draws), adapt))
         return samplers
 
@@ -335,7 +332,7 @@ class _Ratio:
                 "the curve levels off: the data do not rule out the values beyond."
                 + (" Ask for no more depth than that." if reached else ""),
             )
-        if modes == MOST_MODES or self.unseen > _MANY_UNSEEN:
+        if modes == MOST_MODES or self.unseen > MANY_UNSEEN_MODES:
             report(
                 "missed_mode",
                 f"The posterior has so many modes that the search has probably missed some, and the curve of {name!r} "
@@ -348,15 +345,15 @@ class _Ratio:
 
 def _previews(draws: int) -> list[int]:
     """Return the rising numbers of draws for earlier curves, which together cost a small part of the last."""
-    if draws < _PREVIEW / 2 * _FEWEST_DRAWS:
+    if draws < _PREVIEW / 2 * _FEWEST_AT_A_NODE:
         return []
-    fewer = max(draws // _PREVIEW, _FEWEST_DRAWS)
+    fewer = max(draws // _PREVIEW, _FEWEST_AT_A_NODE)
     return [*_previews(fewer), fewer]
 
 
 def _rivals_the_modes(integral: Integral, summit: Summit) -> bool:
     modes = integral.modes.get(summit.t, [])
-    if not modes or summit.height < modes[0].height - _COMPARABLE:
+    if not modes or summit.height < modes[0].height - RULED_OUT:
         return False
     return min(integral.distance(mode, summit) for mode in modes) > _ELSEWHERE
 

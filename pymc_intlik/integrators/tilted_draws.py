@@ -17,6 +17,7 @@ from ..marginal.division import Marginal, make_curve
 from ..results.base import noted, provenance_of
 from ..results.curve import table_of, within_bounds
 from ..results.intervals import end_depths
+from ..thresholds import RULED_OUT
 from .gradients import with_scores
 from .interface import DEFAULT_DRAWS, Draws, Fit, Posterior, Request, Target
 from .tilting import LogDensity, Round, Tilt, depth_reached, next_tilt, pooled_tilt
@@ -26,7 +27,6 @@ _MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and 
 _LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over what its error forecasts
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
-_RULED_OUT = 3.0  # log units below the peak, where no round's noise could have put another peak
 # A curve from gradients is judged within its 95% interval, where it is to be so many times more precise.
 _GRADIENT_GAIN = 2.0
 _NO_SIMULATIONS = "the simulations reach no further"
@@ -181,7 +181,7 @@ def _report_shortfall(curve: Any, reached: float, depth: float, stopped: str, ob
 def _report_stray_peaks(curve: Any, others: list[float]) -> None:
     """Compare with the other rounds' peaks. The best-looking round can be the one whose chains all missed a mode."""
     peaks = np.array([peak for peak in others if not np.isnan(peak)])
-    if (stray := ~(curve.log_likelihood(peaks) > -_RULED_OUT)).any():
+    if (stray := ~(curve.log_likelihood(peaks) > -RULED_OUT)).any():
         report(
             "missed_mode",
             f"One round put the peak of {curve.name!r} at {peaks[stray][0]:.4g}, which the final curve "

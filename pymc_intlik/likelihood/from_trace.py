@@ -31,9 +31,8 @@ from ..results.base import Provenance, reported, with_findings
 from ..results.curve import IntegratedLikelihood, with_provenance
 from ..results.surface import LikelihoodSurface
 from ..simulation.trace import read_residuals, read_stats
+from ..thresholds import FEW_STORED_PRIOR_DRAWS
 from .trace_check import align, by_draw, check_trace
-
-_FEW_PRIOR_DRAWS = 2000  # with fewer, and a prior any wider than the posterior, they are the larger error
 
 
 # fmt: off
@@ -253,7 +252,7 @@ def _given_prior(
                 f"The curve of {names} needs its prior. Pass model= (or call this inside `with model:`), pass "
                 "prior=, or add a prior group to the trace."
             )
-        if (count := prior.sizes["chain"] * prior.sizes["draw"]) < _FEW_PRIOR_DRAWS:
+        if (count := prior.sizes["chain"] * prior.sizes["draw"]) < FEW_STORED_PRIOR_DRAWS:
             report(
                 "few_prior_draws",
                 f"The trace has only {count} prior draws, so their noise limits the curve of {names}. Pass "

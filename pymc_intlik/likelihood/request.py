@@ -14,6 +14,7 @@ from ..model import nuts
 from ..model.potentials import potential_roles
 from ..model.reader import ModelReader
 from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
+from ..thresholds import TOO_FEW_FOR_SMC
 
 _SAMPLERS = ("smc", "emulator", "importance", "nuts")
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
@@ -22,9 +23,6 @@ _OWN_ARGUMENTS = ("draws", "chains", "random_seed")
 # Options that a model with a density has no use for, and those that only its calibration uses.
 _FOR_SIMULATORS = ("summaries", "adjust", "on_error", "simulation_timeout")
 _FOR_SIMULATIONS = ("executor", "checkpoint", "max_simulations")
-
-
-_TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
 
 
 def check_sample_kwargs(given: Any) -> dict[str, Any]:
@@ -115,7 +113,7 @@ def _check_with_density(request: Request) -> None:
 
 def _report_a_small_budget(budget: float | None) -> None:
     """Speak before the first simulation, when a costly run can still be stopped."""
-    if budget is not None and budget <= _TOO_FEW_FOR_SMC:
+    if budget is not None and budget <= TOO_FEW_FOR_SMC:
         report(
             "small_budget",
             f"The default sampler, SMC, seldom makes a useful curve from max_simulations={budget:,}. Use "

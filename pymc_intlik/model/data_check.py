@@ -17,6 +17,7 @@ from scipy import special
 from .._utils.validation import Array
 from ..problem.density import Smooth, UnreadableError
 from ..problem.prior import Values
+from ..thresholds import DATA_CHECK_Z
 from .density_reader import read_coordinates, read_terms
 from .reader import ModelReader
 from .simulator_reader import is_simulated, shares_its_density
@@ -27,7 +28,6 @@ _MOST_MOVES = 24  # directions that are tried; with more parameters, neighbours 
 _STEPS, _TRIAL_DATASETS = 2.0 ** np.arange(-60, 61), 6  # lengths of a move that are tried, whatever the units
 _TELLING = 2.0  # mean size of the log ratio, at which the regression learns most
 _CERTAIN = 6.0  # log ratios count as no larger, so that one data set cannot decide the test
-_LARGEST_Z = 5.5  # standard errors, which chance exceeds in any of the tests about once in 10⁵ models
 _MOST_IMPOSSIBLE = 0.05  # share of the data sets that have no density; a few do when a draw rounds to a bound
 
 
@@ -114,6 +114,6 @@ class _Trial:
         for regressor in (1, ratios.clip(-_CERTAIN, _CERTAIN)):
             scores = member @ (regressor * (coin - chance))
             variances = member @ (regressor**2 * chance * (1 - chance)) + _CERTAIN**2
-            if (np.abs(scores) > _LARGEST_Z * np.sqrt(variances)).any():
+            if (np.abs(scores) > DATA_CHECK_Z * np.sqrt(variances)).any():
                 return True
         return False

@@ -15,12 +15,11 @@ from pytensor.tensor.shape import Shape
 
 from ..findings import report
 from ..problem.prior import LARGEST_FREE, FreeVariable, Values
+from ..thresholds import MOST_OVERFLOW
 from ..vectorize.program import Program
 from . import pymc_internals as internals
 
 _PROBE_DRAWS = 512  # trial draws, from which shapes, overflow and point masses are learned
-# Of the prior; the paper's IG(0.01, 0.01) overflows once in 1,200 draws, which is harmless.
-_MOST_OVERFLOW = 0.02
 _TIES = 4  # equal probe draws that mean a point mass; two or three can come from rounding
 # Of a variable that Python code draws, in which a mass of 1 in 2,000 is all but sure to tie.
 _OPAQUE_DRAWS = 16_384
@@ -153,7 +152,7 @@ def _probe(var: FreeVariable, rng: np.random.Generator, probe: Values) -> np.nda
             "have a way to draw (random= or dist= for a CustomDist), and get valid parameters."
         ) from error
     finite = np.isfinite(x.reshape(len(x), -1)).all(axis=1)
-    if 1 - finite.mean() > _MOST_OVERFLOW:
+    if 1 - finite.mean() > MOST_OVERFLOW:
         report(
             "prior_overflow",
             f"{1 - finite.mean():.0%} of the prior draws of {var.name!r} overflow and are rejected without "

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..problem.density import Density, Smooth
+from ..thresholds import MISSED_MODE_DEPTH
 
 # A function of points, and of the number of the maximisation that each belongs to.
 Objective = Callable[[Array, Array], Array]
@@ -29,7 +30,6 @@ _STARTS, _OWN_STARTS = 24, 4  # spread widely, and taken from the draws
 _MOST_ASCENTS, _MEMORY = 250, 12  # of limited-memory BFGS, which unlike Newton's method suits any dimension
 _ASCENT_LENGTHS = 2.0 ** np.array([0, 2, -2, -5, -9])  # multiples of a step that are tried
 _LEVEL_SLOPE = 0.02  # the largest slope at a mode, per standard deviation
-_COMPARABLE = 7.0  # log units lower, where a mode of the same width has a thousandth of the mass
 _ELSEWHERE = 2.0  # standard deviations beyond every draw, and beyond the modes that they lead to
 
 
@@ -128,7 +128,7 @@ def missed_mode(density: Density, u: Array) -> tuple[int, Array] | None:
     seen = np.vstack([u, x[found]])
     outside = np.maximum(seen.min(axis=0) - x, x - seen.max(axis=0)) / spread
     for row in np.argsort(-heights, kind="stable"):
-        if at_top[row] and heights[row] > top - _COMPARABLE and outside[row].max() > _ELSEWHERE:
+        if at_top[row] and heights[row] > top - MISSED_MODE_DEPTH and outside[row].max() > _ELSEWHERE:
             return int(outside[row].argmax()), x[row]
     return None
 

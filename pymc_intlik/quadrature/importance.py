@@ -14,15 +14,13 @@ from scipy import linalg, special
 from .._utils.numerics import effective_size, normalise, resample
 from .._utils.validation import Array
 from .._utils.versions import pareto_k
+from ..thresholds import LARGEST_K, LEAST_EFFECTIVE_SHARE, UNEVEN_WEIGHT
 from .integral import Integral, Summit
 
 BLOCKS = 50  # of draws, whose spread gives the error to 10%
 _PILOT_DRAWS, _ADAPTATIONS = 1000, 2  # that move a proposal from the mode to the mean and covariance
 _LAPLACE_DRAWS = 10  # per coordinate, that Laplace's covariance is worth beside the pilot's
 _LEAST_SHARE = 0.02  # of the draws, for a light mode
-# Weights are not trusted if their effective share is lower, or if the Pareto shape of their tail is higher
-# (Vehtari and others 2024) and they are also uneven: among nearly equal weights the shape means nothing.
-_LEAST_EFFECTIVE, LARGEST_K, _UNEVEN = 0.15, 0.7, 20.0
 _HEAVY = 10.0  # times the weight at the mode, where the draws begin to miss the mass
 # More would fill the memory; the stated error is that of those taken.
 _MOST_DRAWS, _MOST_NUMBERS = 10**6, 10**7
@@ -100,7 +98,7 @@ class NodeEstimate:
     @property
     def trusted(self) -> bool:
         """Whether the weights are even enough for the value and its error to hold."""
-        return self.effective_share >= _LEAST_EFFECTIVE and self.k <= LARGEST_K
+        return self.effective_share >= LEAST_EFFECTIVE_SHARE and self.k <= LARGEST_K
 
 
 class ImportanceSampler:
@@ -185,7 +183,7 @@ class ImportanceSampler:
             return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
         weights = normalise(log_weights)
         noise = (BLOCKS * weights.reshape(BLOCKS, -1).sum(axis=1) - 1) / np.sqrt(BLOCKS * (BLOCKS - 1))
-        uneven = weights.max() * self.draws > _UNEVEN
+        uneven = weights.max() * self.draws > UNEVEN_WEIGHT
         k = pareto_k(log_weights[np.isfinite(log_weights)]) if uneven else 0.0
         return NodeEstimate(special.logsumexp(log_weights), noise, k, effective_size(weights) / self.draws)
 

@@ -15,15 +15,12 @@ import xarray as xr
 
 from .._utils.formats import replacing
 from .._utils.validation import Array, Path
-from ..estimator.autocorrelation import FEW_EFFECTIVE
 from ..findings import FROM_MODEL, Finding, Severity, advice, advising, found_so_far, pass_on, report
+from ..thresholds import AVOIDABLE_ERROR, ENOUGH_DRAWS, MOSTLY_THE_PRIORS, ROUGH_ERROR
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
 _TEXT_WIDTH = 80  # characters, at which the text of a displayed line is wrapped
 _RATE = 8 / 9  # the variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9)
-_ROUGH = 0.4  # typical error in log units that moves an interval's end by a tenth of its half-width
-# A smaller error is worth a warning if it is mostly the cheap prior draws'.
-_AVOIDABLE, _PRIOR_SHARE = 0.1, 0.6
 
 
 @dataclass(frozen=True)
@@ -203,12 +200,12 @@ def format_number(value: float, spread: float) -> str:
 def report_if_rough(error: float, prior_share: float, name: str, effective_draws: float) -> None:
     """Report it if the typical error over the 95% interval is large, and say which sample is short."""
     fact = f"The log likelihood of {name!r} has a typical Monte Carlo error of {error:.2g}"
-    if error > _AVOIDABLE and prior_share > _PRIOR_SHARE:
+    if error > AVOIDABLE_ERROR and prior_share > MOSTLY_THE_PRIORS:
         report(
             "few_prior_draws",
             f"{fact}, mostly because few prior draws lie where the posterior does. {advice().more_prior}",
         )
-    elif error > _ROUGH and effective_draws >= FEW_EFFECTIVE:  # With fewer, it has been said already.
+    elif error > ROUGH_ERROR and effective_draws >= ENOUGH_DRAWS:  # With fewer, it has been said already.
         report("few_draws", f"{fact}. {advice().more_draws}")
 
 

@@ -10,10 +10,9 @@ from ..findings import report
 from ..model.bounds import bounds_of
 from ..model.potentials import add_tabulated_potential
 from ..model.reader import current_model
+from ..thresholds import RULED_OUT
 from .intervals import end_depths
 
-# Log units down, where how the curve goes on matters only if the new model pulls against it.
-_DEEP_ENOUGH = 3.0
 _END_STRETCH = 20  # the final slope is taken over this fraction of the grid, to outlast noise
 _ROUNDING = 1e-3  # of the trusted range, by which a limit that was copied from a message may lie beyond it
 
@@ -22,14 +21,14 @@ def add_curve(table: Table, bounds: Bounds, variable: Any, name: str) -> Any:
     """Add a Potential that follows the table, falls linearly beyond it and is -inf outside the bounds."""
     spline, falls = (table.grid, table.values, table.slopes), (_final_fall(table, 0), _final_fall(table, -1))
     potential = add_tabulated_potential(name, variable, spline, falls, bounds, table.discrete)
-    if (depth := _shallowest_end(table, bounds, variable)) < _DEEP_ENOUGH:
+    if (depth := _shallowest_end(table, bounds, variable)) < RULED_OUT:
         # The limits of a discrete variable cannot be read.
         or_bound = "" if table.discrete else " Or bound the variable to that range, as with pm.Truncated."
         report(
             "term_extrapolated",
             f"The curve behind {name!r} is only {depth:.1f} log units below its peak at an end of its "
             f"trusted range, {table.grid[0]:.6g} to {table.grid[-1]:.6g}, and the term is a guess beyond it. "
-            f"Extend the curve, by fit_likelihood with a depth of {_DEEP_ENOUGH:g} or more, or by from_function "
+            f"Extend the curve, by fit_likelihood with a depth of {RULED_OUT:g} or more, or by from_function "
             f"with a wider range.{or_bound}",
         )
     return potential

@@ -14,7 +14,7 @@ from .._utils.validation import Array, Path
 from ..estimator.surface import NODES, Frame, Lattice, square
 from ..estimator.table import Estimate, Table
 from ..findings import closer_match, finding, from_json, to_finish, to_json
-from ..thresholds import NOTICEABLE
+from ..thresholds import NOTICEABLE_BLUR
 from .base import Provenance, R, Result, noted, provenance_of, with_findings
 from .calibration import ALTERNATIVES, Calibration
 
@@ -104,7 +104,7 @@ def _with_findings_from_attrs(dataset: xr.Dataset) -> xr.Dataset:
     if made.stopped:
         remedy = to_finish(str(made.stop_reason))
         found.append(finding("stopped_early", f"The run stopped early ({made.stop_reason}). {remedy}"))
-    if made.blur is not None and made.blur > NOTICEABLE:
+    if made.blur is not None and made.blur > NOTICEABLE_BLUR:
         remedy = f"To narrow it, {closer_match(made.tolerance, made.tolerance_units is not None)}."
         found.append(finding("blur", f"The tolerance widens the interval by about {made.blur:.0%}. {remedy}"))
     if made.divergences:

@@ -19,7 +19,7 @@ from scipy.interpolate import RectBivariateSpline, RegularGridInterpolator
 from .._utils.validation import Array, as_numbers
 from ..estimator.samples import read_pair_labels
 from ..estimator.surface import NODES, Lattice, estimate_surface, square
-from ..estimator.table import compress, false_peak_variance, standard_normals
+from ..estimator.table import REGION_DEPTH, compress, false_peak_variance, standard_normals
 from ..findings import report
 from . import storage
 from .base import DEFAULT_PRECISION, Result, format_number, report_if_rough
@@ -34,7 +34,6 @@ if TYPE_CHECKING:
 
 
 _FINE = 4 * (NODES - 1) + 1  # points on each side, so that a contour is smooth
-_REGION_DEPTH = 3.0  # log units: about the depth of the 95% region
 _PEAK_CANDIDATES = 0.5  # log units down: noise is too small to move the peak further
 
 
@@ -275,7 +274,7 @@ class SurfaceGrid:
     def noise_split(self) -> tuple[float, float]:
         """Return the root mean square error over the 95% region, and the prior's share of its square."""
         lattice = self.lattice
-        noise = self._noise.values[lattice.resolved & (lattice.values >= -_REGION_DEPTH)] - self._peak_noise
+        noise = self._noise.values[lattice.resolved & (lattice.values >= -REGION_DEPTH)] - self._peak_noise
         variance = np.mean(noise**2, axis=0)
         return np.sqrt(variance.sum()), variance[lattice.posterior_noise.shape[2] :].sum() / variance.sum()
 

@@ -11,6 +11,7 @@ from .._utils.random_streams import Seed
 from .._utils.supervision import CAN_SUPERVISE
 from .._utils.validation import Path, check_count, one_of
 from ..problem.problem import Problem
+from ..thresholds import ENOUGH_DRAWS
 from .table import Tally
 
 Tolerance = float | Literal["auto"] | None
@@ -20,7 +21,7 @@ _ALL_FAILED = 2000  # simulations, after which a chance of success above 0.2% is
 # Proposals, in all and per simulation, that constraints may waste.
 _UNSIMULATED, _UNSIMULATED_RATIO = 1e6, 1e4
 # With no budget, these forecasts stop a run: simulations that take even the cheapest simulator an hour,
-_HOPELESS, _HOPELESS_PER_DRAW, _FEWEST_DRAWS = 2e9, 2e6, 100
+_HOPELESS, _HOPELESS_PER_DRAW = 2e9, 2e6
 _MANY_SIMULATIONS, _MANY_SECONDS = 1e7, 3600  # or both more than any of our examples needs, and an hour
 
 
@@ -102,7 +103,7 @@ def reason_to_give_up(
     tally: Tally, proposals: int, draws: int, options: Options, forecast: float, seconds: float
 ) -> tuple[str, str] | None:
     """Return a `stop_reason` and its wording, given the `forecast` of simulations and their `seconds`."""
-    hopeless = forecast > min(_HOPELESS, _HOPELESS_PER_DRAW * max(draws, _FEWEST_DRAWS))
+    hopeless = forecast > min(_HOPELESS, _HOPELESS_PER_DRAW * max(draws, ENOUGH_DRAWS))
     too_long = forecast > _MANY_SIMULATIONS and seconds > _MANY_SECONDS
     if options.max_simulations is None and options.max_seconds is None and (hopeless or too_long):
         hours = f" ({seconds / 3600:.2g} hours)" if seconds > 0 else ""  # NaN until the rate is known

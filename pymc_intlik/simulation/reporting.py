@@ -12,19 +12,22 @@ from ..findings import Finding, finding, report, to_finish
 from ..problem.problem import Problem
 from ..problem.simulator import Simulator
 from ..problem.trial_runs import noise_restarts, noise_source, trial_parameters, trial_summaries
+from ..thresholds import (
+    ENOUGH_DRAWS,
+    FEWEST_DRAWS,
+    FEWEST_TO_CONFIRM,
+    MISFIT_MARGIN,
+    SCATTERED_FITS,
+    TEST_LEVEL,
+    WIDE_MISFIT_MARGIN,
+)
 from .driver import Run
 from .table import Tally
 
-_FEWEST_FOR_MISFIT, _MANY = 20, 100  # simulations: for any verdict, and for the narrower margin
-_MARGIN, _WIDE_MARGIN = 2, 4  # sds beyond all simulations, so that a long summary raises no alarm by chance
 # What a summary with no noise may miss by: single precision, the rounding left by a simulator's largest summary,
 # and so many times an epsilon that the user has set.
 _SINGLE_PRECISION, _ROUNDING, _EPSILONS = 1e-6, 1e-12, 4
 _NOISE_TRIALS = 3  # draws that are each simulated twice, as any one may fail
-
-_TEST_LEVEL = 1e-3  # of the test that the data lie as far from the best fit as the kernel says
-_FEWEST_TO_CONFIRM = 10  # residual degrees of freedom, with which that test pins epsilon to a factor of 3
-_SCATTERED = 2  # times the best fit's χ²: if most fits are worse than that, a better one may lie between them
 
 
 def raise_no_draws(run: Run, trials: int = 0) -> NoReturn:
@@ -92,11 +95,13 @@ def misfit_findings(
     `residuals` are simulated minus observed values of the summaries numbered `columns`. If it `may_simulate`,
     a few calls settle whether a summary that only just misses has any noise.
     """
-    if len(residuals) < _FEWEST_FOR_MISFIT or not len(columns):
+    if len(residuals) < FEWEST_DRAWS or not len(columns):
         return
     with np.errstate(all="ignore"):
         low, high = residuals.min(axis=0), residuals.max(axis=0)
-        margin = (_MARGIN if len(residuals) >= _MANY else _WIDE_MARGIN) * residuals.std(axis=0)
+        margin = (MISFIT_MARGIN if len(residuals) >= ENOUGH_DRAWS else WIDE_MISFIT_MARGIN) * residuals.std(
+            axis=0
+        )
         miss = np.maximum(low, -high)
         excess = miss / np.maximum(margin, 1e-300)  # a constant has no margin
     # A summary with no noise has no scatter to cover a small miss.
@@ -193,8 +198,8 @@ def kernel_findings(
     else:
         statistics, per_summary = 2 * np.abs(scaled).sum(axis=1), 2
     statistic, freedom = statistics.min(), n - parameters
-    too_far = stats.chi2.sf(statistic, per_summary * n) < _TEST_LEVEL
-    if too_far and np.median(statistics) > _SCATTERED * statistic:
+    too_far = stats.chi2.sf(statistic, per_summary * n) < TEST_LEVEL
+    if too_far and np.median(statistics) > SCATTERED_FITS * statistic:
         yield finding(
             "kernel_is_noise",
             f"{subject}, so its kernel is the noise model, and the simulations have not yet come as close to the "
@@ -207,7 +212,7 @@ def kernel_findings(
             "the data than that allows. Raise epsilon to the size of the noise, or mend the model.",
         )
     elif simulator.epsilon_unset and (
-        freedom < _FEWEST_TO_CONFIRM or stats.chi2.cdf(statistic, per_summary * freedom) < _TEST_LEVEL
+        freedom < FEWEST_TO_CONFIRM or stats.chi2.cdf(statistic, per_summary * freedom) < TEST_LEVEL
     ):
         yield finding(
             "kernel_is_noise",

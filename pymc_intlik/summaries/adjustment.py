@@ -6,9 +6,7 @@ from .._utils.numerics import effective_size
 from ..findings import report
 from ..problem.prior import Prior
 from ..problem.problem import Problem
-
-_DRAWS_PER_SUMMARY = 10  # with fewer, a regression's own noise takes away over a tenth of the variance
-_NOTICEABLE = 0.1  # of a parameter's variance, which widens its interval by 5%
+from ..thresholds import DRAWS_PER_SUMMARY, UNADJUSTED_BLUR
 
 
 def _trend(u: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,7 +26,7 @@ def explained_share(prior: Prior, x: np.ndarray, residuals: np.ndarray, weights:
     """Return the largest share of a parameter's variance that is owed to the tolerance, to first order."""
     u = prior.to_free(prior.unflatten(x))
     usable = np.isfinite(u).all(axis=1) & (np.abs(residuals) < 1e100).all(axis=1)
-    if _DRAWS_PER_SUMMARY * residuals.shape[1] > effective_size(weights[usable]):
+    if DRAWS_PER_SUMMARY * residuals.shape[1] > effective_size(weights[usable]):
         return None  # too many summaries to tell
     return float(_trend(u[usable], residuals[usable], weights[usable])[1].max())
 
@@ -43,7 +41,7 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     usable = np.flatnonzero(np.isfinite(u).all(axis=1))
     distinct = len(np.unique(residuals[usable], axis=0))
     size = min(effective_size(weights[usable]), len(np.unique(np.hstack([x, residuals])[usable], axis=0)))
-    if distinct > 1 and size < _DRAWS_PER_SUMMARY * residuals.shape[1]:
+    if distinct > 1 and size < DRAWS_PER_SUMMARY * residuals.shape[1]:
         report(
             "not_adjusted",
             f"The draws were not adjusted: {size:.0f} of them are too few for a regression on "
@@ -53,7 +51,7 @@ def adjust(problem: Problem, x: np.ndarray, residuals: np.ndarray, weights: np.n
     slope, shares = _trend(u[usable], residuals[usable], weights[usable])
     smooth = [var.log_density is not None and not var.circular for var in prior.variables]
     movable = ~prior.discrete & prior.column_mask(smooth)
-    widened = (shares > _NOTICEABLE) & ~movable
+    widened = (shares > UNADJUSTED_BLUR) & ~movable
     if stuck := [var.name for var in prior.variables if widened[var.free_columns].any()]:
         report(
             "not_adjusted",

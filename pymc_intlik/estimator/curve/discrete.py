@@ -7,6 +7,7 @@ from scipy import special
 
 from ..._utils.validation import Array, Bounds
 from ...findings import advice
+from ...thresholds import TEST_LEVEL
 from ..autocorrelation import PosteriorDraws
 from ..samples import Density, Prior, Sample
 from ..table import Table, centred, compress, flat_or_normalised
@@ -18,7 +19,6 @@ _MOST_UNSMOOTHED = 1000  # values: more would each have too few draws to count
 _LARGEST_GAP = 100  # between possible integers, that is searched for the next one
 _DRAWS_TO_VISIT = 10  # prior draws per value, with which a possible value is missed once in 20,000 times
 _LARGEST_TESTED_ERROR = 0.35  # the log of a count below 8 is too skewed for a normal test
-_TEST_LEVEL = 1e-3  # at which the frequencies reject the smooth curve; a false alarm costs much precision
 
 
 def possible_values(posterior: Sample, prior: Prior, bounds: Bounds, integer: bool) -> Array:
@@ -110,4 +110,4 @@ def _only_noise(residual: Array, error: Array) -> bool:
         return True
     scores = (residual[usable] - np.average(residual[usable], weights=error[usable] ** -2.0)) / error[usable]
     overall, single = special.chdtrc(len(scores) - 1, scores @ scores), special.ndtr(-np.abs(scores).max())
-    return bool(min(overall, 2 * len(scores) * single) > _TEST_LEVEL)
+    return bool(min(overall, 2 * len(scores) * single) > TEST_LEVEL)

@@ -8,7 +8,8 @@ import numpy as np
 from ..._utils.numerics import Scale, effective_size
 from ..._utils.validation import Array, Bounds
 from ...findings import advice, report
-from ..autocorrelation import FEW_EFFECTIVE, PosteriorDraws, measure_dependence, prior_autocorrelation_time
+from ...thresholds import ENOUGH_DRAWS, FEWEST_PRIOR_DRAWS, JUMP_Z, LEAST_JUMP, LIGHTEST_ATOM
+from ..autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from ..prior_bounds import bounds_from_density, bounds_from_draws
 from ..samples import (
     LEAST_WEIGHT,
@@ -31,12 +32,8 @@ from .trusted_range import END_DRAWS, tabulate
 _MOST_INFINITE = 0.01  # of the posterior draws: leaving out more would bend the curve
 _MOST_INTEGERS, _MOST_ATOMS = 20_000, 50  # with more possible values a quantity is as good as continuous
 _FEWEST_VALUES = 10  # distinct ones, for a continuous curve: two for each term of a quartic
-# Draws in the posterior's range: for any curve, and to show a spike in the prior.
-_FEWEST_PRIOR, _FEW_PRIOR = 10, 100
 _PRIOR_PER_POSTERIOR = 10  # draws, at which the prior adds only 5% to the standard error
 _RECURS = 1.5  # effective draws at one value: nearer 2 than 1
-_LIGHTEST_ATOM = 0.01  # of the posterior: a lighter point mass is not tested for a jump
-_LEAST_JUMP, _JUMP_Z = 0.1, 4  # log units, which is the usual noise, and standard errors on top of that
 _SLIGHT_WEIGHT = 0.02  # of an effective draw: lighter draws at an end are left out of the range
 
 _KDE_NODES = 120  # half evenly spaced and half at quantiles; a KDE is smooth between so many
@@ -194,7 +191,7 @@ def _report_detail(table: Table, posterior: Sample, prior: Prior, effective: flo
             f"Near {place:.6g}, the draws of {name!r} show a mode, dip or step that is too sharp for the curve, "
             f"which is wrong there by more than its band. To resolve it, {advice().detail}.",
         )
-    elif effective >= FEW_EFFECTIVE and (place := find_vague_point(table)) is not None:
+    elif effective >= ENOUGH_DRAWS and (place := find_vague_point(table)) is not None:
         report(
             "sharp_feature",
             f"The likelihood of {name!r} has a narrow mode, dip or step that too few draws fall in, so near "
@@ -207,7 +204,7 @@ def _report_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> b
     """Report it if the likelihood jumps at the heaviest atom of an otherwise continuous quantity."""
     index = np.argmax(np.where(np.isin(posterior.values, atoms), posterior.weights, 0))
     atom, reach = posterior.values[index], len(posterior.values) // 20
-    if len(atoms) > len(posterior.values) / 2 or posterior.weights[index] < _LIGHTEST_ATOM:
+    if len(atoms) > len(posterior.values) / 2 or posterior.weights[index] < LIGHTEST_ATOM:
         return False
     low, high = posterior.values[np.clip([index - reach, index + reach], 0, len(posterior.values) - 1)]
     edges = np.array([low, atom, np.nextafter(atom, np.inf), np.nextafter(high, np.inf)])
@@ -216,7 +213,7 @@ def _report_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> b
     if not mass.all():
         return False
     jump = np.log(mass[0, 0] / mass[0, 1]) - np.log(mass[1, 0] / mass[1, 1])
-    if jumps := bool(abs(jump) > _LEAST_JUMP + _JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
+    if jumps := bool(abs(jump) > LEAST_JUMP + JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
         report(
             "point_mass",
             f"Many draws of {name!r} are exactly {atom:.6g}, and the log likelihood there differs by "
@@ -231,12 +228,12 @@ def _check_overlap(prior: Prior, posterior: Sample, name: str, smoothed: bool) -
     count = prior.between(low, high).effective_size() if isinstance(prior, Sample) else np.inf
     span = f"{low:.6g} to {high:.6g}"
     fact = f"Only about {count:.0f} prior draws of {name!r} lie where the posterior does, {span}"
-    if smoothed and count < _FEW_PRIOR:
+    if smoothed and count < ENOUGH_DRAWS:
         report(
             "few_prior_draws",
             f"{fact}, so the curve is right only if the prior has no spike or step there. {advice().more_prior}",
         )
-    elif count < _FEWEST_PRIOR:
+    elif count < FEWEST_PRIOR_DRAWS:
         raise ValueError(f"{fact}. {advice().more_prior}")
 
 

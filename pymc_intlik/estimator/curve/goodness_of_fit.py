@@ -4,20 +4,18 @@ import numpy as np
 from scipy import ndimage
 
 from ..._utils.validation import Array
+from ...thresholds import SHARP_MISFIT, SHARP_MISFIT_Z, VAGUE_ERROR
 from ..local_likelihood import Counts
 from ..samples import Binned, Density, Prior, Sample
 from ..table import INTERVAL_DEPTH, Table
 from .continuous import RatioFit, bend
 
-_SIGNIFICANT = 5.0  # standard errors, as hundreds of windows are searched
-_MATERIAL = 0.25  # log units: a smaller misfit moves an interval's end by under 7% of its half-width
 _DEPTH = 4.0  # log units below the peak, beyond which a misfit moves no usual interval
 # So that an empty bin is a surprise, and the search quick.
 _DRAWS_PER_BIN, _FEWEST_BINS, _MOST_BINS = 8, 8, 200
 _WINDOWS = (1, 3, 9, 27)  # bins that are pooled, for features of any width
 _BEND_DEPTH = 2.5  # log units down: a mode that coarse bins have flattened may still reach the 95% interval
 _COARSE_BEND = 0.1  # log units within one bin, as for a mode whose sd is about two bins
-_VAGUE_ERROR = 0.25  # standard error at which the band reaches half a log unit each way
 
 
 def bins_too_coarse(fit: RatioFit, table: Table) -> bool:
@@ -31,7 +29,7 @@ def find_vague_point(table: Table) -> float | None:
     """Return the point of the 95% interval that is known least well, if the band there is very wide."""
     grid = table.grid[table.resolved & (table.values >= -INTERVAL_DEPTH)]
     errors = table.error_at(grid)
-    return float(grid[errors.argmax()]) if errors.max() > _VAGUE_ERROR else None
+    return float(grid[errors.argmax()]) if errors.max() > VAGUE_ERROR else None
 
 
 def find_misfit(table: Table, posterior: Sample, prior: Prior, effective: float) -> float | None:
@@ -64,7 +62,7 @@ def find_misfit(table: Table, posterior: Sample, prior: Prior, effective: float)
     mass, variance, height = mass / total, variance / total**2, np.maximum.reduceat(height, starts)
     usual = np.array([np.exp(seen.log_unit), np.maximum.reduceat(unit, starts)]) / total  # For empty bins.
 
-    worst, place = _SIGNIFICANT, None
+    worst, place = SHARP_MISFIT_Z, None
     for width in _WINDOWS:
         window = np.abs(np.arange(len(known))[:, None] - np.arange(len(known))) <= width // 2
         sums, squares = mass @ window, variance @ window
@@ -73,7 +71,7 @@ def find_misfit(table: Table, posterior: Sample, prior: Prior, effective: float)
         units[0] *= max(posterior.effective_size() / effective, 1)
         counts = Counts.of(*(Binned(m / u, np.log(u), m) for m, u in zip(sums, units, strict=True)))
         excess = counts.empirical_logit[0]
-        matters = known & (np.abs(excess) > _MATERIAL) & (height + np.maximum(excess, 0) > -_DEPTH)
+        matters = known & (np.abs(excess) > SHARP_MISFIT) & (height + np.maximum(excess, 0) > -_DEPTH)
         scores = np.where(matters, np.sqrt(np.maximum(counts.deviance(np.zeros(len(known))), 0)), 0)
         if scores.max() > worst:
             worst, place = scores.max(), float(seen.centre[scores.argmax()])

@@ -15,7 +15,7 @@ from ..._utils.validation import Array, Bounds
 from ..local_likelihood import Counts, fit_locally, pole_choices
 from ..samples import Binned, Sample
 
-_FEWEST_DRAWS = 40  # in a window: ten for each term of a cubic
+_FEWEST_IN_WINDOW = 40  # draws: ten for each term of a cubic
 _MANY_DRAWS = 1000  # with more, a quintic is used, to take up misfit too slight for the test of the cubic
 _FIRST_GAIN, _LATER_GAIN = 2.0, 1.5  # in draws, that a wider window must bring to be worth its risk of bias
 _TEST_LEVEL = 0.005  # of each of three tests of the cubic; a false alarm only costs precision
@@ -68,7 +68,7 @@ def smooth_prior(
         for margin in 2.0 ** np.arange(40) - 0.25:
             window = np.clip(inner + margin * np.ptp(inner) * np.array([-1, 1]), *limits)
             whole = np.array_equal(window, limits)
-            if prior.between(*scale.inverse(window)).effective_size() < _FEWEST_DRAWS and not whole:
+            if prior.between(*scale.inverse(window)).effective_size() < _FEWEST_IN_WINDOW and not whole:
                 continue
             if (found := _fit(prior, scale, scale(landmarks), window)) is None:
                 break
@@ -91,7 +91,7 @@ def _fit(prior: Sample, scale: Scale, landmarks: Array, window: Array) -> Smooth
     middle = (edges[1:] + edges[:-1]) / 2
     binned = prior.binned(scale.inverse(edges))
     counts, draws = Counts.of(binned, Binned.exact(np.log(np.diff(edges)), middle)), binned.count.sum()
-    if draws < _FEWEST_DRAWS:
+    if draws < _FEWEST_IN_WINDOW:
         return None
     place = np.interp(middle, window, [-1, 1])
     for degree in (3, 5) if draws > _MANY_DRAWS else (3,):
