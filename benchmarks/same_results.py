@@ -262,7 +262,8 @@ def change(key, before, now):
     """Say by how much an entry has changed."""
     a, b = before.get(key), now.get(key)
     if np.ndim(a) and np.shape(a) == np.shape(b):
-        return f"{key} (by {np.max(np.abs(a - b), where=np.isfinite(a - b), initial=0):.1g})"
+        both = np.isfinite(a) & np.isfinite(b)
+        return f"{key} (by {np.abs(a[both] - b[both]).max(initial=0):.1g})"
     return key if np.ndim(a) or np.ndim(b) else f"{key} ({a!r} to {b!r})"
 
 

@@ -116,10 +116,16 @@ def _final_descent(t: Array, values: Array) -> tuple[float, float]:
     falls_again = np.argmax(np.append(inward < np.maximum.accumulate(inward) - _CLEAR_FALL, True))
     on_slope = min(len(t) // 2, int(np.argmax(inward[:falls_again])) + 1)
     if on_slope >= _FOR_A_PARABOLA:
-        bend, slope, _ = np.polyfit(away[-on_slope:], values[-on_slope:], 2)
+        bend, slope, _ = _fitted(away[-on_slope:], values[-on_slope:], 2)
         if bend < 0:
             return max(-slope, 0), -_CURVATURE_TRUSTED * bend
-    return max(-np.polyfit(away[-_END_POINTS:], values[-_END_POINTS:], 1)[0], 0), 0.0
+    return max(-_fitted(away[-_END_POINTS:], values[-_END_POINTS:], 1)[0], 0), 0.0
+
+
+def _fitted(x: Array, y: Array, degree: int) -> Array:
+    """Fit a polynomial without NumPy's warnings of a heavy tail's uneven points. A poor fit only misplaces a round."""
+    with np.errstate(over="ignore"):
+        return np.polyfit(x, y, degree, full=True)[0]
 
 
 def _extension(
