@@ -28,6 +28,20 @@ class Mixture:
     inverses: np.ndarray
     dof: float
 
+    @classmethod
+    def of(cls, shares: np.ndarray, means: np.ndarray, factors: np.ndarray, dof: float) -> "Mixture":
+        """Return the mixture with these lower triangular factors, whose diagonals are positive."""
+        # Each is inverted in its own units, or the widest direction would swamp the narrowest.
+        units = np.linalg.norm(factors, axis=2, keepdims=True)
+        return cls(shares, means, factors, np.linalg.inv(factors / units) / units.mT, dof)
+
+    def place(self, standard: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+        """Turn given standard Student-t points into draws. A uniform number picks each one's component."""
+        points, component = np.empty(standard.shape), np.searchsorted(self.shares.cumsum()[:-1], uniforms)
+        for k, (mean, factor) in enumerate(zip(self.means, self.factors, strict=True)):
+            points[component == k] = mean + standard[component == k] @ factor.T
+        return points
+
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Draw `n` points, in random order."""
         points = rng.standard_normal((n, self.means.shape[1]))
@@ -36,9 +50,13 @@ class Mixture:
         moved = [part @ self.factors[k].T + self.means[k] for k, part in enumerate(parts)]
         return np.concatenate(moved).take(rng.permutation(n), axis=0)
 
+    def whitened(self, points: np.ndarray) -> np.ndarray:
+        """Return the points in each component's standard coordinates, with shape (component, coordinate, point)."""
+        return self.inverses @ (np.ascontiguousarray(points.T) - self.means[..., None])
+
     def squares(self, points: np.ndarray) -> np.ndarray:
         """Return squared Mahalanobis distances, one row per component."""
-        white = self.inverses @ (np.ascontiguousarray(points.T) - self.means[..., None])
+        white = self.whitened(points)
         return np.einsum("kji,kji->ki", white, white)
 
     def log_parts(self, squares: np.ndarray) -> np.ndarray:
@@ -71,10 +89,15 @@ class Mixture:
         return Mixture(shares, means, factors, np.linalg.inv(factors), self.dof)
 
 
+def degrees_of_freedom(d: int) -> float:
+    """Return those of a proposal: few for heavy tails, and more in many dimensions, or the radius would stray."""
+    return 5 + d / 2
+
+
 def fit_mixture(points: np.ndarray, weights: np.ndarray) -> tuple[Mixture, float]:
     """Fit by EM, splitting components while that pays; return the fit and its AIC-corrected log score."""
     d, size = points.shape[1], effective_size(weights)
-    mixture = _run_em(points, weights[None], np.ones((1, len(points))), 5.0 + d / 2, _FIRST_STEPS)
+    mixture = _run_em(points, weights[None], np.ones((1, len(points))), degrees_of_freedom(d), _FIRST_STEPS)
     best, best_score = mixture, -np.inf
     while True:
         k = len(mixture.shares)

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy import linalg, special
+from scipy import special
 
 from .._utils.numerics import effective_size, normalise, resample
 from .._utils.validation import Array
 from .._utils.versions import pareto_k
+from ..proposals.mixture import Mixture, degrees_of_freedom
 from ..thresholds import LARGEST_K, LEAST_EFFECTIVE_SHARE, UNEVEN_WEIGHT
 from .integral import Integral, Summit
 
@@ -33,11 +34,6 @@ _MOST_COORDINATES = 15  # with more, the search costs more than the draws
 _MOST_PARTS = 8  # at one value of the quantity
 
 
-def degrees_of_freedom(d: int) -> float:
-    """Return those of the proposals: few for heavy tails, and more in many dimensions, or the radius would stray."""
-    return 5 + d / 2
-
-
 @dataclass
 class RandomNumbers:
     """Standard Student-t points, and a uniform for each that picks its mode."""
@@ -47,43 +43,15 @@ class RandomNumbers:
 
     @classmethod
     def draw(cls, rng: Generator, n: int, d: int) -> "RandomNumbers":
-        """Return `n` of them, with unit covariance."""
+        """Return `n` of them."""
         dof = degrees_of_freedom(d)
-        radii = np.sqrt((dof - 2) / rng.chisquare(dof, (n, 1)))
+        radii = np.sqrt(dof / rng.chisquare(dof, (n, 1)))
         return cls(radii * rng.standard_normal((n, d)), rng.random(n))
 
     def chunks(self) -> list["RandomNumbers"]:
         """Split them into pieces whose draws take little memory."""
         cuts = range(_CHUNK, len(self.uniforms), _CHUNK)
         return list(map(RandomNumbers, np.split(self.points, cuts), np.split(self.uniforms, cuts)))
-
-
-@dataclass
-class Proposal:
-    """A mixture with a Student-t for each mode, and for each shoulder."""
-
-    shares: Array
-    means: Array
-    roots: Array  # lower triangular, and so as alike at neighbouring values as the covariances are
-
-    def draw(self, numbers: RandomNumbers) -> Array:
-        """Turn the random numbers into draws."""
-        x, mode = np.empty(numbers.points.shape), np.searchsorted(self.shares.cumsum()[:-1], numbers.uniforms)
-        for i, (mean, root) in enumerate(zip(self.means, self.roots, strict=True)):
-            x[mode == i] = mean + numbers.points[mode == i] @ root.T
-        return x
-
-    def whitened(self, x: Array) -> Array:
-        """Return the draws in each mode's standard coordinates, with shape (mode, draw, coordinate)."""
-        pairs = zip(self.means, self.roots, strict=True)
-        return np.array([linalg.solve_triangular(root, (x - mean).T, lower=True).T for mean, root in pairs])
-
-    def log_parts(self, whitened: Array) -> Array:
-        """Return each mode's part of the log density, up to a constant."""
-        log_scales = np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
-        squares, d = np.einsum("mnd,mnd->mn", whitened, whitened), whitened.shape[2]
-        dof = degrees_of_freedom(d)
-        return (np.log(self.shares) - log_scales)[:, None] - (dof + d) / 2 * np.log1p(squares / (dof - 2))
 
 
 @dataclass
@@ -109,7 +77,7 @@ class ImportanceSampler:
         self.draws = BLOCKS * int(np.ceil(min(draws, _MOST_DRAWS, _MOST_NUMBERS / max(d, 1)) / BLOCKS))
         self.numbers, self.pilot = (RandomNumbers.draw(rng, n, d) for n in (self.draws, _PILOT_DRAWS))
         self.estimates: dict[float, NodeEstimate] = {}
-        self.fitted: dict[float, Proposal] = {}
+        self.fitted: dict[float, Mixture] = {}
         self.shoulders: dict[float, list[Summit]] = {}
 
     def with_fewer(self, draws: int) -> "ImportanceSampler":
@@ -135,10 +103,9 @@ class ImportanceSampler:
     def conditional_draws(self, t: float, n: int, rng: Generator) -> Array:
         """Return `n` equally weighted points at a value where the modes are known."""
         proposal = self._proposal(t)
-        rows = rng.permutation(resample(rng, normalise(self._weigh(t, proposal, self.numbers)[0]), n))
-        return self.integral.points(
-            self.integral.modes[t][0].u, proposal.draw(self.numbers)[rows], np.array(t)
-        )[0]
+        log_weights, x, _ = self._weigh(t, proposal, self.numbers)
+        rows = rng.permutation(resample(rng, normalise(log_weights), n))
+        return self.integral.points(self.integral.modes[t][0].u, x[rows], np.array(t))[0]
 
     def has_shoulders(self, t: Array) -> bool:
         """Tell whether Laplace's proposal misses some of the mass at any of these values, whose modes are known."""
@@ -150,20 +117,24 @@ class ImportanceSampler:
         """Compare the weight at the part with that at the main mode, leaving out the quantity's slope."""
         modes = self.integral.important_modes(part.t)
         proposal, u = self._around(modes), np.array([part.u, modes[0].u])
-        logs = np.logaddexp.reduce(proposal.log_parts(proposal.whitened(u[:, self.integral.columns])))
+        logs = proposal.log_density(u[:, self.integral.columns])
         return bool((part.height - logs[0]) - (modes[0].height - logs[1]) > np.log(_HEAVY))
 
-    def _around(self, parts: list[Summit]) -> Proposal:
-        return Proposal(
-            _shares(normalise(np.array([part.log_mass for part in parts]))),
+    def _around(self, parts: list[Summit]) -> Mixture:
+        """Return a Student-t for each mode or shoulder, which has the covariance of Laplace's approximation."""
+        shares = _shares(normalise(np.array([part.log_mass for part in parts])))
+        means, dof = (
             np.array([part.u[self.integral.columns] for part in parts]),
-            _triangular(np.array([part.root for part in parts])),
+            degrees_of_freedom(len(parts[0].root)),
         )
+        # Triangular factors are as alike at neighbouring values as the covariances are.
+        factors = np.sqrt((dof - 2) / dof) * _triangular(np.array([part.root for part in parts]))
+        return Mixture.of(shares, means, factors, dof)
 
-    def _proposal(self, t: float) -> Proposal:
+    def _proposal(self, t: float) -> Mixture:
         return self._fitted(t) if self.adapt else self._around(self.integral.important_modes(t))
 
-    def _fitted(self, t: float) -> Proposal:
+    def _fitted(self, t: float) -> Mixture:
         """Return a proposal for the modes and their shoulders, adapted to the pilot draws."""
         if t not in self.fitted:
             self.has_shoulders(np.array([t]))
@@ -177,7 +148,7 @@ class ImportanceSampler:
         found = self._estimate_with(t, self._proposal(t))
         return found if found.trusted or self.adapt else self._estimate_with(t, self._fitted(t))
 
-    def _estimate_with(self, t: float, proposal: Proposal) -> NodeEstimate:
+    def _estimate_with(self, t: float, proposal: Mixture) -> NodeEstimate:
         log_weights = np.concatenate([self._weigh(t, proposal, chunk)[0] for chunk in self.numbers.chunks()])
         if not np.isfinite(log_weights).any():
             return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
@@ -187,13 +158,13 @@ class ImportanceSampler:
         k = pareto_k(log_weights[np.isfinite(log_weights)]) if uneven else 0.0
         return NodeEstimate(special.logsumexp(log_weights), noise, k, effective_size(weights) / self.draws)
 
-    def _weigh(self, t: float, proposal: Proposal, numbers: RandomNumbers) -> tuple[Array, Array, Array]:
-        """Return the log weights of the draws, their standard coordinates, and each mode's share in each."""
-        x = proposal.draw(numbers)
-        parts = proposal.log_parts(whitened := proposal.whitened(x))
+    def _weigh(self, t: float, proposal: Mixture, numbers: RandomNumbers) -> tuple[Array, Array, Array]:
+        """Return the log weights of the draws, the draws, and each mode's share in each."""
+        x = proposal.place(numbers.points, numbers.uniforms)
+        parts = proposal.log_parts(proposal.squares(x))
         total = np.logaddexp.reduce(parts)
         logs = self.integral.log_integrand(self.integral.modes[t][0].u, x, np.array(t))
-        return logs - total, whitened, np.exp(parts - total)
+        return logs - total, x, np.exp(parts - total)
 
 
 def _shares(masses: Array) -> Array:
@@ -207,19 +178,20 @@ def _triangular(root: Array) -> Array:
     return lower * np.sign(np.diagonal(lower, axis1=1, axis2=2))[:, None]
 
 
-def _adapted(proposal: Proposal, log_weights: Array, whitened: Array, membership: Array) -> Proposal:
+def _adapted(proposal: Mixture, log_weights: Array, x: Array, membership: Array) -> Mixture:
     """Move each mode's proposal toward the weighted mean and covariance of its draws."""
     if not np.isfinite(log_weights).any():
         return proposal
-    weights, d = normalise(log_weights) * membership, whitened.shape[2]
-    means, roots = proposal.means.copy(), proposal.roots.copy()
+    weights, d, dof = normalise(log_weights) * membership, x.shape[1], proposal.dof
+    means, factors, whitened = proposal.means.copy(), proposal.factors.copy(), proposal.whitened(x).mT
     for i in np.flatnonzero(weights.sum(axis=1) > 0):
         own = weights[i] / weights[i].sum()
         size, mean = effective_size(own), own @ whitened[i]
         gaps, trust = whitened[i] - mean, size / (size + _LAPLACE_DRAWS * d)
-        means[i] += roots[i] @ mean * size / (size + d)
-        roots[i] = roots[i] @ np.linalg.cholesky(trust * (gaps.T * own) @ gaps + (1 - trust) * np.eye(d))
-    return Proposal(_shares(weights.sum(axis=1)), means, roots)
+        scatter = (dof - 2) / dof * (gaps.T * own) @ gaps  # that gives a Student-t their covariance
+        means[i] += factors[i] @ mean * size / (size + d)
+        factors[i] = factors[i] @ np.linalg.cholesky(trust * scatter + (1 - trust) * np.eye(d))
+    return Mixture.of(_shares(weights.sum(axis=1)), means, factors, dof)
 
 
 def find_shoulders(

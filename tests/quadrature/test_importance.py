@@ -78,12 +78,12 @@ def test_the_references_are_the_published_ones():
 
 
 def test_harness_catches_a_proposal_density_without_its_scale(monkeypatch):
-    real = importance.Proposal.log_parts
+    real = importance.Mixture.log_parts
 
-    def unscaled(self, whitened):
-        return real(replace(self, roots=np.ones_like(self.roots)), whitened)
+    def unscaled(self, squares):
+        return real(replace(self, factors=np.ones_like(self.factors)), squares)
 
-    monkeypatch.setattr(importance.Proposal, "log_parts", unscaled)
+    monkeypatch.setattr(importance.Mixture, "log_parts", unscaled)
     case = cases.counting()
     assert largest_z(fit(case.var, case.model), case.exact.log_likelihood, case.points(4)) > Z
 
