@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pymc_intlik as il
 from docs import pages
@@ -16,18 +17,23 @@ from tests.harness import Z
 
 ROOT = Path(__file__).parent.parent
 WITH_CODE = [page for page in pages.PAGES if pages.CELL.search(pages.read(page))]
-QUICK = {"README.md", "curves.md", "long-runs.md", "choosing.md"}
+QUICK = {"README.md", "curves.md", "long-runs.md", "choosing.md", "findings.md"}
 ROW = re.compile(r"^(?:mle|lower|upper) +(-?[\d.]+)(?: +([\d.]+))?", re.MULTILINE)
+P_VALUE = re.compile(r"\bp(?: =|-value\b.*) (0\.\d+)$", re.MULTILINE)
+ROOT_ERROR = 0.05  # of a signed root: the largest that the ends of the intervals on these pages have
 PUBLIC = {name: getattr(il, name) for name in il.__all__ if name != "studies"}
 PUBLIC |= {f"studies.{name}": getattr(il.studies, name) for name in il.studies.__all__}
 
 
 def estimates(output):
     """Return the estimates in printed summaries, with their errors and the size of their last digit."""
-    rows = [
-        (float(x), float(error or 0), 10.0 ** -len(x.partition(".")[2])) for x, error in ROW.findall(output)
-    ]
+    rows = [(float(x), float(error or 0), last_digit(x)) for x, error in ROW.findall(output)]
     return np.reshape(rows, (-1, 3)).T
+
+
+def last_digit(number):
+    mantissa, _, exponent = number.partition("e")
+    return 10.0 ** (int(exponent or 0) - len(mantissa.partition(".")[2]))
 
 
 def agree(shown, printed):
@@ -35,7 +41,15 @@ def agree(shown, printed):
     if len(shown.splitlines()) != len(printed.splitlines()):
         return False
     (old, old_error, digit), (new, new_error, _) = estimates(shown), estimates(printed)
-    return bool(np.all(np.abs(new - old) <= Z * np.hypot(old_error, new_error) + 2 * digit))
+    return bool(
+        np.all(np.abs(new - old) <= Z * np.hypot(old_error, new_error) + 2 * digit)
+    ) and p_values_agree(shown, printed)
+
+
+def p_values_agree(shown, printed):
+    """Compare them as normal scores, where a Monte Carlo error is about the same whatever their size."""
+    old, new = (stats.norm.isf(np.array(P_VALUE.findall(text), float) / 2) for text in (shown, printed))
+    return len(old) == len(new) and bool(np.all(np.abs(new - old) <= Z * np.sqrt(2) * ROOT_ERROR))
 
 
 def run_page(page):
@@ -59,6 +73,7 @@ def test_a_stale_output_is_noticed():
     assert agree(shown, shown.replace("0.423", "0.428"))
     assert not agree(shown, shown.replace("0.423", "0.460"))
     assert not agree(shown, "")
+    assert agree("p = 0.050", "p = 0.046") and not agree("p-value of 50: 0.050", "p-value of 50: 0.02")
 
 
 @pytest.mark.parametrize(

@@ -17,9 +17,8 @@ from .._utils.workers import Workers
 from ..abc.api import sample_smc_abc
 from ..abc.call import adjusted, start_sampling
 from ..findings import report, reporting, silenced
-from ..likelihood.from_model import fit_likelihood
+from ..likelihood.from_model import check_sampler, fit_likelihood
 from ..likelihood.from_trace import integrated_likelihood
-from ..likelihood.request import check_sampler
 from ..marginal.by_draws import PriorByDraws
 from ..marginal.division import make_curve
 from ..model import nuts

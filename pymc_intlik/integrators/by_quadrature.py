@@ -19,8 +19,7 @@ from ..quadrature.climbing import climb, first_roots
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..quadrature.level_sets import LevelSets
-from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes
-from ..quadrature.sections import find_steps
+from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes, find_steps
 from ..quadrature.tabulate import tabulate_nodes
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, within_bounds

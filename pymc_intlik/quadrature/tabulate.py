@@ -12,8 +12,7 @@ from .._utils.numerics import Scale
 from .._utils.validation import Array, Bounds
 from ..estimator.table import ZERO_LIKELIHOOD, Table, compress
 from .importance import BLOCKS
-from .nodes import Nodes
-from .sections import SMALLEST_STEP, Section
+from .nodes import SMALLEST_STEP, Nodes, Section
 
 _SUBDIVISIONS = 16  # of each gap between nodes, after which the table's own interpolation errs by under 10⁻⁵
 # Two values of a flat curve differ by no more than so many standard errors, or by the rounding error of a climb.
