@@ -38,12 +38,6 @@ _LEAST_SECONDS = 3.0  # for the first round once it is compiled, in which a smal
 _SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
 
 
-@contextmanager
-def density_target(request: Request) -> Iterator[Target]:
-    """Read the model's density for the request."""
-    yield DensityTarget(request)
-
-
 class DensityTarget(Target):
     """The `density` is that of one quantity; a surface has none."""
 
@@ -51,11 +45,9 @@ class DensityTarget(Target):
 
     def __init__(self, request: Request) -> None:
         self.request, self.reader, self.quantities = request, request.reader, request.quantities
-        self.options, self.sample_kwargs, self.deadline = (
-            request.options,
-            request.sample_kwargs,
-            request.deadline,
-        )
+        self.options = request.options
+        self.sample_kwargs = request.sample_kwargs
+        self.deadline = request.deadline
         self.entropy = entropy_of(request.options.random_seed)
         self.rng = stream(self.entropy, 0)
         if len(self.quantities) == 1:
@@ -71,7 +63,7 @@ class DensityTarget(Target):
         self.rounds: list[Draws] = []
 
     @cached_property
-    def marginal(self) -> Marginal:
+    def marginal(self) -> Marginal:  # type: ignore[override]  # made only if NUTS is needed
         """The prior of the quantities."""
         return prior_of(self.reader, self.quantities, self.request.potentials, self.density)
 
@@ -218,3 +210,9 @@ def _divergences(trace: Any) -> Array:
     if "diverging" not in trace.sample_stats:
         return np.zeros(trace.posterior.sizes["chain"], int)
     return trace.sample_stats["diverging"].values.reshape(trace.posterior.sizes["chain"], -1).sum(axis=1)
+
+
+@contextmanager
+def density_target(request: Request) -> Iterator[Target]:
+    """Read the model's density for the request."""
+    yield DensityTarget(request)

@@ -1,7 +1,7 @@
 """The reasons to doubt a result, the warnings that are made from them, and the remedies that they offer.
 
 Code at any depth calls `report`. A public function gathers what is reported inside it, keeps that with its result,
-and issues one warning for each finding as it returns.
+and issues one warning for each finding as it returns. Those that could save a costly run are issued at once.
 """
 
 import contextlib
@@ -18,43 +18,21 @@ from typing import Literal
 Severity = Literal["note", "warning", "serious"]
 
 # Every code, by severity. docs/findings.md gives the meaning and the remedy of each.
-_CODES: dict[Severity, list[str]] = {
-    "serious": ["misfit", "frozen_noise", "emulator_check", "chains_disagree", "missed_mode"],
-    "warning": [
-        *(
-            "open_interval",
-            "flat_curve",
-            "shallow_curve",
-            "several_pieces",
-            "p_value_bound",
-            "term_extrapolated",
-        ),
-        *("few_draws", "few_prior_draws", "sharp_feature", "point_mass", "divergences", "unweighted_draws"),
-        *(
-            "stopped_early",
-            "failed_simulations",
-            "blur",
-            "blurred_posterior",
-            "kernel_is_noise",
-            "not_adjusted",
-        ),
-        *("poor_summaries", "emulator_error", "emulator_unchecked", "not_calibrated", "weak_calibration"),
-        *(
-            "failed_fits",
-            "lagged_data",
-            "ignored_constraint",
-            "bounds_unused",
-            "prior_overflow",
-            "large_counts",
-        ),
-        *("padded_parameters", "rough_reference", "informative_prior"),
-    ],
-    "note": ["unused_option", "small_budget", "unseeded_noise", "checkpoint_behind", "no_workers"],
+_CODES: dict[Severity, str] = {
+    "serious": "misfit frozen_noise emulator_check chains_disagree missed_mode",
+    "warning": """
+        open_interval flat_curve shallow_curve several_pieces p_value_bound term_extrapolated bounds_unused
+        few_draws few_prior_draws sharp_feature point_mass divergences unweighted_draws
+        stopped_early failed_simulations blur blurred_posterior kernel_is_noise not_adjusted poor_summaries
+        emulator_error emulator_unchecked not_calibrated weak_calibration failed_fits lagged_data
+        ignored_constraint prior_overflow large_counts padded_parameters rough_reference informative_prior
+    """,
+    "note": "unused_option small_budget unseeded_noise checkpoint_behind no_workers",
 }
-SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes}
+SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in codes.split()}
 # These come before or during costly work, which the user may want to stop, so their warnings do not wait.
 _URGENT = {"unused_option", "small_budget", "checkpoint_behind", "no_workers", "poor_summaries"}
-_URGENT |= {"lagged_data", "prior_overflow", "large_counts", "padded_parameters"}
+_URGENT |= {"misfit", "frozen_noise", "lagged_data", "prior_overflow", "large_counts", "padded_parameters"}
 _PACKAGE = str(Path(__file__).parent)
 
 _EMULATOR = "Or use {}, which needs no tolerance and only thousands of simulations."

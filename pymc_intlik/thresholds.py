@@ -57,7 +57,8 @@ FEWEST_TO_CONFIRM = 10
 # Times the best such fit's χ². If most are worse than that, a better one may lie between them.
 SCATTERED_FITS = 2
 FEW_MOVES_SHARE = 0.02  # of the draws of MCMC; a short run that moves more often has done what was asked
-# Of a fit near the data alone. Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
+# How many times smaller the errors of learned summaries become if only the simulations nearest the data are fitted.
+# Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
 POOR_SUMMARIES_GAIN = 1.2
 TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
 # Of the prior's draws. The paper's IG(0.01, 0.01) overflows once in 1,200, which is harmless.
@@ -69,7 +70,7 @@ MOST_OVERFLOW = 0.02
 LARGEST_SECOND_GAP = 0.25
 # The same in a summary's law, where it mostly cancels between values of the quantity; tuned.
 LARGEST_HELD_OUT_GAP = 0.7
-# Of each confidence limit of a bin. With those margins, chance alone hardly ever fails a check.
+# The chance that a bin's count lies beyond one of its limits. With those gaps too, chance hardly ever fails a check.
 BIN_LEVEL = 5e-4
 # Of the posterior, beyond all the simulations. That much can move the end of an interval.
 MOST_EXTRAPOLATED = 0.05

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 _RETRY_SECONDS = (0.01, 0.1, 0.5)  # Windows refuses a rename while a virus scanner holds the file
 
 
@@ -49,3 +51,14 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def differences(before: dict, now: dict, rtol: float = 1e-9, atol: float = 0) -> list[str]:
+    """List the keys of `now` that had another value before. Not bit for bit, so that work can change machines."""
+
+    def same(old: Any, new: Any) -> bool:
+        if not isinstance(new, np.ndarray):
+            return bool(old == new)
+        return np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
+
+    return [key for key, value in now.items() if not same(before.get(key), value)]

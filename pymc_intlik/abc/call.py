@@ -158,9 +158,9 @@ def start_sampling(
 
 
 def check_population(call: SamplingCall, population: Population, parameters_matter: bool = True) -> None:
-    """Check the model's programs at the final draws, and warn of faulty noise and of misfit.
+    """Check the model's programs at the final draws, and report faulty noise and of misfit.
 
-    If the `parameters_matter`, as they do in a trace, also warn of a tolerance that widens their posterior.
+    If the `parameters_matter`, as they do in a trace, also report a tolerance that widens their posterior.
     """
     run, problem, particles = call.run, call.run.problem, population.particles
     recheck(problem, particles.x, particles.residuals if call.training is None else None)

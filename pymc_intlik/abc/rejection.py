@@ -131,9 +131,8 @@ class Rejection(Sampler):
             count = max(FEWEST_DRAWS, int((self.quantile or DEFAULT_QUANTILE) * self.proposals))
             last = np.sort(kept.distance)[min(count, len(kept)) - 1]
             kept = kept[kept.distance <= last + _ROUNDING * abs(last)]
-        return kept[: self.draws], float(
-            kept.distance.max()
-        )  # the earliest are a fair sample of those within it
+        # The earliest are a fair sample of those within it.
+        return kept[: self.draws], float(kept.distance.max())
 
 
 def pilot_draws(run: Run, n: int) -> Particles | None:

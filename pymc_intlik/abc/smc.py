@@ -190,9 +190,8 @@ class SMC(Sampler):
             needed = (self._goal() - size) / max(size / current.proposals, rate / 2)
             # Aim short by the rate's own error, as simulations beyond the goal are wasted.
             needed *= 1.05 - 1 / np.sqrt(size + 4)
-            batch = min(
-                needed, (4 if size < 0.05 * self._goal() else 2) * spent
-            )  # as the rate may yet improve
+            # As the rate may yet improve.
+            batch = min(needed, (4 if size < 0.05 * self._goal() else 2) * spent)
         else:
             rate = self.previous.truncated_size / self.previous.proposals if self.previous else 1.0
             size, batch = 0.0, max(self.stage_draws / rate, 4 * spent)

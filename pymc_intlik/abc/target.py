@@ -58,15 +58,10 @@ class AbcTarget(Target):
 
     def __init__(self, call: SamplingCall, marginal: Marginal, pace: Pace) -> None:
         self.call, self.run, self.entropy, self.pace = call, call.run, call.run.entropy, pace
-        self._marginal, self.quantities, self.problem = marginal, marginal.quantities, call.run.problem
+        self.marginal, self.quantities, self.problem = marginal, marginal.quantities, call.run.problem
         self.first: Population | None = None
         self.population: Population | None = None  # of the last round
         self.tilt: Tilt | None = None
-
-    @property
-    def marginal(self) -> Marginal:
-        """The prior of the quantities."""
-        return self._marginal
 
     @property
     def stopped(self) -> str:

@@ -4,7 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..findings import report
+from ..findings import pass_on, report
 from ..integrators.interface import Fit, Request, Target
 from ..results.base import noted, provenance_of
 from ..results.curve import IntegratedLikelihood, with_calibration
@@ -30,26 +30,33 @@ class NullModel(Protocol):
 
 def calibrated(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:
     """Return the curve with its calibration, or with a finding and without one."""
-    curve = fit.result
     try:
-        if provenance_of(curve).stop_reason == "interrupted":
+        curve = _attempt(fit, target, null)
+    except BaseException:
+        pass_on(fit.result.findings)  # which may explain the error
+        raise
+    return null.finish(curve, target)
+
+
+def _attempt(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:
+    try:
+        if provenance_of(fit.result).stop_reason == "interrupted":
             raise KeyboardInterrupt
         with np.errstate(all="ignore"):
-            curve = _with_p_values(fit, target, null)
+            return _with_p_values(fit, target, null)
     except KeyboardInterrupt:
-        curve = _stopped(curve, StoppedTooSoonError("interrupted", "it was interrupted"))
+        return _stopped(fit.result, StoppedTooSoonError("interrupted", "it was interrupted"))
     except StoppedTooSoonError as error:
-        curve = _stopped(curve, error)
-    except (RuntimeError, ValueError) as error:  # such as a simulator that raises
+        return _stopped(fit.result, error)
+    except (RuntimeError, ValueError) as error:
         if not null.costly:
             raise
-        cause = (
-            str(error)
-            if isinstance(error, CannotCalibrateError)
-            else f"The curve is not calibrated. The cause: {error}"
+        # Our own errors say so themselves. Another is, for instance, a simulator's.
+        preface = (
+            "" if isinstance(error, CannotCalibrateError) else "The curve is not calibrated. The cause: "
         )
-        report("not_calibrated", f"{cause} {_CHI_SQUARED}")
-    return null.finish(curve, target)
+        report("not_calibrated", f"{preface}{error} {_CHI_SQUARED}")
+        return fit.result
 
 
 def _with_p_values(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:

@@ -156,7 +156,7 @@ def without_failing_ends(nodes: Array, samples: list[NullSample]) -> tuple[Array
 
 
 def check_failures(samples: list[NullSample]) -> None:
-    """Refuse, or warn, if many data sets have no statistic."""
+    """Refuse, or report it, if many data sets have no statistic."""
     failed = max(map(_failed_share, samples))
     if failed > TOO_MANY_FAILURES or any(np.isnan(sample.observed) for sample in samples):
         raise CannotCalibrateError(
@@ -231,7 +231,7 @@ def can_be_smoothed(samples: list[NullSample], nodes: Array, least_degree: int) 
 def smoothed(
     samples: list[NullSample], nodes: Array, at: Array, observed: Array, least_degree: int
 ) -> tuple[Array, Array]:
-    """Return the same `at` any values. The law of the root changes slowly, so all the samples speak for each.
+    """Return p-values and their sizes `at` any values. The root's law changes slowly, so all samples count.
 
     A node that is repeated is on a bound, and has only its own samples.
     """

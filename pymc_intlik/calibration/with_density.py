@@ -40,7 +40,7 @@ from .signed_roots import SignedRoots
 # Log units down the curve, where even four normal values have a p-value under 0.001. More data sets go further.
 _DEPTH = 9.0
 _MOST_DATASETS = 10**8  # whatever the budget, as their roots are kept in memory
-# By default, for counts. Each distinct one is fitted once, which keeps them cheap..
+# By default, for counts. Each distinct one is fitted once, which keeps them cheap.
 _TIED_DATASETS = 2_000_000
 # The same where the roots come in lumps but few data sets repeat: the fewest, and the most, which is for a model with
 # no other parameter and few observations.
@@ -172,11 +172,9 @@ class DensityNull(NullModel):
 
     def _place_as_saved(self, null: NodeSimulator, joint: Integral, rng: Generator) -> dict[str, Any]:
         """Place the nodes of the checkpoint, if it holds this calibration; return its fingerprint."""
-        saved, ends, refusal = (
-            self.checkpoint.stored_model,
-            np.array(null.statistic.ends),
-            self.checkpoint.refusal,
-        )
+        saved = self.checkpoint.stored_model
+        ends = np.array(null.statistic.ends)
+        refusal = self.checkpoint.refusal
         if not np.array_equal(saved["the data"], null.observed):
             raise self.checkpoint.of_another_model("the data")
         # The curve has a Monte Carlo error, and the nodes follow it. So they need only be nearly the same.

@@ -1,6 +1,6 @@
 """Calibration for a model with Simulators, which are run at draws that made the curve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,7 +14,7 @@ from ..emulator.regressors import Regressors, parameter_columns, push_out
 from ..emulator.target import EmulatorTarget
 from ..estimator.table import INTERVAL_DEPTH
 from ..findings import report, silenced
-from ..integrators.interface import DEFAULT_DEPTH, Fit, Request, Target
+from ..integrators.interface import DEFAULT_DEPTH, Draws, Fit, Request, Target
 from ..integrators.tilted_draws import TiltedRounds
 from ..problem.prior import take
 from ..results.base import Provenance, noted, provenance_of, with_findings
@@ -59,6 +59,10 @@ class _Guide:
     curve: IntegratedLikelihood
     draws: Array
 
+    @classmethod
+    def of(cls, curve: IntegratedLikelihood, rounds: Sequence[Draws]) -> "_Guide":
+        return cls(curve, np.vstack([one.parameters for one in rounds]))
+
 
 @dataclass
 class NullRounds(TableRounds):
@@ -78,11 +82,9 @@ class SimulatorNull(NullModel):
 
     def __init__(self, request: Request) -> None:
         check_budget(request.options, LEAST_WITH_SIMULATOR)
-        self.reader, self.problem, (self.quantity,) = (
-            request.reader,
-            request.reader.problem,
-            request.quantities,
-        )
+        self.reader = request.reader
+        self.problem = request.reader.problem
+        (self.quantity,) = request.quantities
         self.effects = effects_of_a_simulator(request, request.options)
         self.options = request.options if request.sampler == "emulator" else less_trials(request.options)
         self.request = replace(request, options=for_curve(self.options))
@@ -92,13 +94,13 @@ class SimulatorNull(NullModel):
 
     def simulate(self, fit: Fit, target: Target) -> tuple[NullRoots, Run]:
         """Simulate at the draws that made the curve, or at an emulator's if those are too blurred."""
-        assert target.run is not None and fit.draws is not None
+        assert target.run is not None
         first, made = target.run, provenance_of(fit.result)
         first.progress.close()
         self._require_usable(first, made)
         # SMC that is far from its target would put the other parameters where the data rule them out.
         self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE_BLUR)
-        guide = self._emulated_guide(target, first) if self.guided else _Guide(fit.result, fit.draws)
+        guide = self._emulated_guide(target, first) if self.guided else _Guide.of(fit.result, fit.rounds)
         posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
         self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)
         self.tied = TiedEffects.among(self.reader, self.redrawn, posterior)
@@ -143,10 +145,8 @@ class SimulatorNull(NullModel):
         )
         request = replace(self.request, draws=int(min(self.request.draws, target.pace.most_draws)))
         try:
-            with (
-                run.progress,
-                silenced(),
-            ):  # the advice on its curve would be about no curve that the user gets
+            # The advice on its curve would be about no curve that the user gets.
+            with run.progress, silenced():
                 emulator = EmulatorTarget(run, target.marginal, request)
                 rounds = TiltedRounds(emulator, target.marginal, request, partial(stream, target.entropy, 2))
                 rounds.sample()
@@ -161,7 +161,7 @@ class SimulatorNull(NullModel):
             report(
                 one.code, f"SMC was too blurred to guide the calibration, so an emulator did. {one.message}"
             )
-        return _Guide(rounds.rounds[-1].curve, np.vstack([draws.parameters for draws in rounds.draws]))
+        return _Guide.of(rounds.rounds[-1].curve, rounds.draws)
 
     def _simulate_along(self, guide: _Guide, first: Run) -> tuple[NullRoots, Run]:
         curve, psi = guide.curve, self._evaluate(guide.draws)

@@ -105,10 +105,8 @@ class Coverage:
         edges = np.unique(self.truth)
         if len(edges) > groups:
             edges = np.unique(np.quantile(self.truth, np.arange(groups) / groups, method="inverted_cdf"))
-        member, undecided = (
-            np.searchsorted(edges, self.truth, "right"),
-            np.broadcast_to(self.undecided, self.truth.shape),
-        )
+        member = np.searchsorted(edges, self.truth, "right")
+        undecided = np.broadcast_to(self.undecided, self.truth.shape)
         rows = {}
         for own in (member == group for group in np.unique(member)):
             part = replace(

@@ -266,10 +266,8 @@ def _scalable(
 ) -> dict[str, FreeVariable]:
     """Return the variables whose priors are changed."""
     roots = [name for name in reader.names if reader.lineage([name]) == {name}]
-    found, names = (
-        {},
-        [name for name in roots if name not in effects] if asked is None else np.ravel(asked).tolist(),
-    )
+    found = {}
+    names = [name for name in roots if name not in effects] if asked is None else np.ravel(asked).tolist()
     for name in names:
         if name not in roots:
             raise ValueError(

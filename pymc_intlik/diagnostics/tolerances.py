@@ -104,10 +104,8 @@ def compare_tolerances(
         raise ValueError("The trace has no distances. Make it with one of the ABC samplers or steps.")
     if isinstance(var, list | tuple):
         raise ValueError("compare_tolerances takes one quantity. Call it once for each.")
-    distance, own = (
-        by_draw(stats["distance"], group(trace, "posterior"), "the distances").values,
-        stats.attrs.get("tolerance"),
-    )
+    distance = by_draw(stats["distance"], group(trace, "posterior"), "the distances").values
+    own = stats.attrs.get("tolerance")
     top = float(own) if isinstance(own, int | float | np.number) else np.inf
     if tolerances is None:
         smaller = np.quantile(distance, [0.5, 0.25, 0.125], method="inverted_cdf")

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from .._utils.validation import Array
 from .links import SuccessLink, SummaryLink, full_link, rough_link, smooth_link
 from .polynomial import Term, design
-from .regression import Predicted
+from .regression import LOG_SCALES, Predicted
 from .regressors import pull_in, push_out
 from .response import Response
 from .surrogate import REPLICATES, Surrogate
@@ -18,6 +18,8 @@ from .surrogate import REPLICATES, Surrogate
 # Times the largest leverage of a training simulation, and share of a variable's range that is added at each end.
 _LEVERAGE, _RANGE_MARGIN = 3.0, 0.2
 _BEYOND = 1.2  # the same leverage, at which more than the chance of a few draws lies between
+# Of a summary's spread over the simulations. A fit that ends so near its lowest scale has found no noise.
+_LEAST_NOISE = 3 * np.exp(LOG_SCALES[0])
 
 
 @dataclass
@@ -83,10 +85,7 @@ class Chain(Surrogate):
         rng: Generator,
         rough: bool,
     ) -> "Chain":
-        """Fit the law near the `observed` summaries, and the chance that a simulation has `succeeded`.
-
-        A `rough` fit is quick and robust. It only shows where to simulate next, and has no errors or checks.
-        """
+        """Fit link by link, to the simulations that are still near the data."""
         success = None if succeeded.all() else SuccessLink.fit(variables, succeeded, rng)
         chain = cls([], success, held_out=np.full((3, *summaries.shape), np.nan, dtype="float32"))
         rows, known = np.flatnonzero(succeeded), variables[:, succeeded]
@@ -176,12 +175,11 @@ class Chain(Surrogate):
         scores = [link.normal_scores(predicted, y, middle) for link, _, predicted, y in given]
         return np.reshape(scores, (len(self.links), len(middle))).T
 
-    def noise_scales(self, variables: Array, summaries: Array) -> Array:
-        """Give a count no limit, as it keeps the width of its cell."""
+    def lacks_noise(self, variables: Array, summaries: Array) -> Array:
+        """Look for a scale at its floor. A count keeps the width of its cell."""
         given = self._given(variables, summaries)
-        return np.array(
-            [np.median(own[1]) if link.response.levels is None else np.inf for link, _, own, _ in given]
-        )
+        scales = [np.median(own[1]) if link.response.levels is None else np.inf for link, _, own, _ in given]
+        return np.less(scales, _LEAST_NOISE)
 
     def extrapolated(self, variables: Array) -> Array:
         """Go by leverage."""

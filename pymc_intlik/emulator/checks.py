@@ -31,7 +31,6 @@ from ..thresholds import (
     TEST_LEVEL,
 )
 from .fitted import Emulator
-from .regression import LOG_SCALES
 from .regressors import pull_in
 from .training import Training
 
@@ -45,14 +44,12 @@ USE_SMC = (
     'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
     'tolerance="auto".'
 )
-_REPLICATES = 8  # emulated data sets per simulation, which add 6% to the noise of the second estimate
+_EMULATED_EACH = 8  # emulated data sets per simulation, which add 6% to the noise of the second estimate
 # A discarded simulation is a match if it lands closer to the data than this share of the training set.
 _NEAR_SHARE = 0.1
 _FAR = 5.0  # robust sds, beyond which a summary is no match and must not stretch the covariance
 _MOST_MATCHED = 8  # summaries; among more, even the nearest simulations are no match
 _CHECKED_DRAWS = 4000  # of the posterior, which give a share to under 1%
-# Of a summary's spread over the simulations. A fit that ends so near its lowest scale has found no noise.
-_LEAST_NOISE = 3 * np.exp(LOG_SCALES[0])
 
 
 @dataclass
@@ -159,7 +156,7 @@ def gather_evidence(emulator: Emulator, rng: Generator) -> Evidence:
         labels = [_summary_label(emulator.problem, column) for column in used.columns]
     with np.errstate(all="ignore"):
         real = surrogate.standardised(used.summaries)
-        emulated = [surrogate.standardised(surrogate.simulate(variables, rng)) for _ in range(_REPLICATES)]
+        emulated = [surrogate.standardised(surrogate.simulate(variables, rng)) for _ in range(_EMULATED_EACH)]
     return Evidence(labels, surrogate.held_out, real, np.array(emulated, dtype="float32"))
 
 
@@ -261,9 +258,9 @@ def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> 
 
 def _check_noise(emulator: Emulator, evidence: Evidence, variables: Array) -> Iterator[Finding]:
     """Check that each summary has noise that the fit could measure."""
-    scales = emulator.surrogate.noise_scales(variables, emulator.summaries.observed)
-    for label, scale in zip(evidence.labels, scales, strict=True):
-        if scale < _LEAST_NOISE:
+    lacking = emulator.surrogate.lacks_noise(variables, emulator.summaries.observed)
+    for label, lacks in zip(evidence.labels, lacking, strict=True):
+        if lacks:
             yield finding(
                 "emulator_check",
                 f"The emulator fails its check: {label} has too little noise to measure, given the parameters and "

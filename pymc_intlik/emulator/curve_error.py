@@ -18,8 +18,8 @@ _DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: eno
 _OUTERMOST = 10
 _LARGEST_OUTERMOST = 0.05  # share of the draws, that so many may be
 # Draws that are judged together, and the share of them that may be extrapolated before the curve ends.
-_BLOCK, _MOST_EXTRAPOLATED = 50, 0.5
-# The bootstrap takes the emulator's form to be right. Where a check shows that it is not, the band also allows for a
+_BLOCK, _BEYOND_SHARE = 50, 0.5
+# Those errors take the emulator's form to be right. Where a check shows that it is not, the band also allows for a
 # shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
 _SHIFT_IF_FAILED = 0.25
 
@@ -84,7 +84,7 @@ def _largest_error(result: Any, psi: Array) -> float:
 def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:
     """Cut off each end at which most draws are extrapolated. The curve would fall there for want of simulations."""
     blocks = np.array_split(np.argsort(psi), max(len(psi) // _BLOCK, 1))
-    covered = [block for block in blocks if extrapolated[block].mean() <= _MOST_EXTRAPOLATED]
+    covered = [block for block in blocks if extrapolated[block].mean() <= _BEYOND_SHARE]
     if not covered:
         return curve  # the run's findings say so
     low = -np.inf if covered[0] is blocks[0] else psi[covered[0][0]]

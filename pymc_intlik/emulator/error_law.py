@@ -36,9 +36,8 @@ class ErrorLaw:
     def __init__(self, shape: Array) -> None:
         self.shape, self._tail = shape, shape[0] if len(shape) else 0.0
         logs = _log_student(self._tail) + np.log(np.cosh(_GRID)) + shape[1:] @ _COSINES[: len(shape[1:])]
-        self._logs = (
-            logs - logs.max() - np.log(_STEP * np.exp(logs - logs.max()).sum())
-        )  # the log density of a
+        # The log density of a.
+        self._logs = logs - logs.max() - np.log(_STEP * np.exp(logs - logs.max()).sum())
         self._density = np.exp(self._logs)
 
     def log_density(self, e: Array, skew: Array, shapes: int | None = None) -> tuple[Array, Array]:

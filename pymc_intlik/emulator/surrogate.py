@@ -17,8 +17,24 @@ class Surrogate(Protocol):
     them. `summaries` may be any: a row for each case, or a single row for all.
     """
 
-    # By training simulation and summary, under a fit that left it out: its normal score, its location and its scale.
+    # With shape (3, training simulation, summary), under a fit that left the simulation out: the summary's normal
+    # score, and the centre and the spread of its law, by which the scores are grouped.
     held_out: Array
+
+    @classmethod
+    def fit(
+        cls,
+        variables: Array,
+        summaries: Array,
+        succeeded: Array,
+        observed: Array,
+        rng: Generator,
+        rough: bool,
+    ) -> "Surrogate":
+        """Fit the law near the `observed` summaries, and the chance that a simulation has `succeeded`.
+
+        A `rough` fit is quick and robust. It only shows where to simulate next, and needs no errors or checks.
+        """
 
     def log_density(self, variables: Array, summaries: Array) -> Array:
         """Return the log density, or the log chance of counts; -inf where the fit is not believed."""
@@ -35,8 +51,8 @@ class Surrogate(Protocol):
     def normal_scores(self, variables: Array, summaries: Array) -> Array:
         """Return a row for each case, whose entries are independent and standard normal if the law is right."""
 
-    def noise_scales(self, variables: Array, summaries: Array) -> Array:
-        """Return each summary's median noise given the others, in those units; inf for a count."""
+    def lacks_noise(self, variables: Array, summaries: Array) -> Array:
+        """Mark the summaries in which, given the others, the fit has found no noise to measure."""
 
     def extrapolated(self, variables: Array) -> Array:
         """Mark the cases that lie beyond all the training simulations."""

@@ -25,9 +25,8 @@ from .fitted import Emulator
 from .training import provenance, report_run, start_emulation, train
 
 _FOCUS_DRAWS, _MOST_FOCUS_STEPS = 3000, 2  # for the rough curve that says where the next simulations go
-_FOCUS_PACE = Pace(
-    power=0.2, error_goal=np.inf
-)  # the curve's ends need nearly as many simulations as its peak
+# The curve's ends need nearly as many simulations as its peak.
+_FOCUS_PACE = Pace(power=0.2, error_goal=np.inf)
 # A draw costs the same at any depth, but the deepest are the least certain. More would not lower the emulator's error.
 _PACE = Pace(power=0.1, error_goal=np.inf)
 _SPARE_DEPTH = 1.0  # log units, as the rough curve can be so much too narrow
@@ -52,23 +51,16 @@ class EmulatorTarget(Target):
     run: Run
 
     def __init__(self, run: Run, marginal: Marginal, request: Request) -> None:
-        self.run, self.entropy, self._marginal, self.quantities = (
-            run,
-            run.entropy,
-            marginal,
-            request.quantities,
-        )
+        self.run = run
+        self.entropy = run.entropy
+        self.marginal = marginal
+        self.quantities = request.quantities
         self._rough = replace(request, depth=request.depth + _SPARE_DEPTH, draws=_FOCUS_DRAWS, chains=1)
         self._focus_tilt: Tilt | None = None
         self._posterior = np.empty(0)  # the first round's draws, which have no tilt
         self.training, self.emulator = train(run, self._focus if len(self.quantities) == 1 else None)
         self.evidence = gather_evidence(self.emulator, run.side_rng(8))
         self.deadline = max(run.deadline, time.monotonic() + _LEAST_SECONDS)
-
-    @property
-    def marginal(self) -> Marginal:
-        """The prior of the quantities."""
-        return self._marginal
 
     @property
     def stopped(self) -> str:

@@ -58,9 +58,8 @@ def false_peak_variance(values: Array, noise: Array) -> float:
 def principal_directions(noise: Array) -> Array:
     """Return orthonormal rows, most important first, that span nearly all of each row of `noise`."""
     # Scaling the rows keeps the precise middle of a curve from being rounded away by its noisy tails.
-    scaled = noise / np.maximum(
-        np.linalg.norm(noise, axis=1, keepdims=True), 1e-300
-    )  # a row of zeros stays so
+    # A row of zeros stays so.
+    scaled = noise / np.maximum(np.linalg.norm(noise, axis=1, keepdims=True), 1e-300)
     if len(scaled) < scaled.shape[1]:
         _, singular, right = np.linalg.svd(scaled, full_matrices=False)
         variances = singular**2

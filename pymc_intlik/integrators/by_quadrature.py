@@ -31,9 +31,8 @@ from .tilting import depth_reached
 _MOST_WAYS = 3  # of holding the quantity fixed, that are tried in turn
 _USUAL_DEPTH, _SPARE_DEPTH = 10.0, 0.5  # log units: a node costs the same at any depth, so the curve goes far
 _GREAT_DEPTH = 25.0  # log units, or p = 10⁻¹², to which a model with few coordinates is followed if it can be
-_SCANNED = np.linspace(
-    0.03, 0.97, 9
-)  # quantiles of the starts' values, where the search for the curve begins
+# Quantiles of the starts' values, where the search for the curve begins.
+_SCANNED = np.linspace(0.03, 0.97, 9)
 _FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
 _ACCURACY = 5e-4  # of the interpolation near the peak, in log units
 _ERROR_GOAL = 0.006  # standard error at the interval's ends, for the default number of draws

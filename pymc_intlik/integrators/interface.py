@@ -1,6 +1,7 @@
 """What is known about a likelihood is a `Target`. An `Integrator` makes a curve of it, and knows it only by this."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -62,9 +63,7 @@ class Draws:
     """One round, made under the prior times exp(`tilt`). The arrays have axes for the chain and the draw."""
 
     psi: Array  # with a last axis for the quantities
-    x: (
-        Array | None
-    )  # all the parameters: the points of the target's density if it has one, and else flattened
+    x: Array | None  # all the parameters: flattened, or as points of the target's density if it has one
     tilt: LogDensity | None
     residuals: Array | None = None  # of ABC's summaries, with one row for each draw
     # So many times its goal must the error be, for a round that only lowers it to be worth its cost.
@@ -100,12 +99,9 @@ class Target(Posterior, Protocol):
     """A likelihood as it is known: by a density, by ABC, or by a surrogate for the simulator."""
 
     entropy: int
+    marginal: Marginal  # the prior of the quantities
     density: DensityOfQuantity | None = None  # if the model has one, and there is one quantity
     run: Run | None = None  # of its simulations, which a calibration carries on
-
-    @property
-    def marginal(self) -> Marginal:
-        """The prior of the quantities."""
 
     def finish(self, result: Any, draws: Draws) -> Any:
         """Report on the run, and return the result of these draws with its provenance and any error of ours."""
@@ -116,8 +112,8 @@ class Fit:
     """A curve or a surface, with what is known of the other parameters along it, in one of two forms."""
 
     result: Any
-    draws: Array | None = None  # a row for each draw of all the rounds
-    integrals: tuple[Integral, Integral] | None = None  # of the joint density and of the prior
+    rounds: Sequence[Draws] = ()  # which a Simulator's calibration needs
+    integrals: tuple[Integral, Integral] | None = None  # joint and prior, which a density's needs
 
 
 class Integrator(Protocol):

@@ -39,7 +39,6 @@ def by_tilted_draws(target: Target, request: Request) -> Fit:
     )
     obstacle, number = rounds.sample(), rounds.best()
     best, one_quantity = rounds.rounds[number], len(request.quantities) == 1
-    pass_on(best.curve.findings)
     result = noted(target.finish(best.curve, rounds.draws[number]), rounds=len(rounds.rounds))
     if one_quantity:
         reached = depth_reached(result, request.depth)[0]
@@ -47,11 +46,11 @@ def by_tilted_draws(target: Target, request: Request) -> Fit:
         result = noted(result, depth=round(reached, 2))
         if reached < request.depth:
             _report_shortfall(result, reached, request.depth, target.stopped, obstacle)
-        _report_stray_peaks(result, [other.curve.mle for other in rounds.rounds if other is not best])
+        _report_stray_peaks(best.curve, [other.curve.mle for other in rounds.rounds if other is not best])
+    pass_on(best.curve.findings)
     if rounds.bounds is None and request.bounds is not None:
         result = _cut(result, request.bounds, one_quantity)
-    known = [draws.parameters for draws in rounds.draws if draws.x is not None]
-    return Fit(result, draws=np.vstack(known) if known else None)
+    return Fit(result, rounds=rounds.draws)
 
 
 class TiltedRounds:

@@ -191,10 +191,8 @@ def next_tilt(
     t, log_density = _log_posterior(rounds, scale, discrete)
     if len(t) < 2:
         return None
-    profile, floor = (
-        _Profile(t, log_density, _levels(curve, scale.inverse(t), depth, discrete)),
-        -depth - _MARGIN,
-    )
+    profile = _Profile(t, log_density, _levels(curve, scale.inverse(t), depth, discrete))
+    floor = -depth - _MARGIN
     wanted = power * np.maximum(profile.level, floor) + np.minimum(profile.level - floor, 0)
     heights, stretch = wanted - log_density, _stretch_to_tilt(profile, floor)
 

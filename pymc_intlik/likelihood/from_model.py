@@ -43,8 +43,6 @@ _ROUTES: dict[str, tuple[Callable[[Request], AbstractContextManager[Target]], In
     "importance": (density_target, by_quadrature),
     "nuts": (density_target, by_tilted_draws),
 }
-
-_SAMPLERS = ("smc", "emulator", "importance", "nuts")
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
 _RESERVED = ("model", "step", "trace", "var_names", "return_inferencedata", "discard_tuned_samples")
 _OWN_ARGUMENTS = ("draws", "chains", "random_seed")
@@ -203,23 +201,27 @@ def _fit(request: Request) -> Any:
         try:
             fit = integrator(target, request)
         except UnsuitableError as error:
-            route, reason = "nuts", str(error)
+            reason = str(error)
         if reason is not None:
             _require_a_fallback(request, reason)
-            fit = by_tilted_draws(target, request)
-        # The curve carries the findings so far, as a calibration may have to put them in their context.
-        fit.result = with_findings(noted(fit.result, route=route, route_reason=reason), take_back())
-        return fit.result if null is None else calibrated(fit, target, null)
+            route, fit = "nuts", by_tilted_draws(target, request)
+        # A cut or a calibration may yet open or close the interval, so its shape is judged last.
+        found = [one for one in take_back() if one.code not in ("open_interval", "flat_curve")]
+        result = fit.result = with_findings(noted(fit.result, route=route, route_reason=reason), found)
+        if null is not None:
+            result = calibrated(fit, target, null)
+    result.regions()
+    return result
 
 
 def _require_a_fallback(request: Request, reason: str) -> None:
-    """Refuse a request that only the importance route could serve, which gave way for this reason."""
+    """Refuse to turn to NUTS, after a route gave way for this reason, if NUTS would not serve the request."""
     if request.calibrate:
         raise ValueError(
             f"calibrate=True needs the importance route, which cannot be used because {reason}. {INSTEAD}"
         )
-    if request.sampler == "importance":
-        raise ValueError(f'sampler="importance" cannot be used, because {reason}. Use sampler="nuts".')
+    if request.sampler is not None:
+        raise ValueError(f'sampler="{request.sampler}" cannot be used, because {reason}. Use sampler="nuts".')
 
 
 def check_sample_kwargs(given: Any) -> dict[str, Any]:
@@ -273,7 +275,7 @@ def check_sampler(
 ) -> None:
     """Refuse a route that does not suit the model or the options."""
     if sampler is not None:
-        one_of("sampler", sampler, _SAMPLERS)
+        one_of("sampler", sampler, _ROUTES)
     if sampler in ("importance", "nuts") and reader.simulated:
         raise ValueError(
             f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'

@@ -34,6 +34,10 @@ from ..simulation.trace import read_residuals, read_stats
 from ..thresholds import FEW_STORED_PRIOR_DRAWS
 from .trace_check import align, by_draw, check_trace
 
+# The attributes of a trace that its curve takes over.
+_OF_THE_RUN = ["sampler", "tolerance", "n_simulations", "max_simulations", "stop_reason", "summaries"]
+_OF_THE_RUN += ["noise_free", "summary_error"]
+
 
 # fmt: off
 @overload
@@ -117,7 +121,7 @@ class TraceDraws(NamedTuple):
 def curve_of(trace: Trace, draws: TraceDraws, weights: Any, bounds: Any, method: str = "local") -> Any:
     """Return the curve or surface, with all that the trace says of its making, and the findings of the call so far."""
     stats, psi = read_stats(trace), draws.psi.reshape(-1, len(draws.names))
-    made = Provenance.among(stats.attrs)
+    made = Provenance.among({key: stats.attrs[key] for key in _OF_THE_RUN if key in stats.attrs})
     if any(key.startswith("scales_") for key in stats.attrs):
         made = replace(made, tolerance_units=AUTO_UNITS)
     curve = make_curve(draws.psi, draws.prior, draws.names, weights=weights, bounds=bounds, method=method)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._utils.formats import differences
 from .._utils.versions import Trace, group
 from ..marginal.division import Marginal
 from ..model.density_reader import log_densities
 from ..model.reader import ModelReader
-from ..problem.fingerprint import changed_priors, differences
+from ..problem.fingerprint import changed_priors
 from ..problem.prior import Values
 from ..problem.quantity import Labels, label_text
 from ..simulation.trace import read_stats

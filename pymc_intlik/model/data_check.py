@@ -107,10 +107,8 @@ class _Trial:
             return True
         known = ~np.isnan(ratios := logs[1] - logs[0])
         which, coin, ratios = which[known], coin[known], ratios[known]
-        chance, member = (
-            special.expit(ratios),
-            np.vstack([which == np.arange(len(moves))[:, None], which >= 0]),
-        )
+        chance = special.expit(ratios)
+        member = np.vstack([which == np.arange(len(moves))[:, None], which >= 0])
         for regressor in (1, ratios.clip(-_CERTAIN, _CERTAIN)):
             scores = member @ (regressor * (coin - chance))
             variances = member @ (regressor**2 * chance * (1 - chance)) + _CERTAIN**2

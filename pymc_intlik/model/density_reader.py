@@ -303,11 +303,9 @@ def log_densities(
 
     `data` replaces observed values and `pm.Data` by name. Without `likelihood` it is the prior's density alone.
     """
-    model, terms, jacobians = (
-        reader.model,
-        list(reader.model.potentials) if likelihood else [],
-        [pt.zeros(())],
-    )
+    model = reader.model
+    terms = list(reader.model.potentials) if likelihood else []
+    jacobians = [pt.zeros(())]
     fixed = dict(reader.data)
     for var in [var for var in [*model.observed_RVs, *model.data_vars] if var.name in data]:
         # A trace stores a scalar as a vector of one.

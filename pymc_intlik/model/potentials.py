@@ -167,10 +167,8 @@ def check_graph_of(quantity: Quantity, reader: ModelReader, values: Values) -> N
     """Refuse a function that means something else on the model's variables than on draws, as `==` does."""
     if quantity.function is None:
         return
-    (traced,), wanted = (
-        reader.formula([graph_of(quantity, reader.model)], "var")(values),
-        quantity.evaluate(values),
-    )
+    (traced,) = reader.formula([graph_of(quantity, reader.model)], "var")(values)
+    wanted = quantity.evaluate(values)
     if not np.allclose(traced, wanted, rtol=1e-6, atol=1e-9 * np.nanmedian(np.abs(wanted)), equal_nan=True):
         raise ValueError(
             f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function gives other "

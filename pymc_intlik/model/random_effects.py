@@ -46,9 +46,8 @@ class Effects:
     """The roles of the free variables that are more than plain parameters."""
 
     random: list[str]
-    shifted: list[str] = field(
-        default_factory=list
-    )  # another parameter sets their centre, but none their spread
+    # Another parameter sets their centre, but none their spread.
+    shifted: list[str] = field(default_factory=list)
     confounded: list[str] = field(default_factory=list)  # only their prior tells the quantity from them
     unsure: dict[str, str] = field(default_factory=dict)  # with the reason
 

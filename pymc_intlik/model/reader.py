@@ -11,8 +11,8 @@ from pymc import Model as Model
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from .._utils.formats import differences
 from ..findings import report
-from ..problem.fingerprint import differences
 from ..problem.prior import Prior, Values
 from ..problem.problem import Formula, Problem
 from ..problem.quantity import Labels, Quantity, find_quantities, storable

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.formats import differences
 from .prior import Prior
 from .problem import Problem
 from .quantity import Quantity
@@ -13,18 +14,6 @@ from .simulator import Simulator, is_batched
 from .trial_runs import trial_parameters, trial_policy, trial_summaries
 
 _MOST_NUMBERS = 200  # in a variable whose density is recorded, so that the record stays small
-_NEGLIGIBLE = 20.0  # log units below the best of the draws
-
-
-def differences(before: dict, now: dict, rtol: float = 1e-9, atol: float = 0) -> list[str]:
-    """List the keys of `now` that had another value before. Not bit for bit, so that work can change machines."""
-
-    def same(old: Any, new: Any) -> bool:
-        if not isinstance(new, np.ndarray):
-            return bool(old == new)
-        return np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
-
-    return [key for key, value in now.items() if not same(before.get(key), value)]
 
 
 def problem_fingerprint(problem: Problem, quantities: list[Quantity], trials: int = 8) -> dict[str, Any]:
@@ -63,24 +52,6 @@ def _outputs(simulator: Simulator, params: list[np.ndarray], n: int) -> np.ndarr
     if not policy.lost:
         return summaries
     return summaries[: 0 if is_batched(simulator.fn) else policy.lost[0][0]]
-
-
-def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """List the parts in which two results of `problem_fingerprint` differ."""
-    # Version 1 of the checkpoint had no stabilising rewrites, so its terms can be off where they are negligible,
-    # and it knew nothing of a simulator that draws from Python's or Numba's generator.
-    old, new = before.get("the exact terms"), now.get("the exact terms")
-    if old is not None and new is not None and old.shape == new.shape:
-        negligible = np.isfinite(new) & (new < new.max() - _NEGLIGIBLE)
-        before = before | {"the exact terms": np.where(negligible, new, old)}
-    before, now = dict(before), dict(now)
-    for key in [key for key in now if key.startswith("the simulator of")]:
-        if key in before:
-            rows = min(len(before[key]), len(now[key]))
-            before[key], now[key] = before[key][:rows], now[key][:rows]
-        else:
-            del now[key]
-    return differences(before, now, rtol=1e-6)
 
 
 def prior_record(prior: Prior, x: np.ndarray) -> str:

@@ -123,10 +123,8 @@ class ImportanceSampler:
     def _around(self, parts: list[Summit]) -> Mixture:
         """Return a Student-t for each mode or shoulder, which has the covariance of Laplace's approximation."""
         shares = _shares(normalise(np.array([part.log_mass for part in parts])))
-        means, dof = (
-            np.array([part.u[self.integral.columns] for part in parts]),
-            degrees_of_freedom(len(parts[0].root)),
-        )
+        means = np.array([part.u[self.integral.columns] for part in parts])
+        dof = degrees_of_freedom(len(parts[0].root))
         # Triangular factors are as alike at neighbouring values as the covariances are.
         factors = np.sqrt((dof - 2) / dof) * _triangular(np.array([part.root for part in parts]))
         return Mixture.of(shares, means, factors, dof)

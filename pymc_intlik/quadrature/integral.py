@@ -20,9 +20,8 @@ _WINDOW_STEPS = 12
 # The centres and the precisions, by climb and coordinate, of a normal density that multiplies what is climbed.
 Window = tuple[Array | float, Array | float]
 
-_DISTANCES = 2.0 ** np.arange(
-    2, 9
-)  # standard deviations from the mode; a tail has its final form by the last
+# Standard deviations from the mode; a tail has its final form by the last.
+_DISTANCES = 2.0 ** np.arange(2, 9)
 # Log units that the density must fall when the distance doubles. 1 / x, which diverges, falls by 0.69.
 _LEAST_FALL = 0.8
 # A level that is this many log units down, and is met abruptly, is a guard against overflow and no part of the model.

@@ -15,7 +15,17 @@ import xarray as xr
 
 from .._utils.formats import replacing
 from .._utils.validation import Array, Path
-from ..findings import FROM_MODEL, Finding, Severity, advice, advising, found_so_far, pass_on, report
+from ..findings import (
+    FROM_MODEL,
+    Finding,
+    Severity,
+    advice,
+    advising,
+    found_so_far,
+    pass_on,
+    report,
+    take_back,
+)
 from ..thresholds import AVOIDABLE_ERROR, ENOUGH_DRAWS, MOSTLY_THE_PRIORS, ROUGH_ERROR
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
@@ -138,7 +148,7 @@ class Result(ABC):
         title, estimates, details = self._describe()
         ranked = sorted(self.findings, key=lambda one: get_args(Severity).index(one.severity), reverse=True)
         doubts: list = [(one.severity, f"[{one.code}] {one.message}") for one in ranked] or [
-            ("findings", "none")
+            ("findings", "none recorded")
         ]
         notes = {str(key): f"{v:.6g}" if isinstance(v, float) else str(v) for key, v in self.attrs.items()}
         if (blur := self._provenance.blur) is not None and notes.get("blur") == f"{blur:.6g}":
@@ -185,7 +195,7 @@ def with_findings(result: R, findings: Iterable[Finding]) -> R:
 
 def reported(result: R) -> R:
     """End a public call: report the result's findings, and return it with all those of the call."""
-    pass_on(result.findings)
+    pass_on([*result.findings, *take_back()])
     return with_findings(result, found_so_far())
 
 

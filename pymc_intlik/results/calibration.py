@@ -26,9 +26,8 @@ class Calibration:
     grid: Array
     shares: Array
     sizes: Array
-    spread: float = (
-        0.0  # the error of the data's signed root, if the statistic was itself fitted to simulations
-    )
+    # The error of the data's signed root, if the statistic was itself fitted to simulations.
+    spread: float = 0.0
 
     @cached_property
     def _without_holes(self) -> Array:

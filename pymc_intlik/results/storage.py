@@ -14,7 +14,7 @@ from .._utils.validation import Array, Path
 from ..estimator.surface import NODES, Frame, Lattice, square
 from ..estimator.table import Estimate, Table
 from ..findings import closer_match, finding, from_json, to_finish, to_json
-from ..thresholds import NOTICEABLE_BLUR
+from ..thresholds import NOTICEABLE_BLUR, RARE_DIVERGENCES
 from .base import Provenance, R, Result, noted, provenance_of, with_findings
 from .calibration import ALTERNATIVES, Calibration
 
@@ -107,7 +107,11 @@ def _with_findings_from_attrs(dataset: xr.Dataset) -> xr.Dataset:
     if made.blur is not None and made.blur > NOTICEABLE_BLUR:
         remedy = f"To narrow it, {closer_match(made.tolerance, made.tolerance_units is not None)}."
         found.append(finding("blur", f"The tolerance widens the interval by about {made.blur:.0%}. {remedy}"))
-    if made.divergences:
+    if made.uncalibrated:
+        found.append(
+            finding("not_calibrated", "A factor was calibrated, but this product's intervals use χ².")
+        )
+    if (made.divergences or 0) > RARE_DIVERGENCES * np.nan_to_num(dataset.attrs["posterior_draws"]):
         found.append(
             finding("divergences", f"NUTS had {made.divergences} divergences. Fit it again to judge them.")
         )

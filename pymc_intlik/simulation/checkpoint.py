@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._utils.formats import Format, replacing
+from .._utils.formats import Format, differences, replacing
 from ..findings import report
-from ..problem.fingerprint import changed_parts, differences
 
 _KIND = "pymc_intlik checkpoint"
 
@@ -54,6 +53,7 @@ _RENAMED_IN_2 = {
 }
 # The same from version 3 to 4. None drops a field, as a calibration had no use for these of the emulator's.
 _RENAMED_IN_4 = {"NullTraining": ("NullRounds", dict.fromkeys(["in_region", "learn", "proposal"]))}
+_NEGLIGIBLE = 20.0  # log units below the best of the draws
 
 
 @dataclasses.dataclass
@@ -181,3 +181,21 @@ def _unchanged(encoded: Any) -> Any:
 
 
 FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2), _unchanged, partial(_rename, _RENAMED_IN_4)))
+
+
+def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """List the parts in which two results of `problem_fingerprint` differ."""
+    # Version 1 of the checkpoint had no stabilising rewrites, so its terms can be off where they are negligible,
+    # and it knew nothing of a simulator that draws from Python's or Numba's generator.
+    old, new = before.get("the exact terms"), now.get("the exact terms")
+    if old is not None and new is not None and old.shape == new.shape:
+        negligible = np.isfinite(new) & (new < new.max() - _NEGLIGIBLE)
+        before = before | {"the exact terms": np.where(negligible, new, old)}
+    before, now = dict(before), dict(now)
+    for key in [key for key in now if key.startswith("the simulator of")]:
+        if key in before:
+            rows = min(len(before[key]), len(now[key]))
+            before[key], now[key] = before[key][:rows], now[key][:rows]
+        else:
+            del now[key]
+    return differences(before, now, rtol=1e-6)

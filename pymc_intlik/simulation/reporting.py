@@ -27,7 +27,7 @@ from .table import Tally
 # What a summary with no noise may miss by: single precision, the rounding left by a simulator's largest summary,
 # and so many times an epsilon that the user has set.
 _SINGLE_PRECISION, _ROUNDING, _EPSILONS = 1e-6, 1e-12, 4
-_NOISE_TRIALS = 3  # draws that are each simulated twice, as any one may fail
+_REPEATED_DRAWS = 3  # draws that are each simulated twice, as any one may fail
 
 
 def raise_no_draws(run: Run, trials: int = 0) -> NoReturn:
@@ -105,10 +105,8 @@ def misfit_findings(
         miss = np.maximum(low, -high)
         excess = miss / np.maximum(margin, 1e-300)  # a constant has no margin
     # A summary with no noise has no scatter to cover a small miss.
-    small, constant = (
-        miss <= _allowed_miss(problem)[columns],
-        high - low <= _ROUNDING * np.abs(problem.observed[columns]),
-    )
+    small = miss <= _allowed_miss(problem)[columns]
+    constant = high - low <= _ROUNDING * np.abs(problem.observed[columns])
     excess[small & constant] = 0
     if may_simulate and (small & (excess > 1)).any():
         excess[small & _repeats_exactly(problem)[columns]] = 0
@@ -139,7 +137,7 @@ def _allowed_miss(problem: Problem) -> np.ndarray:
 def _repeats_exactly(problem: Problem) -> np.ndarray:
     """Mark the summaries that do not change with the seed."""
     repeats = np.zeros(problem.observed.size, dtype=bool)
-    trials = trial_parameters(problem, _NOISE_TRIALS)
+    trials = trial_parameters(problem, _REPEATED_DRAWS)
     for (simulator, span), params in zip(problem.summary_columns, trials, strict=False):
         n = len(params[0]) if params else 1
         gaps = trial_summaries(simulator, params, n, seed=0) - trial_summaries(simulator, params, n, seed=1)

@@ -85,7 +85,7 @@ def test_it_saves_and_loads(student, tmp_path):
         student.limit(),
         repr(student),
     )
-    assert student.to_dataset().attrs["pymc_intlik_format"] == 2
+    assert student.to_dataset().attrs["pymc_intlik_format"] == 3
 
 
 @pytest.mark.slow
@@ -239,6 +239,16 @@ def test_budget_checkpoint_and_workers(tmp_path):
         fit("mean", cases.maize().model, checkpoint=path, random_seed=None)
     one, two = (fit("mean", four_values(), max_simulations=600, cores=cores) for cores in (1, 2))
     assert one.p_value(0) == two.p_value(0)
+
+
+def test_a_refused_calibration_still_gives_the_curves_findings():
+    with (
+        pm.Model(),
+        pytest.warns(il.IntLikWarning, match="levels off"),
+        pytest.raises(ValueError, match="no peak"),
+    ):
+        pm.Binomial("y", 5, pm.math.sigmoid(pm.Normal("theta", 0, 3)), observed=5)
+        il.fit_likelihood("theta", calibrate=True, **QUIET)
 
 
 def test_with_no_time_the_curve_is_kept():

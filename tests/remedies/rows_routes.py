@@ -445,7 +445,7 @@ ROWS = [
             )
         ],
         slow=True,
-        call="driver.py calibrated",
+        call="driver.py _attempt",
     ),
     Row(
         "no time for a check of coverage",

@@ -35,7 +35,7 @@ def test_reads_format_version_1():
 
 def test_refuses_later_formats_and_other_files(exact, tmp_path):
     files = {
-        "Upgrade": exact.to_dataset().assign_attrs(pymc_intlik_format=3),
+        "Upgrade": exact.to_dataset().assign_attrs(pymc_intlik_format=99),
         "does not hold a curve": xr.Dataset(),
     }
     for message, dataset in files.items():
