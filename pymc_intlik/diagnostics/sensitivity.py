@@ -395,7 +395,7 @@ def _reweighted(
     width = _width(curve, before)
     shifts: Array = np.abs(after - before) / width
     worst = int(np.argmax(np.nan_to_num(shifts, nan=-1)))
-    error = errors_of(own.normalised(), depth_of(level, None))[worst] / width
+    error = errors_of(own.normalised(), depth_of(level, None), curve.bounds)[worst] / width
     # An end that opens or closes has moved by an unknown amount.
     reliable &= not (np.isnan(before) != np.isnan(after)).any() and not np.isnan(shifts).all()
     row = dict(zip(("mle", "lower", "upper"), after, strict=True))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 from .._utils.validation import Array, Bounds
 from ..estimator.table import Table
@@ -51,7 +51,28 @@ class Calibration:
 
     @cached_property
     def errors(self) -> Array:
-        """The errors of the p-values. A bound has that of the value where it was found."""
+        """The errors of the p-values. One that is held across a gap is also uncertain by half the step there."""
+        held = np.zeros(self.p_values.shape)
+        for i in np.flatnonzero(self._steps):
+            jumps = np.diff(self.p_values[:, i : i + 2])[:, 0]
+            for row, jump in enumerate(jumps):
+                level = slice(i + 1, i + 3) if jump > 0 else slice(max(i - 1, 0), i + 1)
+                held[row, level] = np.maximum(held[row, level], abs(jump) / 2)
+        return np.hypot(self._sampling_errors, held)
+
+    @cached_property
+    def _gaps(self) -> Array:
+        """The distance between the nodes around each segment of the grid."""
+        return ndimage.maximum_filter1d(np.diff(self.grid), 3)
+
+    @property
+    def _steps(self) -> Array:
+        """Mark the segments over which a step is drawn."""
+        return np.diff(self.grid) < 2 * STEP_WIDTH * self._gaps
+
+    @cached_property
+    def _sampling_errors(self) -> Array:
+        """A bound has the error of the value where it was found."""
         sizes = np.maximum(self.sizes, _FEWEST_BEYOND / self.p_values)
         tails = np.array([[2], [1], [1]])
         from_the_fit = self.spread * tails * stats.norm.pdf(special.ndtri(self.p_values / tails))
@@ -61,7 +82,7 @@ class Calibration:
     def table(self) -> Table:
         """The log likelihood that would give the two-sided p-values under χ², from which intervals are read."""
         z = -special.ndtri(self.p_values[0] / 2)
-        noise = z * self.errors[0] / (2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
+        noise = z * self._sampling_errors[0] / (2 * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi))
         resolved = np.ones(len(z), bool)
         return Table(self.grid, -(z**2) / 2, noise[:, None], np.zeros((len(z), 1)), resolved)
 
@@ -77,11 +98,10 @@ class Calibration:
 
     def step_error(self, x: float) -> float:
         """Return half the gap between two nodes, if `x` is on a step that could lie anywhere in that gap; else 0."""
-        widths, index = np.diff(self.grid), int(np.searchsorted(self.grid, x))
-        if not 0 < index < len(self.grid):
-            return 0.0
-        gap = widths[max(index - 2, 0) : index + 1].max()
-        return float(gap / 2) if widths[index - 1] < 2 * STEP_WIDTH * gap else 0.0
+        segment = int(np.searchsorted(self.grid, x)) - 1
+        return (
+            float(self._gaps[segment] / 2) if 0 <= segment < len(self._gaps) and self._steps[segment] else 0.0
+        )
 
     def limit(self, level: float, side: str, bounds: Bounds) -> float:
         """Return where the one-sided p-value falls to ``1 - level``; NaN if that is beyond the simulations."""

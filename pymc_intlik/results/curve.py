@@ -420,9 +420,11 @@ class IntegratedLikelihood(Result):
             emulator, the forecast is of ``simulations_needed``.
         """
         estimates = np.array([self.mle, *self.interval(level)])
-        errors = intervals.errors_of(self._table, intervals.depth_of(level, None))
+        errors = intervals.errors_of(self._table, intervals.depth_of(level, None), self.bounds)
         if self._calibration is not None:
-            errors[1:] = intervals.errors_of(self._confidence, intervals.depth_of(level, None))[1:]
+            errors[1:] = intervals.errors_of(self._confidence, intervals.depth_of(level, None), self.bounds)[
+                1:
+            ]
             errors[1:] = np.hypot(errors[1:], [self._calibration.step_error(end) for end in estimates[1:]])
         errors[np.isnan(estimates)] = np.nan
         if precision is None:
@@ -534,7 +536,7 @@ class IntegratedLikelihood(Result):
         if intervals.ends_on_its_top(table, self.bounds):
             peak = "none: the curve rises to a level"
         if not np.isnan(self.mle):
-            error = intervals.errors_of(table, depth)[0]
+            error = intervals.errors_of(table, depth, self.bounds)[0]
             peak = format_number(self.mle, spread) + (f" (Monte Carlo error {error:.2g})" if error else "")
         estimates = {"mle": peak, "95% interval": ", ".join(map(span, pieces))}
         details = {"trusted range": span(self.trusted_range)}

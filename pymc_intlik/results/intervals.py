@@ -154,7 +154,7 @@ def _end(table: Table, bounds: Bounds, depth: float, last: int, outward: int) ->
     return float(grid[index] + optimize.brentq(height, 0, 1) * (grid[index + 1] - grid[index]))
 
 
-def errors_of(table: Table, depth: float) -> np.ndarray:
+def errors_of(table: Table, depth: float, bounds: Bounds) -> np.ndarray:
     """Return the standard deviations of the peak, the lower end and the upper end over replicate curves."""
     if not table.noise.any():
         return np.zeros(3)
@@ -163,11 +163,20 @@ def errors_of(table: Table, depth: float) -> np.ndarray:
     found = [grid[peaks] if table.discrete else vertex(grid, curves, peaks)[0]]
     curves = np.where(table.resolved, curves - curves.max(axis=1, keepdims=True), table.values) + depth
     row = np.arange(len(curves))
-    for points, heights in ((grid, curves), (grid[::-1], curves[:, ::-1])):
+    for way, is_open in zip((1, -1), open_ends(table, bounds), strict=True):
+        points, heights = grid[::way], curves[:, ::way]
         first = np.argmax(heights >= 0, axis=1)
         before = np.maximum(first - 1, 0)
         share = heights[row, first] / np.maximum(heights[row, first] - heights[row, before], 1e-300)
-        found.append(points[first] + (0 if table.discrete else (points[before] - points[first]) * share))
+        ends = points[first] + (0 if table.discrete else (points[before] - points[first]) * share)
+        if is_open and not table.discrete and (level := table.values[::way])[0] < -depth:
+            # A replicate that is still high where the table ends falls on, at least at the curve's average slope.
+            slope = max(
+                (level[1] - level[0]) / abs(points[1] - points[0]),
+                -level[0] / abs(grid[table.peak] - points[0]),
+            )
+            ends -= way * np.maximum(heights[:, 0], 0) / slope
+        found.append(ends)
     return np.std(found, axis=1)
 
 

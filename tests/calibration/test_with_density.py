@@ -296,3 +296,12 @@ def test_few_simulations_at_the_ends_do_not_raise_the_p_values_further_in():
         p, is_bound = table.p_value(np.array([x, 1.9 * x]), alternative)
         assert p == pytest.approx([expected, 5 / 500], abs=1e-4)
         assert list(is_bound) == [False, True]
+
+
+def test_a_p_value_that_is_held_across_a_gap_says_that_it_may_be_far_off():
+    nodes, z = np.linspace(-4, 4, 17), stats.norm.ppf((np.arange(2000) + 0.5) / 2000)
+    samples = [layout.NullSample(z, np.ones(len(z)), -node) for node in nodes]
+    table = Calibration(*layout.at_each_value(samples, nodes))
+    miss = np.abs(table.p_values[0] - 2 * stats.norm.sf(np.abs(table.grid)))
+    assert miss.max() > 0.3  # many times the error of sampling, which is 0.01
+    assert np.all(miss <= 2.5 * table.errors[0])

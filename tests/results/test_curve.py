@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from pymc_intlik import IntegratedLikelihood, IntLikWarning
+from pymc_intlik.estimator.table import Estimate, Table
 from tests.estimator.problems import CUT, NORMAL, Problem, agrees, line, normal
 
 from_draws, from_function = IntegratedLikelihood.from_draws, IntegratedLikelihood.from_function
@@ -117,3 +118,13 @@ def test_display():
     curve.attrs["sampler"] = "smc"
     assert "999998.5" in repr(curve) and "to open" in repr(curve) and "smc" in repr(curve)
     assert "a&lt;b" in curve._repr_html_() and "999998.5" in curve._repr_html_()
+
+
+@pytest.mark.parametrize("last", [1.97, 4.0])
+def test_the_error_of_an_end_is_the_same_where_the_table_stops_just_beyond_it(last):
+    grid = np.linspace(-4, last, 400)
+    noise = 0.02 * grid[:, None] ** 2
+    table = Table(grid, -(grid**2) / 2, noise, 0 * noise, np.ones(len(grid), bool)).normalised()
+    errors = IntegratedLikelihood(Estimate(table, (-np.inf, np.inf)), "psi", {}).summary()["mc_error"]
+    # The noise at the end over the slope there. It is estimated from 500 replicates, so to 3%.
+    assert errors["upper"] == pytest.approx(0.02 * 1.96, rel=0.1)
