@@ -33,11 +33,8 @@ FLAT_Z = 4.5
 SHARP_MISFIT = 0.25
 SHARP_MISFIT_Z = 5.0  # standard errors for that, as hundreds of windows are searched
 VAGUE_ERROR = 0.25  # standard error at a sharp feature, at which the band reaches half a log unit each way
-LEAST_JUMP = 0.1  # log units at a point mass, which is the usual noise
-JUMP_Z = 4  # standard errors on top of that
-LIGHTEST_ATOM = 0.01  # of the posterior: a lighter point mass is not tested for a jump
+JUMP_Z = 4  # standard errors, of a jump at a point mass
 CROWDED_SHARE = 0.08  # of a surface's draws in one bin; a normal posterior puts under 1% in its fullest
-CROWDED_DRAWS = 20  # the fewest that make a crowded bin
 
 # --- Simulators and ABC ---
 
@@ -56,7 +53,6 @@ WIDE_MISFIT_MARGIN = 4  # the same with fewer than `ENOUGH_DRAWS` of them
 FEWEST_TO_CONFIRM = 10
 # Times the best such fit's χ². If most are worse than that, a better one may lie between them.
 SCATTERED_FITS = 2
-FEW_MOVES_SHARE = 0.02  # of the draws of MCMC; a short run that moves more often has done what was asked
 # How many times smaller the errors of learned summaries become if only the simulations nearest the data are fitted.
 # Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
 POOR_SUMMARIES_GAIN = 1.2

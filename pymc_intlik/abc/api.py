@@ -13,7 +13,7 @@ from .._utils.versions import Trace
 from ..findings import report, reporting
 from ..model.reader import Model, ModelReader
 from ..simulation.options import Options, Tolerance
-from ..thresholds import ENOUGH_DRAWS, FEW_MOVES_SHARE
+from ..thresholds import ENOUGH_DRAWS
 from .batches import rescale, scalable
 from .call import adjusted, check_population, finished_trace, resampled_trace, start_sampling
 from .mcmc import LockstepChains, check_walkable, make_metropolis
@@ -279,7 +279,7 @@ on_error, executor, checkpoint, summaries, adjust
         check_population(call, start)
         flat, weights = rows.reshape(-1, rows.shape[2]), stats.get("retry_weight", np.ones(rows.shape[:2]))
         x = adjusted(call, flat[:, :size], flat[:, size + 1 :], weights.ravel()).reshape(chains, -1, size)
-        if moves < min(ENOUGH_DRAWS, FEW_MOVES_SHARE * draws * chains):
+        if moves < ENOUGH_DRAWS:
             report(
                 "few_draws",
                 f"The chains moved only {moves} times, too few to describe the posterior. Take more draws, a "

@@ -169,7 +169,7 @@ class SMC(Sampler):
         """Return the batches of the next round, after moving on to a new stage if this one is full."""
         if self.metric.hard and not run.problem.exact_terms:
             self.power = 1.0
-        if self.groups[-1]:
+        if len(self.groups[-1]) > 1:  # or there is nothing new, as when a finished run is resumed
             latest = join(self.groups[-1])
             if len(latest) > _MOST_HELD * max(self.draws, self.stage_draws):
                 latest = latest.thinned(run.rng(), self.power, _THINNING)

@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from .._utils.numerics import Scale
 from .._utils.validation import Array, Bounds
 from ..findings import advice, report
-from ..thresholds import CROWDED_DRAWS, CROWDED_SHARE
+from ..thresholds import CROWDED_SHARE
 from .autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from .local_likelihood import Counts, Weighting, candidate_scales, fit_locally, smoothing_loadings, triweight
 from .prior_bounds import bounds_from_draws
@@ -219,7 +219,7 @@ def _check_counts(posterior: Binned, prior: Binned, label: str) -> None:
         raise ValueError(
             f"Only about {count:.0f} prior draws of {label} lie where the posterior does. {advice().more_prior}"
         )
-    if posterior.count.max() > max(CROWDED_SHARE * posterior.count.sum(), CROWDED_DRAWS):
+    if posterior.count.max() > CROWDED_SHARE * posterior.count.sum():
         report(
             "sharp_feature",
             f"The posterior of {label} has a mode or ridge much narrower than its whole extent, which the "

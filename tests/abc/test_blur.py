@@ -188,8 +188,19 @@ def test_settled_is_about_the_traces_own_tolerance():
     assert il.compare_tolerances(exact, "rate", model=model).settled is True
 
 
+def test_a_few_draws_cannot_show_that_a_curve_has_settled():
+    model = normal_model(sigma=6.0)
+    trace = il.sample_rejection_abc(220, tolerance=0.05, model=model, **QUIET)
+    assert il.compare_tolerances(trace, "theta", model=model).settled is None
+
+
 @pytest.mark.parametrize(("epsilon", "settled"), [(1.5, False), (0.1, True)])
 def test_settled_under_a_kernel(epsilon, settled):
     model = normal_model(sigma=6.0, epsilon=epsilon)
     ladder = il.compare_tolerances(il.sample_smc_abc(8000, model=model, **QUIET), "theta", model=model)
     assert ladder.settled is settled and "kernel" in ladder.verdict
+
+
+def test_one_value_cannot_confirm_a_default_epsilon_that_is_the_noise():
+    with pytest.warns(il.IntLikWarning, match="default epsilon of 1 sets the width"):
+        il.sample_smc_abc(300, model=normal_model(lambda rng, mean, size: np.full(size, mean)), **QUIET)

@@ -133,7 +133,9 @@ def test_each_spelling_gives_the_exact_test(name):
 @pytest.mark.slow
 def test_harness_catches_effects_that_are_kept_and_a_checkpoint_does_not_mix_them(tmp_path):
     model, path = model_of(SAME["precision"], mean=lambda: pm.Flat("mu")), tmp_path / "run.npz"
-    assert largest_z(calibrated(model, random_effects=[], checkpoint=path), TAUS, EXACT) > Z
+    with pytest.warns(il.IntLikWarning, match="is open"):  # as the wrong test rejects too little
+        wrong = calibrated(model, random_effects=[], checkpoint=path)
+    assert largest_z(wrong, TAUS, EXACT) > Z
     with pytest.raises(ValueError, match="other random effects"):
         calibrated(model, checkpoint=path)
 

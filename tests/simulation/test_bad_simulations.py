@@ -241,7 +241,7 @@ def test_noise_that_starts_again_in_each_process_is_reported_until_it_is_seeded(
 
     options = {"simulation_timeout": 60, "on_error": "reject"} | QUIET
     _, messages = said(il.pilot_run, 80, model=normal_model(simulator), **options)
-    assert ["has therefore repeated" in message for message in messages] == [False] + [True] * (not seeded)
+    assert ["has therefore repeated" in message for message in messages] == [True] * (not seeded) + [False]
 
 
 @pytest.mark.slow
@@ -271,7 +271,7 @@ def test_a_step_method_holds_its_chains_to_the_limit():
 
 @pytest.mark.slow
 def test_max_seconds_ends_a_hang_in_the_trial_calls(monkeypatch):
-    monkeypatch.setattr("pymc_intlik.abc.call._LEAST_TRIAL_SECONDS", 0)
+    monkeypatch.setattr("pymc_intlik.simulation.start._LEAST_TRIAL_SECONDS", 0)
     with pytest.raises(RuntimeError, match=r"trial calls.*simulation_timeout"):
         SMALL["smc"](faulty("C", batched=True), 1, cores=2, max_seconds=3)
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..._utils.numerics import Scale, effective_size
 from ..._utils.validation import Array, Bounds
 from ...findings import advice, report
-from ...thresholds import ENOUGH_DRAWS, FEWEST_PRIOR_DRAWS, JUMP_Z, LEAST_JUMP, LIGHTEST_ATOM
+from ...thresholds import ENOUGH_DRAWS, FEWEST_PRIOR_DRAWS, JUMP_Z
 from ..autocorrelation import PosteriorDraws, measure_dependence, prior_autocorrelation_time
 from ..prior_bounds import bounds_from_density, bounds_from_draws
 from ..samples import (
@@ -204,7 +204,7 @@ def _report_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> b
     """Report it if the likelihood jumps at the heaviest atom of an otherwise continuous quantity."""
     index = np.argmax(np.where(np.isin(posterior.values, atoms), posterior.weights, 0))
     atom, reach = posterior.values[index], len(posterior.values) // 20
-    if len(atoms) > len(posterior.values) / 2 or posterior.weights[index] < LIGHTEST_ATOM:
+    if len(atoms) > len(posterior.values) / 2:
         return False
     low, high = posterior.values[np.clip([index - reach, index + reach], 0, len(posterior.values) - 1)]
     edges = np.array([low, atom, np.nextafter(atom, np.inf), np.nextafter(high, np.inf)])
@@ -213,7 +213,7 @@ def _report_jump(posterior: Sample, prior: Sample, atoms: Array, name: str) -> b
     if not mass.all():
         return False
     jump = np.log(mass[0, 0] / mass[0, 1]) - np.log(mass[1, 0] / mass[1, 1])
-    if jumps := bool(abs(jump) > LEAST_JUMP + JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
+    if jumps := bool(abs(jump) > JUMP_Z * np.sqrt(np.sum(variance / mass**2))):
         report(
             "point_mass",
             f"Many draws of {name!r} are exactly {atom:.6g}, and the log likelihood there differs by "
