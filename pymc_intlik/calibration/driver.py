@@ -62,7 +62,7 @@ def _attempt(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:
 def _with_p_values(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:
     found, run = null.simulate(fit, target)
     check_failures(found.samples)
-    curve = with_calibration(fit.result, tabulate(fit.result, found))
+    curve = with_calibration(fit.result, tabulate(found))
     if run.stopped:
         report(
             "stopped_early",

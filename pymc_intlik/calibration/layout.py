@@ -79,6 +79,7 @@ class NullSample:
 class NullRoots:
     """The signed roots of data sets that were simulated at or near each of the `nodes`, which lie on the `axis`."""
 
+    curve: IntegratedLikelihood  # along which they lie; it has one peak, which the user's may lack
     axis: Scale
     nodes: Array
     samples: list[NullSample]
@@ -171,8 +172,9 @@ def check_failures(samples: list[NullSample]) -> None:
         )
 
 
-def tabulate(curve: IntegratedLikelihood, found: NullRoots) -> Calibration:
+def tabulate(found: NullRoots) -> Calibration:
     """Return p-values along the curve. They are smoothed unless they jump, or the nodes' own data sets object."""
+    curve = found.curve
     axis, nodes, samples, span, on_bound = found.axis, found.nodes, found.samples, found.span, found.on_bound
     if found.stepped or not can_be_smoothed(samples, nodes, found.least_degree):
         x, shares, sizes = at_each_value(samples, nodes)

@@ -206,7 +206,13 @@ def _is_function(values: Array, others: Array) -> bool:
 
 
 def null_roots(
-    ratio: SyntheticRatio, x: Array, summaries: Array, observed: Array, span: Array, on_bound: Array
+    curve: IntegratedLikelihood,
+    ratio: SyntheticRatio,
+    x: Array,
+    summaries: Array,
+    observed: Array,
+    span: Array,
+    on_bound: Array,
 ) -> NullRoots:
     """Apply the statistic to `summaries` that were simulated at `x`, over the `span`, and to the `observed` ones."""
 
@@ -222,7 +228,9 @@ def null_roots(
         pairs = zip(observed_roots(nodes), groups, strict=True)
         samples = [NullSample(roots[rows], np.ones(len(rows)), seen) for seen, rows in pairs]
     span = np.array([min(span[0], nodes[0]), max(span[1], nodes[-1])])  # a checkpoint's may be wider
-    found = NullRoots(ratio.axis, nodes, samples, observed_roots, stepped, span, on_bound, _LEAST_DEGREE)
+    found = NullRoots(
+        curve, ratio.axis, nodes, samples, observed_roots, stepped, span, on_bound, _LEAST_DEGREE
+    )
     return _centred(found) if ratio.is_profile else found
 
 
@@ -270,12 +278,12 @@ def refitting_spread(halves: list[SyntheticRatio], x: Array, summaries: Array) -
     return float(np.sqrt(np.mean(moves[np.abs(mean) >= np.quantile(np.abs(mean), 1 - _IN_A_TAIL)] ** 2)))
 
 
-def compare_with_curve(found: NullRoots, curve: IntegratedLikelihood) -> None:
+def compare_with_curve(found: NullRoots) -> None:
     """Refuse, or report it, if the observed root changes far less over the curve's interval than the curve's own does.
 
     A test by any statistic holds its level, so a poor one would show only as a needlessly wide interval.
     """
-    axis = found.axis
+    curve, axis = found.curve, found.axis
     ends = axis.inverse(axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*found.nodes[[0, -1]]))
     own = np.sqrt(-2 * np.minimum(curve.log_likelihood(ends), 0)) * np.sign(curve.mle - ends)
     share = np.diff(found.observed(axis(ends)))[0] / np.diff(own)[0]

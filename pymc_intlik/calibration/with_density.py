@@ -142,7 +142,7 @@ class DensityNull(NullModel):
         nodes, samples = layout.without_failing_ends(null.nodes, samples)
         span = nodes[[0, -1]]
         return NullRoots(
-            statistic.axis, nodes, samples, null.observed_roots, stepped, span, span == statistic.ends
+            curve, statistic.axis, nodes, samples, null.observed_roots, stepped, span, span == statistic.ends
         ), run
 
     def finish(self, curve: IntegratedLikelihood, target: Target) -> IntegratedLikelihood:

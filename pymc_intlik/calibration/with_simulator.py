@@ -220,8 +220,8 @@ class SimulatorNull(NullModel):
             own = x[rows], candidates[:, rows], prior_draws, close_up[:, rows], summaries[rows]
             return SyntheticRatio.fit(axis, bounds, *own, rng)
 
-        found = null_roots(fit(np.arange(len(x))), x, summaries, observed, span, on_bound)
-        compare_with_curve(found, curve)
+        found = null_roots(curve, fit(np.arange(len(x))), x, summaries, observed, span, on_bound)
+        compare_with_curve(found)
         halves = [fit(rows) for rows in np.array_split(rng.permutation(len(x)), 2)]
         found.spread = refitting_spread(halves, x, summaries)
         return found

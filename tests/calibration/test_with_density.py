@@ -223,7 +223,9 @@ def test_random_effects_are_drawn_afresh():
     values = np.array([20.0, 40.0, 80.0])
     exact = stats.chi2.sf(6 * means.var() / (values**2 + 22**2), 5)
     assert largest_z(fit("sd", model, max_simulations=5000), values, exact, "greater") < Z
-    assert largest_z(fit("sd", model, max_simulations=5000, random_effects=[]), values, exact, "greater") > Z
+    with pytest.warns(il.IntLikWarning, match="is open"):  # as the wrong test rejects too little
+        wrong = fit("sd", model, max_simulations=5000, random_effects=[])
+    assert largest_z(wrong, values, exact, "greater") > Z
 
 
 @pytest.mark.slow

@@ -119,7 +119,7 @@ def test_random_effects_are_drawn_afresh(monkeypatch):
     case = cases.random_effects()
     assert largest_z(fit(case.model), case) < Z
     monkeypatch.setattr(with_simulator, "redrawn_effects", lambda *_: set())
-    monkeypatch.setattr(synthetic_ratio, "compare_with_curve", lambda *_: None)  # which would refuse it
+    monkeypatch.setattr(with_simulator, "compare_with_curve", lambda *_: None)  # which would refuse it
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", il.IntLikWarning)
         assert largest_z(fit(case.model), case) > Z
