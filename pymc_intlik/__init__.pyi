@@ -19,7 +19,11 @@ from .findings import Finding as Finding
 from .findings import IntLikWarning as IntLikWarning
 from .likelihood.from_model import fit_likelihood as fit_likelihood
 from .likelihood.from_trace import integrated_likelihood as integrated_likelihood
+from .likelihood.model_fit import ModelFit as ModelFit
+from .likelihood.proposing import propose_simulations as propose_simulations
+from .likelihood.whole_model import fit_model as fit_model
 from .problem.simulator import batched as batched
+from .problem.simulator import external as external
 from .results.curve import IntegratedLikelihood as IntegratedLikelihood
 from .results.curve import plot_curves as plot_curves
 from .results.surface import LikelihoodSurface as LikelihoodSurface

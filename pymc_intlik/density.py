@@ -6,7 +6,8 @@ Its draws come from `pm.sample`, on a copy of the model that has the tilt as a P
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import arviz as az
@@ -14,8 +15,9 @@ import numpy as np
 
 from ._utils.random_streams import entropy_of, stream
 from ._utils.validation import Array
-from .findings import report
-from .integrators.interface import Draws, Pace, Request, Target
+from ._utils.versions import Trace
+from .findings import Finding, found_so_far, pass_on, report
+from .integrators.interface import Draws, Pace, Request, Target, Targets
 from .integrators.tilting import Tilt
 from .marginal.by_density import DensityOfQuantity, prior_of
 from .marginal.division import Marginal
@@ -25,6 +27,7 @@ from .problem.density import UnreadableError
 from .problem.prior import Values
 from .quadrature.climbing import missed_mode
 from .results.base import noted
+from .simulation.trace import read_stats, trace_of
 from .thresholds import ENOUGH_DRAWS, LARGEST_RHAT, RARE_DIVERGENCES
 
 # The interval needs more of the tilted draws than the depth does, and 4,000 draws can reach this goal by counting.
@@ -36,6 +39,16 @@ _TILTED_ACCEPTANCE, _RETRIED_ACCEPTANCES = 0.92, (0.98, 0.998)
 _TILTED_TUNING = 300  # iterations, from a start that is already among the draws
 _LEAST_SECONDS = 3.0  # for the first round once it is compiled, in which a small model gives a rough curve
 _SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
+_STATISTICS = ("diverging", "energy")  # of NUTS, that ArviZ's diagnostics use
+
+
+@dataclass
+class _FirstRound:
+    """The trace that has no tilt, once some quantity has needed it, and why it may have been cut short."""
+
+    trace: Any = None
+    stop: tuple[str, str] = ("", "complete")
+    findings: list[Finding] = field(default_factory=list)
 
 
 class DensityTarget(Target):
@@ -43,7 +56,8 @@ class DensityTarget(Target):
 
     pace = _PACE
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, first: _FirstRound) -> None:
+        self.first = first
         self.request, self.reader, self.quantities = request, request.reader, request.quantities
         self.options = request.options
         self.sample_kwargs = request.sample_kwargs
@@ -75,7 +89,11 @@ class DensityTarget(Target):
     def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws | None:
         """Return a round, under the tilt with its corners rounded so that NUTS can follow it; None if cut short."""
         rounded = None if tilt is None else RoundedTilt.through(tilt.scale, tilt.knots, tilt.heights)
-        if (trace := self._sample(rounded, draws, chains)) is None:
+        if (
+            trace := self._untilted(draws, chains)
+            if rounded is None
+            else self._sample(rounded, draws, chains)
+        ) is None:
             return None
         divergences = _divergences(trace) if rounded is None else self._redo_diverged_chains(trace, rounded)
         self.divergences.append(int(divergences.sum()))
@@ -98,6 +116,30 @@ class DensityTarget(Target):
         refine_from = 1.0 if self.worst_rhat[0] <= LARGEST_RHAT else np.inf  # more draws would not mend that
         self.rounds.append(Draws(psi.reshape(*shape, -1), points, rounded, refine_from=refine_from))
         return self.rounds[-1]
+
+    def trace(self) -> Trace:
+        """Return the first round, with the model's Deterministics."""
+        trace, names = self._untilted(self.request.draws, self.request.chains), self.reader.names
+        shape, stats = trace.posterior[names[0]].shape[:2], read_stats(trace)
+        values = {name: np.concatenate(trace.posterior[name].values) for name in names}
+        kept = {name: stats[name].values for name in _STATISTICS if name in stats}
+        return trace_of(
+            values, shape, self.reader.labels, kept, {"sampler": "pm.sample", "stop_reason": self.reason}
+        )
+
+    def _untilted(self, draws: int, chains: int) -> Any:
+        first = self.first
+        if first.trace is None:
+            first.trace, first.findings = self._sample(None, draws, chains), found_so_far()
+            first.stop = self._stopped, self.reason
+        self._stopped, self.reason = first.stop
+        self._note_the_time()
+        pass_on(one for one in first.findings if one.code == "stopped_early")
+        return first.trace
+
+    def _note_the_time(self) -> None:
+        if time.monotonic() > self.deadline:
+            self._stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
 
     def _redo_diverged_chains(self, trace: Any, tilt: RoundedTilt) -> Array:
         """Sample again, in place, the chains that diverge more than the model did; return each chain's count."""
@@ -140,10 +182,9 @@ class DensityTarget(Target):
                 model, draws, self.deadline, nuts.with_shorter_steps(model, options, acceptance)
             )
         shape = (0, 0) if trace is None else (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"])
-        if time.monotonic() > self.deadline:
-            self._stopped, self.reason = f"max_seconds={self.options.max_seconds:g} ran out", "max_seconds"
-        elif shape != (chains, draws):
+        if shape != (chains, draws):
             self._stopped, self.reason = "it was interrupted", "interrupted"
+        self._note_the_time()
         if tilt is None and shape[1] < min(draws, ENOUGH_DRAWS):
             if self.reason == "interrupted":
                 raise KeyboardInterrupt
@@ -213,6 +254,6 @@ def _divergences(trace: Any) -> Array:
 
 
 @contextmanager
-def density_target(request: Request) -> Iterator[Target]:
-    """Read the model's density for the request."""
-    yield DensityTarget(request)
+def density_targets(requests: list[Request]) -> Iterator[Targets]:
+    """Let each request read the model's density. Those that need NUTS share its first round."""
+    yield partial(DensityTarget, first=_FirstRound())

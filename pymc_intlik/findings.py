@@ -19,11 +19,12 @@ Severity = Literal["note", "warning", "serious"]
 
 # Every code, by severity. docs/findings.md gives the meaning and the remedy of each.
 _CODES: dict[Severity, str] = {
-    "serious": "misfit frozen_noise emulator_check chains_disagree missed_mode",
+    "serious": "misfit frozen_noise emulator_check design_gap chains_disagree missed_mode",
     "warning": """
-        open_interval flat_curve shallow_curve several_pieces p_value_bound term_extrapolated bounds_unused
+        open_interval flat_curve shallow_curve several_pieces p_value_bound ratio_bound term_extrapolated bounds_unused
         few_draws few_prior_draws sharp_feature point_mass divergences unweighted_draws
         stopped_early failed_simulations blur blurred_posterior kernel_is_noise not_adjusted poor_summaries
+        repeated_rows no_curve
         emulator_error emulator_unchecked not_calibrated weak_calibration failed_fits lagged_data
         ignored_constraint prior_overflow large_counts padded_parameters rough_reference informative_prior
     """,
@@ -199,6 +200,13 @@ class Advice:
     )
     atom: str = "Remove that value from both samples to get the curve elsewhere."
     emulator: str = _EMULATOR.format("sample_emulator")
+    # For the emulator's checks. The first two make one sentence, which lacks its full stop.
+    simulate: str = "Raise max_simulations"
+    or_smc: str = ", or use SMC"
+    no_law: str = (
+        'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
+        'tolerance="auto".'
+    )
 
 
 FROM_DRAWS = Advice()
@@ -224,12 +232,25 @@ FROM_MODEL = replace(
     further="To go further, raise `depth`, and the budget if there is one.",
     emulator=_EMULATOR.format('fit_likelihood(sampler="emulator")'),
 )
+_NEXT_BATCH = "Add to the table a batch from propose_simulations"
+FROM_TABLE = replace(
+    FROM_MODEL,
+    further=f"To go further, raise `depth`. If the simulations end there, a{_NEXT_BATCH[1:]}, given the quantity.",
+    simulate=_NEXT_BATCH,
+    or_smc="",
+    no_law=f"Do not rely on it. {_NEXT_BATCH}, as the law is simpler near the data. Or else change the summaries.",
+)
 _current = ContextVar("advice", default=FROM_DRAWS)
 
 
 def advice() -> Advice:
     """Return the advice for the call in progress."""
     return _current.get()
+
+
+def uncapitalised(sentence: str) -> str:
+    """Return a sentence as the end of another."""
+    return sentence[:1].lower() + sentence[1:]
 
 
 def to_finish(stop_reason: str) -> str:

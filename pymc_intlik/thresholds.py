@@ -76,6 +76,19 @@ STRAY_DEPTH = 20.0  # log units below the peak, at which the emulator has ruled 
 # Standard errors, which the best of many predictions of shuffled parameters does not reach.
 CHANCE_CORRELATION = 6.0
 
+# --- A user's table of simulations ---
+
+FEWEST_LEVELS = 6  # values of a parameter, with which the emulator's highest power of it can be estimated
+FEWEST_NEAR_THE_DATA = 20  # simulations; with fewer, no check can see that the law is wrong there
+# Uninformed parameters, and the ratio of their variance to the prior's, at which the noise that they add is off.
+# Fewer are each strong enough to be fitted, if they matter at all.
+MANY_AS_NOISE, OTHER_SPREAD = 10, 1.2
+# Correlation between the residuals of neighbours, at which most of their variance is no noise.
+SMOOTH_RESIDUALS = 0.5
+MOST_REPEATED = (
+    0.15  # share of rows that are copies, which makes errors 8% too small; our twins are at most 10%
+)
+
 # --- A known density ---
 
 LEAST_EFFECTIVE_SHARE = 0.15  # of the importance draws at a node; with less, the route gives way to NUTS

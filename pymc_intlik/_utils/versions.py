@@ -4,9 +4,13 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 Trace = Any  # arviz.InferenceData under ArviZ 0, xarray.DataTree under ArviZ 1
+# For `read_csv`, whose default before pandas 3.1 drops the digits that follow many zeros.
+_PANDAS = tuple(map(int, pd.__version__.split(".")[:2]))
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _PANDAS < (3, 1) else {}
 
 
 def make_trace(groups: dict[str, xr.Dataset]) -> Trace:
@@ -21,6 +25,13 @@ def group(trace: Trace, name: str) -> xr.Dataset | None:
     if isinstance(trace, xr.DataTree):
         return trace[name].to_dataset() if name in trace.children else None
     return getattr(trace, name, None)
+
+
+def groups_of(trace: Trace) -> dict[str, xr.Dataset]:
+    """Return all the groups of either kind of trace; none for None."""
+    if isinstance(trace, xr.DataTree):
+        return {name: child.to_dataset() for name, child in trace.children.items()}
+    return {} if trace is None else {name: trace[name] for name in trace.groups()}
 
 
 def prior_dataset(prior: Any) -> xr.Dataset | None:

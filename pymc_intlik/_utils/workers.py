@@ -325,6 +325,12 @@ class Workers:
         if self.restarts > 1 or self.borrowed is not None:
             self.expect_deaths()
 
+    @functools.cached_property
+    def width(self) -> int:
+        """How many workers there are known to be, when first asked."""
+        is_known = self._count_is_given() or self.is_dask or hasattr(self.pool, "_max_workers")
+        return self._count() if is_known else 1
+
     def _count_is_given(self) -> bool:
         return self.borrowed is not None and self.cores > 1
 

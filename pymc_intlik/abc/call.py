@@ -260,6 +260,20 @@ def finished_trace(
     call: SamplingCall, population: Population, x: Array, stats: dict[str, Array], attrs: dict[str, Any]
 ) -> Trace:
     """Report on the run, and return the trace of draws `x` that have the population's target."""
+    run = call.run
+    reached = f"tolerance {population.tolerance:.4g}" if population.metric.hard else "the model's kernel"
+    outcome = f"{x.shape[0] * x.shape[1]:,} draws at {reached}"
+    run.show_end(outcome)
+    report_failures(run)
+    at_tolerance = call.wanted is not None and population.tolerance <= call.wanted and population.power == 1
+    report_early_stop(run, outcome, population.power, at_tolerance)
+    return population_trace(call, population, x, stats, attrs)
+
+
+def population_trace(
+    call: SamplingCall, population: Population, x: Array, stats: dict[str, Array], attrs: dict[str, Any]
+) -> Trace:
+    """Return the same trace, with the findings of the call so far."""
     run, metric = call.run, population.metric
     attrs = (
         attrs | provenance(call, population, population.tolerance).entries() | {"n_failed": run.tally.failed}
@@ -271,12 +285,6 @@ def finished_trace(
         for simulator, columns in run.problem.summary_columns:
             scale = metric.scale[columns]
             attrs[f"scales_{simulator.name}"] = scale if len(scale) > 1 else float(scale[0])
-    reached = f"tolerance {population.tolerance:.4g}" if metric.hard else "the model's kernel"
-    outcome = f"{x.shape[0] * x.shape[1]:,} draws at {reached}"
-    run.show_end(outcome)
-    report_failures(run)
-    at_tolerance = call.wanted is not None and population.tolerance <= call.wanted and population.power == 1
-    report_early_stop(run, outcome, population.power, at_tolerance)
     if (residuals := stats.pop("residual")).size:  # a chain that the first release began has kept none
         stats["residual"] = kept_residuals(call, population, residuals)
     with rechecking():  # a Deterministic that differs from PyTensor's is simply computed by PyTensor

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._utils.numerics import Scale, effective_size, normalise, resample_evenly
-from ..findings import AUTO_UNITS, or_cheaper, or_emulator, report, to_finish
-from ..integrators.interface import MOST_HELD, Draws, Pace, Request, Target
+from .._utils.versions import Trace
+from ..findings import AUTO_UNITS, Finding, found_so_far, or_cheaper, or_emulator, pass_on, report, to_finish
+from ..integrators.interface import MOST_HELD, Draws, Pace, Request, Target, Targets
 from ..integrators.tilting import Tilt
-from ..marginal.by_draws import PriorByDraws
-from ..marginal.division import Marginal
+from ..problem.problem import Problem
 from ..problem.quantity import quantities_at
 from ..proposals.fitting import fit_proposal
 from ..results.curve import with_provenance
@@ -21,11 +21,21 @@ from ..summaries.learned import as_request
 from ..thresholds import ENOUGH_DRAWS
 from .batches import join
 from .blur import blur_of, with_blur
-from .call import SamplingCall, adjusted, check_population, kept_residuals, provenance, start_sampling
+from .call import (
+    SamplingCall,
+    adjusted,
+    check_population,
+    kept_residuals,
+    population_trace,
+    provenance,
+    start_sampling,
+)
 from .smc import SMC, Population, stage_size
 
 # Deep draws cost far more simulations. So tilted ones stay near the peak, and the goal is looser than for NUTS.
 _PACE = Pace(power=0.3, error_goal=0.13, tilted_share=0.5)
+# For several quantities, each of which would need rounds of its own: those are made only to reach the depth.
+_SHARED_PACE = replace(_PACE, error_goal=np.inf)
 _CHEAP_ROUND = 1_000_000  # simulations that a round may take only to lower the error: seconds, if batched
 _LARGE_EXCESS, _LARGE_EXCESS_ROUND = 1.3, 3_000_000  # the same where the error is so many times its goal
 # For "auto": leave room for tilted draws, which cost several times more.
@@ -37,29 +47,50 @@ _SIMULATIONS_PER_DRAW, _FEWEST_IN_CHAIN = 50, 100  # about the least that SMC ne
 
 
 @contextmanager
-def abc_target(request: Request) -> Iterator[Target]:
-    """Get a run of SMC ready for the request."""
-    reader, total = request.reader, request.draws * request.chains
-    marginal = PriorByDraws(reader, request.quantities, request.potentials)
-    options = replace(request.options, summaries=as_request(request.options.summaries, request.var))
-    same, pace = {"depth": request.depth, "draws": total, "tolerance": request.tolerance}, _PACE
-    if request.calibrate:  # with half the budget, fewer draws at a smaller tolerance are the better curve
-        affordable = (options.max_simulations or np.inf) / (_SIMULATIONS_PER_DRAW * request.chains)
+def abc_targets(requests: list[Request]) -> Iterator[Targets]:
+    """Get one run of SMC ready for all these requests."""
+    first, pace = requests[0], _PACE if len(requests) == 1 else _SHARED_PACE
+    total, quantities = (
+        first.draws * first.chains,
+        [quantity for one in requests for quantity in one.quantities],
+    )
+    learn_for = first.var if len(requests) == 1 else None
+    options = replace(first.options, summaries=as_request(first.options.summaries, learn_for))
+    same = {"depth": first.depth, "draws": total, "tolerance": first.tolerance}
+    if first.calibrate:  # with half the budget, fewer draws at a smaller tolerance are the better curve
+        affordable = (options.max_simulations or np.inf) / (_SIMULATIONS_PER_DRAW * first.chains)
         pace = replace(pace, most_draws=max(affordable, _FEWEST_IN_CHAIN))
     held = MOST_HELD * total
-    with start_sampling(
-        "Likelihood", reader, request.tolerance, held, options, same, request.quantities
-    ) as call:
-        yield AbcTarget(call, marginal, pace)
+    with start_sampling("Likelihood", first.reader, first.tolerance, held, options, same, quantities) as call:
+        shared = _FirstRound(call.run.problem)
+        yield lambda request: AbcTarget(call, shared, request, pace)
+
+
+@dataclass
+class _Round:
+    """A population, and the `rows` of it that became the draws `x`, by chain."""
+
+    population: Population
+    rows: np.ndarray
+    x: np.ndarray
+
+
+@dataclass
+class _FirstRound:
+    """The problem and the round that have no tilt, which all the quantities of a run share."""
+
+    problem: Problem
+    made: _Round | None = None
+    findings: list[Finding] = field(default_factory=list)
 
 
 class AbcTarget(Target):
     """Every round has the first round's tolerance and summaries, so all estimate one curve."""
 
-    def __init__(self, call: SamplingCall, marginal: Marginal, pace: Pace) -> None:
+    def __init__(self, call: SamplingCall, first: _FirstRound, request: Request, pace: Pace) -> None:
         self.call, self.run, self.entropy, self.pace = call, call.run, call.run.entropy, pace
-        self.marginal, self.quantities, self.problem = marginal, marginal.quantities, call.run.problem
-        self.first: Population | None = None
+        self.request, self.first, self.problem = request, first, first.problem
+        self.marginal, self.quantities = request.marginal, request.quantities
         self.population: Population | None = None  # of the last round
         self.tilt: Tilt | None = None
 
@@ -70,37 +101,64 @@ class AbcTarget(Target):
 
     def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws | None:
         """Return a round; None if the run stopped with too few draws."""
-        call, run, total = self.call, self.call.run, draws * chains
-        if tilt is not None:
-            new = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
-            low, high, knots, heights = run.tilt_of(f"tilt {number}", new)
-            tilt = Tilt(Scale(low=low, high=high), knots, heights)
-        if self.population is None or tilt is None:
-            population = self.first = call.smc(total, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
-            check_population(call, population, parameters_matter=False)
-        elif (found := self._tilted(number, tilt, total)) is not None:
-            population = found
+        if tilt is None:
+            made = self._untilted(draws, chains)
         else:
-            return None
-        particles, (x, weights) = population.particles, self._adjusted(population, tilt)
-        if tilt is not None and effective_size(weights) < ENOUGH_DRAWS:
-            return None
-        self.population, self.tilt = population, tilt
-        each = max(1, min(draws, max(int(effective_size(weights)), _FEWEST_RESAMPLED) // chains))
-        rows = resample_evenly(run.side_rng(3, number), x, weights, each * chains)
-        residuals = kept_residuals(call, population, particles.residuals[rows])
-        x = x[rows].reshape(chains, each, -1)
-        psi = quantities_at(self.quantities, self.problem.prior, x)
-        return Draws(psi, x, tilt, residuals, _refine_from(population.proposals))
+            new = [tilt.scale.low, tilt.scale.high, tilt.knots, tilt.heights]
+            low, high, knots, heights = self.call.run.tilt_of(self.request.own(f"tilt {number}"), new)
+            tilt = Tilt(Scale(low=low, high=high), knots, heights)
+            if (population := self._tilted(number, tilt, draws * chains)) is None:
+                return None
+            x, weights = self._adjusted(population, tilt)
+            if effective_size(weights) < ENOUGH_DRAWS:
+                return None
+            made = self._resampled(number, population, x, weights, draws, chains)
+        self.population, self.tilt = made.population, tilt
+        residuals = kept_residuals(self.call, made.population, made.population.particles.residuals[made.rows])
+        psi = quantities_at(self.quantities, self.problem.prior, made.x)
+        return Draws(psi, made.x, tilt, residuals, _refine_from(made.population.proposals))
 
-    def _adjusted(self, population: Population, tilt: Tilt | None) -> tuple[np.ndarray, np.ndarray]:
+    def trace(self) -> Trace:
+        """Return the first round."""
+        made = self.first.made
+        assert made is not None
+        pass_on(self.first.findings)
+        particles, rows = made.population.particles, made.rows.reshape(made.x.shape[:2])
+        stats = {"distance": particles.distance[rows], "residual": particles.residuals[rows]}
+        return population_trace(
+            self.call, made.population, made.x, stats, {"effective_draws": made.population.size}
+        )
+
+    def _untilted(self, draws: int, chains: int) -> _Round:
+        first = self.first
+        if first.made is None:
+            population = self.call.smc(draws * chains, least_rate=_FIRST_RATE, budget_share=_FIRST_SHARE)
+            check_population(self.call, population, parameters_matter=False)
+            particles, weights = population.particles, population.weights
+            x = adjusted(self.call, particles.x, particles.residuals, weights)
+            first.made, first.findings = (
+                self._resampled(0, population, x, weights, draws, chains),
+                found_so_far(),
+            )
+        pass_on(first.findings)
+        return first.made
+
+    def _resampled(
+        self, number: int, population: Population, x: np.ndarray, weights: np.ndarray, draws: int, chains: int
+    ) -> _Round:
+        each = max(1, min(draws, max(int(effective_size(weights)), _FEWEST_RESAMPLED) // chains))
+        rows = resample_evenly(self.call.run.side_rng(3, number), x, weights, each * chains)
+        return _Round(population, rows, x[rows].reshape(chains, each, -1))
+
+    def _adjusted(self, population: Population, tilt: Tilt) -> tuple[np.ndarray, np.ndarray]:
         """Return the draws after any adjustment, and the weights that put them under the tilt."""
         new, weights = population.particles, population.weights
-        if tilt is None or self.first is None or not self.call.run.options.adjust:
-            return adjusted(self.call, new.x, new.residuals, weights), weights
+        if self.first.made is None or not self.call.run.options.adjust:
+            return new.x, weights
         # A tilt bends the regression, so only the first round's draws have weight in it.
-        both = join([self.first.particles, new])
-        in_regression = np.append(self.first.weights, np.zeros(len(new)))
+        first = self.first.made.population
+        both = join([first.particles, new])
+        in_regression = np.append(first.weights, np.zeros(len(new)))
         x = adjusted(self.call, both.x, both.residuals, in_regression)[-len(new) :]
         # The sampler tilted each draw where it was, and the curve divides by the tilt where it now is.
         was, now = (tilt(self.quantities[0].evaluate(self.problem.prior.unflatten(at))) for at in (new.x, x))
@@ -121,7 +179,7 @@ class AbcTarget(Target):
         stage = stage_size(draws, self.problem.prior.size)
         sampler = SMC(draws, stage, last.tolerance, last.metric, proposal=proposal, tolerance=last.tolerance)
         sampler.power = 1.0
-        return run.drive(f"tilt {number}", sampler).population()
+        return run.drive(self.request.own(f"tilt {number}"), sampler).population()
 
     def finish(self, result: Any, draws: Draws) -> Any:
         """Report on the run, and return the result with its provenance and its blur."""
@@ -142,6 +200,7 @@ class AbcTarget(Target):
                 f"Sampling stopped at {level}, short of its target, because {run.stop_detail}. "
                 f"{to_finish(run.stop_reason)}{or_cheaper(run.stop_reason)}{or_emulator(run.stop_reason)}",
             )
+        self.first.findings = found_so_far()  # which are all about the run
         units = None if population.metric.scale is None else AUTO_UNITS
         made = replace(provenance(self.call, population, tolerance), sampler="SMC-ABC", tolerance_units=units)
         result = with_provenance(result, made)

@@ -49,7 +49,7 @@ def _attempt(fit: Fit, target: Target, null: NullModel) -> IntegratedLikelihood:
     except StoppedTooSoonError as error:
         return _stopped(fit.result, error)
     except (RuntimeError, ValueError) as error:
-        if not null.costly:
+        if not null.costly and null.request.count == 1:
             raise
         # Our own errors say so themselves. Another is, for instance, a simulator's.
         preface = (

@@ -103,10 +103,14 @@ def for_curve(options: Options) -> Options:
     return _CurveOptions(**vars(options) | halves)
 
 
-def simulations_left(options: Options, spent: int) -> int:
-    """Return how many the calibration may make, after those `spent`."""
+def simulations_left(options: Options, spent: int, calibrations: int = 1) -> int:
+    """Return how many each of the calibrations that remain may make, after those `spent`."""
     budget = options.max_simulations or np.inf
-    return DEFAULT_DATASETS if budget == np.inf else int(np.clip(budget - spent, 1, MOST_DATASETS))
+    return (
+        DEFAULT_DATASETS
+        if budget == np.inf
+        else int(np.clip((budget - spent) // calibrations, 1, MOST_DATASETS))
+    )
 
 
 def for_calibration(options: Options, first: Run, simulations: int) -> Options:

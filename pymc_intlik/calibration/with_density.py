@@ -105,7 +105,14 @@ class DensityNull(NullModel):
 
     def __init__(self, request: Request) -> None:
         options, self.redrawn, self.spent = request.options, list[str](), 0
-        check_budget(options, LEAST_WITH_DENSITY)
+        check_budget(options, LEAST_WITH_DENSITY * request.count)
+        if request.count > 1:  # each quantity has a share of the budget, and a file of its own
+            budget, path = options.max_simulations, options.checkpoint
+            options = replace(
+                options,
+                max_simulations=budget and budget / request.count,
+                checkpoint=path and f"{path}.{request.position + 1}",
+            )
         self.checkpoint = Checkpoint(Path(options.checkpoint or ""), {"sampler": "Calibration"}, {})
         self.saved: Any = None if options.checkpoint is None else self.checkpoint.load()
         # With no seed, a checkpoint's curve must be made again.

@@ -11,7 +11,7 @@ from .._utils.numerics import Scale
 from .._utils.random_streams import stream
 from .._utils.validation import Array
 from ..emulator.regressors import Regressors, parameter_columns, push_out
-from ..emulator.target import EmulatorTarget
+from ..emulator.target import EmulatorTarget, emulate
 from ..estimator.table import INTERVAL_DEPTH
 from ..findings import report, silenced
 from ..integrators.interface import DEFAULT_DEPTH, Draws, Fit, Request, Target
@@ -53,15 +53,26 @@ _PRIOR_DRAWS, _FEWEST_PRIOR_DRAWS = 2000, 200  # in all, and near the curve
 
 
 @dataclass
-class _Guide:
+class Guide:
     """A curve that says where to simulate, and the draws that made it."""
 
     curve: IntegratedLikelihood
     draws: Array
 
     @classmethod
-    def of(cls, curve: IntegratedLikelihood, rounds: Sequence[Draws]) -> "_Guide":
+    def of(cls, curve: IntegratedLikelihood, rounds: Sequence[Draws]) -> "Guide":
+        """Pool the rounds."""
         return cls(curve, np.vstack([one.parameters for one in rounds]))
+
+
+@dataclass
+class Plan:
+    """The `span` of the axis that is to be calibrated, and a way to draw so many sets of parameters along it."""
+
+    axis: Scale
+    span: Array
+    on_bound: Array  # whether each end of that is a bound of the quantity
+    spread: Callable[[int, Generator], Array]
 
 
 @dataclass
@@ -81,7 +92,7 @@ class SimulatorNull(NullModel):
     costly = True
 
     def __init__(self, request: Request) -> None:
-        check_budget(request.options, LEAST_WITH_SIMULATOR)
+        check_budget(request.options, LEAST_WITH_SIMULATOR * request.count)
         self.reader = request.reader
         self.problem = request.reader.problem
         (self.quantity,) = request.quantities
@@ -100,18 +111,51 @@ class SimulatorNull(NullModel):
         self._require_usable(first, made)
         # SMC that is far from its target would put the other parameters where the data rule them out.
         self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE_BLUR)
-        guide = self._emulated_guide(target, first) if self.guided else _Guide.of(fit.result, fit.rounds)
+        guide = self._emulated_guide(target, first) if self.guided else Guide.of(fit.result, fit.rounds)
+        table, plan, run = self.datasets(self.plan(guide), first)
+        return self._null_roots(plan, guide.curve, table, run.side_rng(0)), run
+
+    def plan(self, guide: Guide) -> Plan:
+        """Decide where the data sets go, and what each draws afresh."""
         posterior = self.problem.prior.unflatten(guide.draws[:: len(guide.draws) // _PRIOR_DRAWS + 1])
         self.redrawn = redrawn_effects(self.reader, self.quantity, self.effects, posterior)
         self.tied = TiedEffects.among(self.reader, self.redrawn, posterior)
-        return self._simulate_along(guide, first)
+        curve, psi = guide.curve, self.evaluate(guide.draws)
+        axis = layout.axis_of(curve, float(np.ptp(layout.stretch_within(curve, INTERVAL_DEPTH))))
+        span = axis(_span(curve, psi, max(self.request.depth, DEFAULT_DEPTH) + _FURTHER))
+        on_bound = span == axis(np.array(curve.bounds))
+        spread = partial(self._spread, guide.draws, axis(psi), layout.spaced(span, on_bound, _STRATA + 1))
+        return Plan(axis, span, on_bound, spread)
+
+    def datasets(self, plan: Plan, first: Run) -> tuple[Simulations, Plan, Run]:
+        """Return the data sets, the plan as far as they fill it, and their run."""
+        run = self._follower(first, "Calibrating", 1, self._share(first, "Calibrating"), first.frugal)
+        with run.progress:
+            table = run.drive("null", NullRounds.begin(self.problem, spread=plan.spread)).noisy_table(run)
+            run.show_end()
+        if not first.tally.failed:  # or it has been said
+            report_failures(run)
+        # The curve is conditioned on the simulator's success, and so is the test.
+        if len(table := table[table.succeeded]) < _FEWEST_DATASETS:
+            raise too_few_datasets(run)
+        return table, plan, run
+
+    def _share(self, first: Run, title: str) -> int:
+        """Return what this quantity may still simulate, as the run with this title begins."""
+        request = self.request
+        spent = first.spent_with_followers(before=request.own(title))
+        return simulations_left(self.options, spent, request.count - request.position)
 
     def finish(self, curve: IntegratedLikelihood, target: Target) -> IntegratedLikelihood:
         """Note the simulations of all the runs, and which sampler found the other parameters."""
         assert target.run is not None
         made = provenance_of(curve)
         # The budget that the curve had was only its share.
-        curve = noted(curve, n_simulations=target.run.spent_with_followers(), max_simulations=None)
+        curve = noted(
+            curve,
+            n_simulations=target.run.spent_with_followers() + (made.table_rows or 0),
+            max_simulations=None,
+        )
         if made.calibration is None:
             return curve
         if self.guided:
@@ -134,12 +178,14 @@ class SimulatorNull(NullModel):
             )
 
     def _follower(self, first: Run, title: str, number: int, simulations: int, frugal: bool) -> Run:
-        return first.follower(
-            title, self.problem, for_calibration(self.options, first, simulations), number, frugal
+        options, number = (
+            for_calibration(self.options, first, simulations),
+            2 * self.request.position + number,
         )
+        return first.follower(self.request.own(title), self.problem, options, number, frugal)
 
-    def _emulated_guide(self, target: Target, first: Run) -> _Guide:
-        left = simulations_left(self.options, first.tally.simulations)
+    def _emulated_guide(self, target: Target, first: Run) -> Guide:
+        left = self._share(first, "Emulating")
         run = self._follower(
             first, "Emulating", 0, int(min(_GUIDE_SHARE * left, _MOST_FOR_GUIDE)), frugal=True
         )
@@ -147,7 +193,7 @@ class SimulatorNull(NullModel):
         try:
             # The advice on its curve would be about no curve that the user gets.
             with run.progress, silenced():
-                emulator = EmulatorTarget(run, target.marginal, request)
+                emulator = EmulatorTarget(emulate(run, [request]), request)
                 rounds = TiltedRounds(emulator, target.marginal, request, partial(stream, target.entropy, 2))
                 rounds.sample()
                 run.show_end()
@@ -157,31 +203,14 @@ class SimulatorNull(NullModel):
             raise
         if run.stopped:
             raise too_few_datasets(run)
-        for one in emulator.findings():
+        for one in emulator.emulation.findings:
             report(
                 one.code, f"SMC was too blurred to guide the calibration, so an emulator did. {one.message}"
             )
-        return _Guide.of(rounds.rounds[-1].curve, rounds.draws)
+        return Guide.of(rounds.rounds[-1].curve, rounds.draws)
 
-    def _simulate_along(self, guide: _Guide, first: Run) -> tuple[NullRoots, Run]:
-        curve, psi = guide.curve, self._evaluate(guide.draws)
-        axis = layout.axis_of(curve, float(np.ptp(layout.stretch_within(curve, INTERVAL_DEPTH))))
-        span = axis(_span(curve, psi, max(self.request.depth, DEFAULT_DEPTH) + _FURTHER))
-        on_bound = span == axis(np.array(curve.bounds))
-        left = simulations_left(self.options, first.spent_with_followers(but_for="Calibrating"))
-        run = self._follower(first, "Calibrating", 1, left, first.frugal)
-        spread = partial(self._spread, guide.draws, axis(psi), layout.spaced(span, on_bound, _STRATA + 1))
-        with run.progress:
-            table = run.drive("null", NullRounds.begin(self.problem, spread=spread)).noisy_table(run)
-            run.show_end()
-        if not first.tally.failed:  # or it has been said
-            report_failures(run)
-        # The curve is conditioned on the simulator's success, and so is the test.
-        if len(table := table[table.succeeded]) < _FEWEST_DATASETS:
-            raise too_few_datasets(run)
-        return self._null_roots(axis, curve, table, span, on_bound, run.side_rng(0)), run
-
-    def _evaluate(self, x: Array) -> Array:
+    def evaluate(self, x: Array) -> Array:
+        """Return the quantity at these parameters."""
         return self.quantity.evaluate(self.problem.prior.unflatten(x))
 
     def _spread(self, draws: Array, x: Array, edges: Array, n: int, rng: Generator) -> Array:
@@ -189,9 +218,10 @@ class SimulatorNull(NullModel):
         inside = np.flatnonzero((x >= edges[0]) & (x <= edges[-1]))
         stratum = np.searchsorted(edges[1:-1], x[inside])
         weights = 1 / np.bincount(stratum)[stratum]
-        return self._with_new_effects(draws[rng.choice(inside, n, p=weights / weights.sum())], rng)
+        return self.with_new_effects(draws[rng.choice(inside, n, p=weights / weights.sum())], rng)
 
-    def _with_new_effects(self, draws: Array, rng: Generator) -> Array:
+    def with_new_effects(self, draws: Array, rng: Generator) -> Array:
+        """Return these parameters with the random effects drawn afresh."""
         prior = self.problem.prior
         values, tied = prior.unflatten(draws), self.tied.names if self.tied else []
         if self.tied is not None:
@@ -202,16 +232,10 @@ class SimulatorNull(NullModel):
         return prior.flatten(values)
 
     def _null_roots(
-        self,
-        axis: Scale,
-        curve: IntegratedLikelihood,
-        table: Simulations,
-        span: Array,
-        on_bound: Array,
-        rng: Generator,
+        self, plan: Plan, curve: IntegratedLikelihood, table: Simulations, rng: Generator
     ) -> NullRoots:
         """Fit the statistic to the simulations, and apply it to them and to the observed data."""
-        psi = self._evaluate(table.x)
+        axis, psi = plan.axis, self.evaluate(table.x)
         x, (candidates, prior_draws, close_up) = axis(psi), self._candidates(table.x, psi, rng)
         summaries, observed = self._reduced(np.column_stack([psi, table.x]), table.summaries)
         bounds = np.array(curve.bounds)
@@ -220,7 +244,7 @@ class SimulatorNull(NullModel):
             own = x[rows], candidates[:, rows], prior_draws, close_up[:, rows], summaries[rows]
             return SyntheticRatio.fit(axis, bounds, *own, rng)
 
-        found = null_roots(curve, fit(np.arange(len(x))), x, summaries, observed, span, on_bound)
+        found = null_roots(curve, fit(np.arange(len(x))), x, summaries, observed, plan.span, plan.on_bound)
         compare_with_curve(found)
         halves = [fit(rows) for rows in np.array_split(rng.permutation(len(x)), 2)]
         found.spread = refitting_spread(halves, x, summaries)
@@ -251,11 +275,11 @@ class SimulatorNull(NullModel):
         middle = draws[np.argsort(psi)[len(psi) // 2]]
         moves = [not var.discrete for var in prior.variables for _ in range(var.example.size)]
         shrunk = middle + _CLOSE_UP * np.where(moves, draws - middle, 0)
-        samples = draws, near, shrunk, self._with_new_effects(draws, rng)
+        samples = draws, near, shrunk, self.with_new_effects(draws, rng)
         columns = [parameter_columns(self.problem, x) for x in samples]
         here, under_prior, close_up, redrawn = map(Regressors.fit(columns[0], prior), columns)
         steady = np.isclose(here, redrawn).all(axis=1)  # what changes with the random effects is noise
-        close_up = np.vstack([self._evaluate(shrunk), close_up[steady]])
+        close_up = np.vstack([self.evaluate(shrunk), close_up[steady]])
         return [push_out(here[steady]), push_out(under_prior[steady]), close_up]
 
 

@@ -17,8 +17,10 @@ from .._utils.workers import Workers
 from ..abc.api import sample_smc_abc
 from ..abc.call import adjusted, start_sampling
 from ..findings import report, reporting, silenced
-from ..likelihood.from_model import check_sampler, fit_likelihood
-from ..likelihood.from_trace import integrated_likelihood
+from ..likelihood.from_model import fit_likelihood
+from ..likelihood.from_trace import integrated_likelihood, origin_for
+from ..likelihood.model_fit import ModelFit
+from ..likelihood.requests import check_sampler
 from ..marginal.by_draws import PriorByDraws
 from ..marginal.division import make_curve
 from ..model import nuts
@@ -28,7 +30,7 @@ from ..model.pymc_internals import copy_model
 from ..model.random_effects import check_names
 from ..model.reader import Model, ModelReader
 from ..problem.prior import take
-from ..results.base import provenance_of
+from ..results.base import Result, provenance_of
 from ..simulation.options import Options, Tolerance, check_tolerance
 from ..simulation.reporting import report_failures
 from ..summaries.learned import as_request
@@ -68,8 +70,8 @@ def check_coverage(
         One quantity, as for `integrated_likelihood`.
     n_datasets : int
         300 gives a binomial error of 1.3% at the 95% level.
-    truth : trace, mapping or list of mappings, optional
-        Where the true parameters come from: a trace's posterior draws, or fixed values by name (the other
+    truth : trace, ModelFit, fresh curve, mapping or list of mappings, optional
+        Where the true parameters come from: draws of a posterior, or fixed values by name (the other
         variables are drawn given those). The data sets take a list's mappings in turn. The default is the prior,
         which tests little if it is vague.
     level : float
@@ -107,6 +109,9 @@ def check_coverage(
     check_count("draws", draws, 100)
     check_tolerance(tolerance)
     check_level(level)
+    if isinstance(truth, ModelFit | Result):
+        given = origin_for(truth, var, model, None, potentials)
+        truth, var, model, potentials = given.trace, given.var, given.model, given.potentials
     settings, reader = Options(**options), ModelReader(model)
     if settings.checkpoint is not None:
         raise TypeError("check_coverage takes no checkpoint. If interrupted, it returns the finished fits.")

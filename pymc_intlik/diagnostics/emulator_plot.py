@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._utils.versions import group
-from ..emulator.api import is_emulated, read_record
 from ..emulator.checks import Counts
-from ..likelihood.from_trace import at_simulations
+from ..emulator.record import is_emulated, read_record
+from ..likelihood.from_trace import at_simulations, origin_for
+from ..likelihood.model_fit import ModelFit
 from ..problem.quantity import as_list, name_of
 from ..results.base import Result
 from ..thresholds import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP
@@ -28,10 +29,10 @@ def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np
 
     Parameters
     ----------
-    result : trace or IntegratedLikelihood
-        A trace of `sample_emulator`, or a curve that has just been made by the emulator.
+    result : trace, ModelFit or IntegratedLikelihood
+        A trace of `sample_emulator`, or a fit or a fresh curve that the emulator made.
     var : str or callable, optional
-        For a trace, the quantity on the right. The default is the scalar variable that fares worst.
+        The quantity on the right. The default is a curve's own, or else the scalar variable that fares worst.
     axes : pair of matplotlib Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -73,13 +74,18 @@ def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np
 
 
 def _counts(result: Any, var: Any) -> tuple[dict[str, Counts], dict[str, Any]]:
-    if isinstance(result, Result):
-        if result._emulator_check is None or var is not None:
+    if isinstance(result, Result) and var is None:
+        if result._emulator_check is None:
             raise ValueError(
-                "Only a curve that the emulator has just made carries its check, and only for its own quantity. "
-                "Pass the trace of sample_emulator."
+                "Only a curve that the emulator has just made carries its check. Pass the trace of sample_emulator, "
+                "or the result of fit_model."
             )
         return result._emulator_check
+    if var is not None:
+        given = origin_for(result, var, None, None, None)
+        result, var = given.trace, given.var
+    elif isinstance(result, ModelFit):
+        result = result.trace
     if group(result, "posterior") is None or not is_emulated(result):
         raise ValueError(
             "plot_emulator_check needs a trace of sample_emulator, or a curve that the emulator made."

@@ -14,7 +14,7 @@ from .._utils.validation import Array, check_level
 from .._utils.versions import Trace, group, pareto_k
 from ..estimator.smoother import basis_for, log_mean_weight
 from ..findings import advising, reporting, silenced
-from ..likelihood.from_trace import curve_of, read_trace, read_weights
+from ..likelihood.from_trace import curve_of, origin_for, read_trace, read_weights
 from ..likelihood.trace_check import align, centred_intercepts
 from ..marginal.by_density import DensityOfQuantity
 from ..marginal.by_draws import PriorByDraws
@@ -147,7 +147,7 @@ class PriorSensitivity:
 @reporting()
 def check_prior_sensitivity(
     trace: Trace,
-    var: Any,
+    var: Any = None,
     *,
     model: Model | None = None,
     parameters: list[str] | None = None,
@@ -165,10 +165,10 @@ def check_prior_sensitivity(
 
     Parameters
     ----------
-    trace : arviz.InferenceData or xarray.DataTree
-        Draws of the posterior, from any sampler.
+    trace : trace, ModelFit or fresh curve
+        Draws of the posterior, from any sampler. A fit or a curve brings its own, and its model.
     var : str or callable
-        One quantity, as for `integrated_likelihood`.
+        One quantity, as for `integrated_likelihood`. For a curve, the default is its own.
     model : pymc.Model or bambi.Model, optional
         The default is the model of the enclosing ``with`` block.
     parameters : list of str, optional
@@ -201,11 +201,13 @@ def check_prior_sensitivity(
     check_level(level)
     if not (isinstance(factor, Real) and 1 < float(factor) < np.inf):
         raise ValueError(f"factor must be a number above 1, such as 2, not {factor!r}.")
+    given = origin_for(trace, var, model, bounds, potentials)
+    trace, var, bounds, potentials = given.trace, given.var, given.bounds, given.potentials
     if isinstance(var, list | tuple):
         raise ValueError("check_prior_sensitivity takes one quantity. Call it once for each.")
-    reader = ModelReader(model)
+    reader = ModelReader(given.model)
     named = check_names(reader, random_effects)
-    draws, weights = read_trace(trace, var, model, None, potentials, random_seed), read_weights(trace, None)
+    draws, weights = read_trace(given, None, random_seed), read_weights(trace, None)
     with advising(draws.advice):
         curve = curve_of(trace, draws, weights, bounds)
     posterior, labels = align(group(trace, "posterior"), reader)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group
-from ..emulator.api import is_emulated
+from ..emulator.record import is_emulated
 from ..findings import advising, closer_match, report, reporting, silenced
-from ..likelihood.from_trace import curve_of, read_trace, read_weights
+from ..likelihood.from_trace import curve_of, origin_for, read_trace, read_weights
 from ..likelihood.trace_check import by_draw
 from ..model.potentials import Potentials
 from ..model.reader import Model
@@ -59,7 +59,7 @@ class ToleranceLadder:
 @reporting()
 def compare_tolerances(
     trace: Trace,
-    var: Any,
+    var: Any = None,
     tolerances: Sequence[float] | None = None,
     *,
     level: float = 0.95,
@@ -75,10 +75,10 @@ def compare_tolerances(
 
     Parameters
     ----------
-    trace : arviz.InferenceData or xarray.DataTree
-        From one of this package's samplers or steps.
+    trace : trace, ModelFit or fresh curve
+        From one of this package's ABC samplers or steps.
     var : str or callable
-        One quantity, as for `integrated_likelihood`.
+        One quantity, as for `integrated_likelihood`. For a curve, the default is its own.
     tolerances : sequence of float, optional
         None above the run's own. The default keeps all, a half, a quarter and an eighth of the draws.
     level : float
@@ -98,11 +98,12 @@ def compare_tolerances(
     >>> il.compare_tolerances(trace, "ratio", model=model).settled
     False
     """
-    if is_emulated(trace):
+    given = origin_for(trace, var, model, bounds, potentials)
+    if is_emulated(trace := given.trace):
         raise ValueError("The emulator has no tolerance. To see its own checks, use plot_emulator_check.")
     if "distance" not in (stats := read_stats(trace)):
         raise ValueError("The trace has no distances. Make it with one of the ABC samplers or steps.")
-    if isinstance(var, list | tuple):
+    if isinstance(given.var, list | tuple):
         raise ValueError("compare_tolerances takes one quantity. Call it once for each.")
     distance = by_draw(stats["distance"], group(trace, "posterior"), "the distances").values
     own = stats.attrs.get("tolerance")
@@ -112,7 +113,7 @@ def compare_tolerances(
         wanted = [top if top < np.inf else distance.max(), *smaller]
     elif not len(wanted := np.atleast_1d(tolerances).tolist()) or not all(0 <= t <= top for t in wanted):
         raise ValueError(f"tolerances must lie between 0 and the run's own, {top:g}. Or sample again.")
-    draws, weights = read_trace(trace, var, model, prior, potentials, random_seed), read_weights(trace, None)
+    draws, weights = read_trace(given, prior, random_seed), read_weights(trace, None)
     wanted, curves, rows, mean_squares = [float(tolerance) for tolerance in wanted], {}, {}, {}
     largest = top if top < np.inf else float(distance.max())  # the verdict is about the trace as it is
     for tolerance in sorted({*wanted, largest}, reverse=True):
@@ -129,7 +130,7 @@ def compare_tolerances(
             continue
         # An open end shows in the table as NaN, and blur in the verdict.
         with silenced(), advising(draws.advice):
-            curves[tolerance] = curve_of(trace, draws, kept, bounds)
+            curves[tolerance] = curve_of(trace, draws, kept, given.bounds)
             rows[tolerance] = curves[tolerance].summary(level)
         if tolerance < largest or top < np.inf:
             curves[tolerance] = noted(curves[tolerance], tolerance=tolerance)

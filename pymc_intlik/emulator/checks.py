@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from .._utils.numerics import robust_scale
 from .._utils.validation import Array
-from ..findings import Finding, finding
+from ..findings import Finding, advice, finding, uncapitalised
 from ..problem.problem import Problem
 from ..simulation.driver import Run
 from ..simulation.reporting import kernel_findings, misfit_findings, noise_findings
@@ -40,16 +40,11 @@ _NEAREST = 0.3  # share of the simulations that the second estimate keeps
 # Quantiles that bound its bins, out to the ends of a 95% interval.
 _QUANTILES = (0.01, 0.05, 0.2, 0.4, 0.6, 0.8, 0.95, 0.99)
 
-USE_SMC = (
-    'Do not rely on it. SMC assumes no law for the summaries: use sample_smc_abc, or sampler="smc", with '
-    'tolerance="auto".'
-)
 _EMULATED_EACH = 8  # emulated data sets per simulation, which add 6% to the noise of the second estimate
 # A discarded simulation is a match if it lands closer to the data than this share of the training set.
 _NEAR_SHARE = 0.1
 _FAR = 5.0  # robust sds, beyond which a summary is no match and must not stretch the covariance
 _MOST_MATCHED = 8  # summaries; among more, even the nearest simulations are no match
-_CHECKED_DRAWS = 4000  # of the posterior, which give a share to under 1%
 
 
 @dataclass
@@ -114,10 +109,10 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
     caller reports.
     """
     usable = np.isfinite(psi)
-    psi, real, emulated = psi[usable], real[usable], emulated[:, usable]
+    psi, real, emulated = psi[usable], real[usable].astype(emulated.dtype), emulated[:, usable]
     if not real.size or not (spread := float(robust_scale(psi[:, None])[0])):
         return None
-    centre = np.median(psi)
+    centre = float(np.median(psi))
     standard = pull_in((psi - centre) / spread)
     (own_psi, own), (their_psi, theirs) = _complete(standard, real[None]), _complete(standard, emulated)
     if min(len(own), len(theirs)) < DRAWS_PER_SUMMARY * real.shape[1]:
@@ -134,8 +129,15 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
         return (summaries @ slope / unit) ** 2 + np.mean((summaries @ whitening.T) ** 2, axis=1)
 
     tolerance = np.quantile(distance(theirs), _NEAREST)
+    if len(np.unique(psi)) <= len(_QUANTILES):  # as for a model's index, whose values are then the bins
+        near = [x[distance(summaries) <= tolerance] for x, summaries in ((own_psi, own), (their_psi, theirs))]
+        return _counted(*near, centre, spread)
     seen = (own_psi - own @ slope)[distance(own) <= tolerance]
     predicted = (their_psi - theirs @ slope)[distance(theirs) <= tolerance]
+    return _counted(seen, predicted, centre, spread)
+
+
+def _counted(seen: Array, predicted: Array, centre: float, spread: float) -> Counts:
     # Counts make ties, which rounding must not split between two bins.
     edges = np.unique(np.quantile(predicted, _QUANTILES).round(4)) + 5e-5
     counts = [np.bincount(np.searchsorted(edges, x), minlength=len(edges) + 1) for x in (seen, predicted)]
@@ -170,7 +172,7 @@ def run_findings(
 ) -> list[Finding]:
     """Return the reasons not to trust any curve from this emulator, given draws of its posterior."""
     with np.errstate(all="ignore"):
-        variables = emulator.variables(posterior[:: len(posterior) // _CHECKED_DRAWS + 1])
+        variables = emulator.variables(posterior)
         noisy = training.noisy_table(run)
         return [
             *_check_reduction(emulator, noisy, run.side_rng(9)),
@@ -195,7 +197,7 @@ def _check_reach(emulator: Emulator, variables: Array) -> Iterator[Finding]:
         yield finding(
             "emulator_check",
             f"{share:.0%} of the emulator's posterior lies beyond all its simulations, so it has not closed in on "
-            "the data. Raise max_simulations, or use SMC.",
+            f"the data. {advice().simulate}{advice().or_smc}.",
         )
 
 
@@ -205,7 +207,7 @@ def check_second_estimate(name: str, counts: Counts | None) -> Iterator[Finding]
         yield finding(
             "emulator_check",
             f"The emulator fails its check for {name!r}: ABC on the same simulations gives a log likelihood that "
-            f"differs by at least {counts.gap:.2g}. {USE_SMC}",
+            f"differs by at least {counts.gap:.2g}. {advice().no_law}",
         )
 
 
@@ -215,7 +217,7 @@ def check_support(name: str, in_interval: int) -> Iterator[Finding]:
         yield finding(
             "emulator_check",
             f"The emulator fails its check for {name!r}: only {in_interval} of its simulations lie within the 95% "
-            "interval, too few to support it. Raise max_simulations, or use SMC.",
+            f"interval, too few to support it. {advice().simulate}{advice().or_smc}.",
         )
 
 
@@ -225,7 +227,7 @@ def check_comparable(evidence: Evidence) -> Iterator[Finding]:
         yield finding(
             "emulator_check",
             "The emulator has too few simulations near the data to check itself, for its "
-            f"{len(evidence.labels)} summaries. Raise max_simulations, or use fewer summaries.",
+            f"{len(evidence.labels)} summaries. {advice().simulate}, or use fewer summaries.",
         )
 
 
@@ -236,11 +238,11 @@ def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> 
     """
     if emulator.summaries.columns is not None:
         return
-    advice = "Give the Simulator a sum_stat of a few summaries, or raise max_simulations."
+    remedy = f"Give the Simulator a sum_stat of a few summaries, or {uncapitalised(advice().simulate)}."
     if not len(emulator.summaries.observed):
         yield finding(
             "emulator_check",
-            f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {advice}",
+            f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {remedy}",
         )
         return
     own = table[emulator.rows[table.succeeded[emulator.rows]]]
@@ -252,7 +254,7 @@ def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> 
         yield finding(
             "emulator_check",
             "The emulator fails its check: its learned summaries predict even shuffled parameters, so its intervals "
-            f"are narrower than the simulations can support. {advice}",
+            f"are narrower than the simulations can support. {remedy}",
         )
 
 
@@ -292,7 +294,7 @@ def _check_misfit(run: Run, table: Simulations, emulator: Emulator, variables: A
             "misfit",
             "Model misfit: at no parameters are the observed summaries like the simulated ones, so the emulator "
             "can only extrapolate to them and its intervals are not to be trusted. Check the simulator, and widen "
-            "the priors or the model. If they are sound, raise max_simulations or use SMC.",
+            f"the priors or the model. If they are sound, {uncapitalised(advice().simulate)}{advice().or_smc}.",
         )
 
 
@@ -303,14 +305,14 @@ def _check_held_out(evidence: Evidence) -> Iterator[Finding]:
             "emulator_check",
             f"The emulator fails its check: it misjudges the law of {max(gaps, key=gaps.__getitem__)} in held-out "
             f"simulations by at least {gap:.2g} log units, as it may if that has an edge or several humps, or "
-            f"is a function of the other summaries. {USE_SMC}",
+            f"is a function of the other summaries. {advice().no_law}",
         )
 
 
 def _check_strays(emulator: Emulator, table: Simulations) -> Iterator[Finding]:
     """Look for another mode among the simulations that the rounds have left behind."""
     used = emulator.summaries.columns
-    left_behind = np.setdiff1d(np.arange(len(table)), emulator.rows)
+    left_behind = np.delete(np.arange(len(table)), emulator.rows)
     if used is None or not 0 < len(used) <= _MOST_MATCHED or not len(left_behind):
         return  # there is no match to look for
     residuals = table.summaries[:, used] - emulator.problem.observed[used]
@@ -330,5 +332,5 @@ def _check_strays(emulator: Emulator, table: Simulations) -> Iterator[Finding]:
         yield finding(
             "emulator_check",
             f"The emulator fails its check: {strays} early simulations matched the data at parameters that it "
-            f"rules out, so it may have lost a mode. {USE_SMC}",
+            f"rules out, so it may have lost a mode. {advice().no_law}",
         )

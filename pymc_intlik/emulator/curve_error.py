@@ -7,11 +7,12 @@ import numpy as np
 from .._utils.validation import Array
 from ..estimator.smoother import polynomials
 from ..estimator.table import INTERVAL_DEPTH, REGION_DEPTH
-from ..findings import Finding, pass_on, report
-from ..results.base import noted
+from ..findings import Finding, advice, pass_on, report
+from ..results.base import noted, provenance_of
 from ..results.curve import IntegratedLikelihood, table_of, with_table
 from ..thresholds import ROUGH_ERROR
 from .checks import Evidence, any_failed, check_comparable, check_second_estimate, check_support
+from .design import check_ends
 
 _DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
 # Draws; beyond so many from an end the regression would only follow their noise, so it is level.
@@ -48,9 +49,11 @@ def checked(
     """Add the checks of the quantities, at their values `trained_at`, to what the run has `found`, and judge by all."""
     names, found, second = [result.name] if psi.shape[1] == 1 else result.name, found.copy(), {}
     if trained_at is not None:
-        for name, values in zip(names, trained_at.T, strict=True):
-            second[name] = evidence.second_estimate(values)
-            found += check_second_estimate(name, second[name])
+        second = {name: evidence.second_estimate(x) for name, x in zip(names, trained_at.T, strict=True)}
+        if provenance_of(result).table_rows and len(names) == 1 and not _has_a_gap(found):
+            found += check_ends(result, trained_at[:, 0])
+    if trained_at is not None and not _has_a_gap(found):
+        found += [one for name in names for one in check_second_estimate(name, second[name])]
         found += check_support(result.name, int(_within_interval(result, trained_at).sum()))
         found += check_comparable(evidence)
     pass_on(found)
@@ -60,11 +63,15 @@ def checked(
         report(
             "emulator_error",
             f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
-            "95% interval, too much to rely on its ends. Raise max_simulations, or use SMC.",
+            f"95% interval, too much to rely on its ends. {advice().simulate}{advice().or_smc}.",
         )
     result = noted(result, emulator_check="failed" if failed else "passed")
     result._emulator_check = evidence.held_out_counts(), second
     return result
+
+
+def _has_a_gap(found: list[Finding]) -> bool:
+    return any(one.code == "design_gap" for one in found)
 
 
 def _within_interval(result: Any, psi: Array) -> Array:

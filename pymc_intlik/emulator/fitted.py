@@ -17,7 +17,7 @@ from .chain import Chain
 from .regressors import Regressors, parameter_columns
 from .surrogate import Surrogate
 
-_ERROR_CHUNK = 20_000  # draws whose errors are computed at once
+_CHUNK = 20_000  # draws that are evaluated at once
 # Log units of error, far beyond those that are warned of; more could overflow single precision.
 _HOPELESS = 100.0
 _FEWEST_SIMULATIONS = 20  # that a summary's regression can be fitted to
@@ -58,13 +58,16 @@ class Emulator:
 
     def log_likelihood(self, x: Array) -> Array:
         """Return the emulated log likelihood of the observed summaries."""
-        return self.surrogate.log_density(self.variables(x), self.summaries.observed)
+        chunks = np.split(x, range(_CHUNK, len(x), _CHUNK))
+        return np.concatenate(
+            [self.surrogate.log_density(self.variables(one), self.summaries.observed) for one in chunks]
+        )
 
     def draw_statistics(self, x: Array) -> dict[str, Array]:
         """Return replicates of the error in that, and whether it is extrapolated."""
         errors, extrapolated = [], []
-        for start in range(0, len(x), _ERROR_CHUNK):
-            variables = self.variables(x[start : start + _ERROR_CHUNK])
+        for start in range(0, len(x), _CHUNK):
+            variables = self.variables(x[start : start + _CHUNK])
             with np.errstate(all="ignore"):
                 own = self.surrogate.log_density_errors(variables, self.summaries.observed)
             errors.append(own.clip(-_HOPELESS, _HOPELESS).astype("float32"))

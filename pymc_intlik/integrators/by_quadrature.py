@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from .._utils.random_streams import stream
 from .._utils.validation import Array, OutOfTimeError
+from .._utils.versions import Trace
 from ..estimator.samples import read_bounds
 from ..estimator.table import INTERVAL_DEPTH, Estimate, runs
 from ..findings import report
@@ -20,9 +21,11 @@ from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..quadrature.level_sets import LevelSets
 from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes, find_steps
+from ..quadrature.posterior import posterior_draws
 from ..quadrature.tabulate import tabulate_nodes
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, within_bounds
+from ..simulation.trace import trace_of
 from ..thresholds import MANY_UNSEEN_MODES, NUISANCE_STEP, RULED_OUT
 from ..vectorize.program import rechecking
 from .interface import DEFAULT_DRAWS, Fit, Request, Target
@@ -57,7 +60,20 @@ def by_quadrature(target: Target, request: Request) -> Fit:
     curve, integrals = curve_by_importance(
         target.density, request.depth, request.bounds, effort, rng, request.deadline
     )
-    return Fit(curve, integrals=integrals)
+    return Fit(curve, partial(_trace, target, request, integrals[0]), integrals=integrals)
+
+
+def _trace(target: Target, request: Request, joint: Integral) -> Trace:
+    """Draw the posterior around the modes that the curve has found; or by NUTS, if the weights are too uneven."""
+    assert target.density is not None
+    with np.errstate(all="ignore"):
+        points = posterior_draws(joint, request.draws * request.chains, stream(target.entropy, 7))
+    if points is None:
+        return target.trace()
+    values, shape = target.density.density.to_values(points), (request.chains, request.draws)
+    return trace_of(
+        values, shape, request.reader.labels, {}, {"sampler": "importance", "stop_reason": "complete"}
+    )
 
 
 def curve_by_importance(

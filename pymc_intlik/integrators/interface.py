@@ -1,14 +1,17 @@
 """What is known about a likelihood is a `Target`. An `Integrator` makes a curve of it, and knows it only by this."""
 
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from .._utils.validation import Array
+from .._utils.versions import Trace
 from ..marginal.by_density import DensityOfQuantity
+from ..marginal.by_draws import PriorByDraws
 from ..marginal.division import Marginal
 from ..model.potentials import Potentials
 from ..model.reader import ModelReader
@@ -16,6 +19,7 @@ from ..problem.quantity import Quantity
 from ..quadrature.integral import Integral
 from ..simulation.driver import Run
 from ..simulation.options import Options, Tolerance
+from ..simulation.table import Simulations
 from .tilting import LogDensity, Tilt
 
 DEFAULT_DEPTH = 4
@@ -25,24 +29,39 @@ DEFAULT_DRAWS = 4000  # that the error goals are for; they follow the user's cho
 
 @dataclass(frozen=True)
 class Request:
-    """What was asked of `fit_likelihood`, whose arguments these are."""
+    """What was asked of `fit_likelihood`, whose arguments these are, or of `fit_model` for one of its quantities."""
 
     reader: ModelReader
     var: Any
     quantities: list[Quantity]
-    sampler: str | None
-    calibrate: bool
-    random_effects: list[str] | None
-    depth: float
-    draws: int
-    chains: int
-    tolerance: Tolerance
-    bounds: Any
-    potentials: Potentials
-    sample_kwargs: dict[str, Any]
     options: Options
-    deadline: float  # on the clock of time.monotonic
-    trial_calls: Counter[str]  # of each simulator, from the reading of the model onward
+    sampler: str | None = None
+    calibrate: bool = False
+    random_effects: list[str] | None = None
+    depth: float = DEFAULT_DEPTH
+    draws: int = 1000
+    chains: int = 4
+    tolerance: Tolerance = None
+    bounds: Any = None
+    potentials: Potentials = None
+    sample_kwargs: dict[str, Any] = field(default_factory=dict)
+    table: Simulations | None = None
+    deadline: float = np.inf  # on the clock of time.monotonic
+    trial_calls: Counter[str] = field(
+        default_factory=Counter
+    )  # of each simulator, from the model's reading on
+    # Its place among the requests that share one run, and their number.
+    position: int = 0
+    count: int = 1
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The quantities' prior by forward draws, as every model with a Simulator has it."""
+        return PriorByDraws(self.reader, self.quantities, self.potentials)
+
+    def own(self, name: str) -> str:
+        """Return a name for part of the run that no other request of it has."""
+        return f"{name} {self.position + 1}/{self.count}" if self.count > 1 else name
 
 
 @dataclass(frozen=True)
@@ -106,12 +125,19 @@ class Target(Posterior, Protocol):
     def finish(self, result: Any, draws: Draws) -> Any:
         """Report on the run, and return the result of these draws with its provenance and any error of ours."""
 
+    def trace(self) -> Trace:
+        """Return the round that has no tilt as a trace."""
+
+
+Targets = Callable[[Request], Target]  # those of one run, which share its costly work
+
 
 @dataclass
 class Fit:
     """A curve or a surface, with what is known of the other parameters along it, in one of two forms."""
 
     result: Any
+    make_trace: Callable[[], Trace]  # of the posterior, which is seldom wanted
     rounds: Sequence[Draws] = ()  # which a Simulator's calibration needs
     integrals: tuple[Integral, Integral] | None = None  # joint and prior, which a density's needs
 

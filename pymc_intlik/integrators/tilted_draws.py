@@ -11,7 +11,7 @@ from .._utils.random_streams import stream
 from .._utils.validation import OutsideBoundsError
 from ..estimator.samples import read_bounds
 from ..estimator.table import INTERVAL_DEPTH
-from ..findings import pass_on, report, silenced, to_finish
+from ..findings import advice, pass_on, report, silenced, to_finish
 from ..marginal.by_density import DensityOfQuantity
 from ..marginal.division import Marginal, make_curve
 from ..results.base import noted, provenance_of
@@ -50,7 +50,7 @@ def by_tilted_draws(target: Target, request: Request) -> Fit:
     pass_on(best.curve.findings)
     if rounds.bounds is None and request.bounds is not None:
         result = _cut(result, request.bounds, one_quantity)
-    return Fit(result, rounds=rounds.draws)
+    return Fit(result, target.trace, rounds=rounds.draws)
 
 
 class TiltedRounds:
@@ -170,6 +170,8 @@ def _report_shortfall(curve: Any, reached: float, depth: float, stopped: str, ob
     remedy = "Ask for less depth than that." if reached else "Report the interval as open."
     if stopped or obstacle == _NO_SIMULATIONS:
         remedy = to_finish(provenance_of(curve).stop_reason or "")
+    if obstacle == _NO_SIMULATIONS and provenance_of(curve).table_rows:
+        remedy = f"{advice().simulate}, with var={curve.name!r}, or ask for less depth."
     report(
         "shallow_curve",
         f"The curve of {curve.name!r} is covered only {reached:.1f} of the {depth:g} log units "

@@ -9,10 +9,11 @@ import xarray as xr
 from .._utils.random_streams import Seed
 from .._utils.versions import Trace, group, prior_dataset
 from ..abc.blur import blur_of, with_blur
-from ..emulator.api import is_emulated, read_record
 from ..emulator.curve_error import checked, with_emulator_error
+from ..emulator.record import is_emulated, read_record
 from ..findings import (
     AUTO_UNITS,
+    FROM_TABLE,
     FROM_TRACE,
     FROM_TRACE_AND_MODEL,
     Advice,
@@ -27,7 +28,7 @@ from ..marginal.division import PriorOfQuantity, make_curve
 from ..model.potentials import Potentials
 from ..model.reader import Model, ModelReader, current_model
 from ..problem.quantity import OneQuantity, Quantity, as_list, name_of, select
-from ..results.base import Provenance, reported, with_findings
+from ..results.base import Origin, Provenance, reported, with_findings, with_origin
 from ..results.curve import IntegratedLikelihood, with_provenance
 from ..results.surface import LikelihoodSurface
 from ..simulation.trace import read_residuals, read_stats
@@ -36,7 +37,7 @@ from .trace_check import align, by_draw, check_trace
 
 # The attributes of a trace that its curve takes over.
 _OF_THE_RUN = ["sampler", "tolerance", "n_simulations", "max_simulations", "stop_reason", "summaries"]
-_OF_THE_RUN += ["noise_free", "summary_error"]
+_OF_THE_RUN += ["noise_free", "summary_error", "table_rows"]
 
 
 # fmt: off
@@ -68,7 +69,7 @@ def integrated_likelihood(
     Parameters
     ----------
     trace : arviz.InferenceData or xarray.DataTree
-        From this package, `pm.sample`, `pm.sample_smc` or elsewhere.
+        From this package, `pm.sample`, `pm.sample_smc` or elsewhere. A `ModelFit` or a fresh curve stands for its own.
     var : str, callable, or list of two
         A name, an element (``"beta[1]"``, ``"beta[latitude]"``; labels are tried before positions), or a
         function from an `xarray.Dataset` of draws to one number per draw. Two give a surface.
@@ -102,9 +103,36 @@ def integrated_likelihood(
     0.4
     """
     with reporting():
-        draws = read_trace(trace, var, model, prior, potentials, random_seed)
+        given = origin_for(trace, var, model, bounds, potentials)
+        draws = read_trace(given, prior, random_seed)
         with advising(draws.advice):
-            return curve_of(trace, draws, read_weights(trace, weights), bounds, method)
+            curve = curve_of(given.trace, draws, read_weights(given.trace, weights), given.bounds, method)
+        # A check would not know of a prior or weights that were passed, and so would be of another curve.
+        return with_origin(curve, given) if prior is None and weights is None else curve
+
+
+def origin_for(source: Any, var: Any, model: Model | None, bounds: Any, potentials: Potentials) -> Origin:
+    """Return the arguments of a function that takes a trace, a fit or a fresh curve. Those fill in what is missing."""
+    own = (
+        source._origin_of(var)
+        if hasattr(source, "_origin_of")
+        else Origin(lambda: source, None, var, None, None)
+    )
+    if own is None:
+        raise TypeError(
+            "This needs draws, and a curve keeps no draws unless it has just been made from a model. Pass such a "
+            "curve, a trace, or the result of fit_model, which can be saved with its draws."
+        )
+    if own.var is None:
+        raise TypeError('Say which quantity is meant, as in var="mu".')
+    model, bounds, potentials = (
+        kept if new is None else new
+        for new, kept in zip(
+            (model, bounds, potentials), (own.model, own.bounds, own.potentials), strict=True
+        )
+    )
+    trace = own.trace
+    return Origin(lambda: trace, current_model(model), own.var, bounds, potentials)
 
 
 class TraceDraws(NamedTuple):
@@ -176,16 +204,9 @@ def at_simulations(trace: Trace, specs: list[Any], reader: ModelReader | None) -
         return None
 
 
-def read_trace(
-    trace: Trace, var: Any, model: Model | None, prior: Any, potentials: Potentials, random_seed: Seed
-) -> TraceDraws:
+def read_trace(given: Origin, prior: Any, random_seed: Seed) -> TraceDraws:
     """Find the quantity's draws and its prior, after checking the trace against the model."""
-    if isinstance(trace, IntegratedLikelihood | LikelihoodSurface):
-        raise TypeError(
-            "This needs a trace, and a curve keeps no draws. Get one from sample_emulator, sample_smc_abc or "
-            "pm.sample. sample_emulator makes no new simulations if it is given the checkpoint, budget and seed of "
-            'a fit_likelihood(sampler="emulator").'
-        )
+    trace, var, model, potentials = given.trace, given.var, given.model, given.potentials
     posterior = None if isinstance(trace, xr.Dataset) else group(trace, "posterior")
     if not isinstance(posterior, xr.Dataset) or not {"chain", "draw"} <= set(posterior.dims):
         raise TypeError(
@@ -201,15 +222,16 @@ def read_trace(
             f"This run stopped with its kernel at the power {made['kernel_power']:.3g}, so the curve is too wide. "
             f"{to_finish(made.get('stop_reason', ''))}",
         )
-    reader = None if (model := current_model(model)) is None else ModelReader(model)
+    reader = None if model is None else ModelReader(model)
     unset = reader is not None and reader.has_default_epsilon()
     if reader is None or prior is not None:
         columns, specs = map(
             list, zip(*[select(posterior, spec, "the trace") for spec in specs], strict=True)
         )
-        given = _given_prior(trace, prior, specs, names, model, potentials)
+        own = _given_prior(trace, prior, specs, names, model, potentials)
+        advice = _advice_for(trace, FROM_TRACE)
         return TraceDraws(
-            _finite(columns, names), given, names, FROM_TRACE, unset, at_simulations(trace, specs, None)
+            _finite(columns, names), own, names, advice, unset, at_simulations(trace, specs, None)
         )
 
     aligned, labels = align(posterior, reader)
@@ -222,7 +244,15 @@ def read_trace(
     check_trace(trace, aligned, marginal, flat := psi.reshape(-1, len(names)))
     rng = np.random.default_rng(0 if random_seed is None else random_seed)
     trained_at = at_simulations(trace, specs, reader)
-    return TraceDraws(psi, marginal.around(flat, rng), names, FROM_TRACE_AND_MODEL, unset, trained_at)
+    return TraceDraws(
+        psi, marginal.around(flat, rng), names, _advice_for(trace, FROM_TRACE_AND_MODEL), unset, trained_at
+    )
+
+
+def _advice_for(trace: Trace, usual: Advice) -> Advice:
+    if "table_rows" not in read_stats(trace).attrs:
+        return usual
+    return replace(usual, simulate=FROM_TABLE.simulate, or_smc=FROM_TABLE.or_smc, no_law=FROM_TABLE.no_law)
 
 
 def _require_matched(quantity: Quantity, posterior: xr.Dataset, aligned: xr.Dataset) -> None:

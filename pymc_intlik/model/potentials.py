@@ -142,6 +142,10 @@ def tilted_model(model: pm.Model, quantity: Quantity, tilt: RoundedTilt) -> pm.M
     return model
 
 
+class NotAGraphError(ValueError):
+    """A function of the draws cannot be made part of the model."""
+
+
 class _Symbols(dict[str, Any]):
     """The model's variables in place of a dataset of draws, for a function to be traced through."""
 
@@ -157,7 +161,7 @@ def graph_of(quantity: Quantity, model: pm.Model) -> Any:
     try:
         return pt.as_tensor(quantity.function(symbols)).reshape(()).astype("float64")
     except Exception as error:
-        raise ValueError(
+        raise NotAGraphError(
             f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function cannot "
             f"be applied to the model's variables ({error!r}). Add it as a pm.Deterministic and pass its name."
         ) from error
@@ -170,7 +174,7 @@ def check_graph_of(quantity: Quantity, reader: ModelReader, values: Values) -> N
     (traced,) = reader.formula([graph_of(quantity, reader.model)], "var")(values)
     wanted = quantity.evaluate(values)
     if not np.allclose(traced, wanted, rtol=1e-6, atol=1e-9 * np.nanmedian(np.abs(wanted)), equal_nan=True):
-        raise ValueError(
+        raise NotAGraphError(
             f"To tilt the prior for NUTS, {quantity.name!r} must be part of the model, and this function gives other "
             "values on the model's variables than on draws. Add it as a pm.Deterministic, with pm.math.eq for ==, "
             "and pass its name."

@@ -35,6 +35,7 @@ _SPARE_SUMS = 20  # beyond twice the elements, so that chance makes no column a 
 # Shares of a slope. With less left over it is undone but for rounding, and a part that is larger is really there.
 _ROUNDING, _REAL = 1e-7, 1e-3
 _FEWEST_HIDDEN = 3  # elements, from which a variable that the user's code may rescale could be random effects
+_EXAMINED_DRAWS = 500  # which show the constraints of a variable of up to half as many elements
 _DIFFERENCE = 1e-4  # standard deviations, of a central difference
 
 _FREQUENCIES = 1e6  # their range: wide enough that the sines of any two entries are unrelated
@@ -69,7 +70,7 @@ def check_names(reader: ModelReader, named: Any) -> list[str] | None:
 
 def find_effects(
     reader: ModelReader,
-    quantity: Quantity,
+    quantity: Quantity | None,
     draws: Values,
     potentials: Potentials,
     named: Sequence[str] | None,
@@ -94,21 +95,38 @@ def find_effects(
     with np.errstate(all="ignore"):
         for names in candidates:
             _classify(reader, names, slopes, ties, effects)
-        _find_confounded(reader, quantity, slopes, effects)
+        if quantity is not None:
+            _find_confounded(reader, quantity, slopes, effects)
     effects.random = [name for name in reader.names if name in effects.random]
     effects.unsure = {name: why for name, why in effects.unsure.items() if name not in effects.random}
     return effects
+
+
+def plain_parameters(reader: ModelReader, potentials: Potentials, named: Sequence[str] | None) -> list[str]:
+    """Name the free variables that are not random effects or missing data, judging by draws of the prior."""
+    unknown = {reader.names[0]: np.full(_EXAMINED_DRAWS, np.nan)}
+    effects = find_effects(reader, None, unknown, potentials, named).random
+    parents = {name: reader.lineage([name]) - {name} for name in effects if _size(reader, [name]) == 1}
+    # A lone number with a hierarchical prior, as a mean has in a conjugate model, is a parameter all the same.
+    lone = [
+        name
+        for name in parents
+        if named is None and list(parents.values()).count(parents[name]) < _FEWEST_HIDDEN
+    ]
+    observed = [rv.name for rv in reader.model.observed_RVs]
+    missing = [name.removesuffix("observed") + "unobserved" for name in observed]
+    return [name for name in reader.names if (name not in effects or name in lone) and name not in missing]
 
 
 def _size(reader: ModelReader, names: list[str]) -> int:
     return sum(int(np.prod(reader.shapes[name])) for name in names)
 
 
-def _candidates(reader: ModelReader, quantity: Quantity, centred: list[str]) -> list[list[str]]:
+def _candidates(reader: ModelReader, quantity: Quantity | None, centred: list[str]) -> list[list[str]]:
     """List what may be non-centred effects: each vector, all of those together, and scalars that have one prior."""
     roots = [rv for rv in reader.free if rv.name not in centred and rv.dtype.startswith("float")]
     vectors = [[rv.name] for rv in roots if _size(reader, [rv.name]) > 1]
-    own = reader.lineage(quantity.needs)
+    own = reader.lineage(quantity.needs if quantity else [])
     scalars = [rv for rv in roots if [rv.name] not in vectors and rv.name not in own]
     groups = [[name for (name,) in vectors], *with_the_same_prior(scalars)]
     return vectors + [names for names in groups if len(names) > 1]

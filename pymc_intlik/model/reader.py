@@ -24,6 +24,7 @@ from .pymc_internals import copy_model, has_total_size, is_minibatch, partly_obs
 from .simulator_reader import as_written, is_simulated, read_simulator, unobserved_part
 
 CHECKED_DRAWS = 64  # among which the most extreme are compared with PyTensor's own evaluation
+_TRANSPOSED = "_transposed"
 
 
 def current_model(model: Model | None) -> Model | None:
@@ -37,7 +38,7 @@ class ModelReader:
     def __init__(self, model: Model | None) -> None:
         if (model := current_model(model)) is None:
             raise TypeError("No model found. Call this inside `with model:` or pass model=.")
-        self.from_bambi, self.intercepts = is_bambi(model), dict[str, str]()
+        self.given, self.from_bambi, self.intercepts = model, is_bambi(model), dict[str, str]()
         if self.from_bambi:
             model, self.intercepts = from_bambi(model)
         if not isinstance(model, Model):
@@ -90,6 +91,7 @@ class ModelReader:
                 "values that were observed, and have the simulator return only those."
             )
         if self.simulated:
+            self.problem.require_live()
             settle_padding(self.problem, always=True)
         pads = {type(rv.owner.op): self.problem.simulators[i].pads for i, rv in enumerate(self.simulated)}
         return Formula(program(given, drawn, "the observed variables", kept, pads), [rv.name for rv in given])
@@ -196,6 +198,12 @@ class ModelReader:
         """Find the quantities of interest among the free variables and Deterministics."""
         return find_quantities(var, self.shapes, labels or self.labels, most)
 
+    def shown_name(self, name: str) -> str:
+        """Return the name under which the user knows a free variable, which for Bambi's may be another."""
+        if self.from_bambi:
+            name = name.removesuffix(_TRANSPOSED)
+        return next((shown for shown, own in self.intercepts.items() if own == name), name)
+
     def constrained(self) -> list[str]:
         """Name the free variables whose transform cuts their distribution down."""
         return [rv.name for rv in self.free if is_constrained(self.model, rv)]
@@ -280,7 +288,7 @@ def _order_dimensions(model: pm.Model) -> None:
     for var in [*model.free_RVs, *model.deterministics]:
         name, dims = var.name, list(model.named_vars_to_dims.get(var.name, []))
         if set(dims) <= set(order) and (wanted := sorted(dims, key=order.index)) != dims:
-            _rename(model, name, f"{name}_transposed")
+            _rename(model, name, name + _TRANSPOSED)
             with model:
                 pm.Deterministic(name, var.transpose([dims.index(dim) for dim in wanted]), dims=wanted)
 

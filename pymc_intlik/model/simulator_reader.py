@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
-from ..problem.simulator import Simulator, is_batched
+from ..problem.simulator import Simulator, is_batched, unchanged
 from ..problem.user_functions import check_kernel_falls, checked_batches, row_by_row, seen_only
 from . import pymc_internals as internals
 from .graphs import evaluate, padding, paddings, program
@@ -107,7 +107,7 @@ def _works_on_arrays(fn: Callable[..., Any], *arrays: np.ndarray) -> bool:
 def _summary(sum_stat: Any, data: np.ndarray, label: str) -> tuple[Callable[[np.ndarray], Any], bool]:
     """Return the summary as NumPy, and whether it takes a batch of data sets."""
     if sum_stat is None:
-        return (lambda x: x), True
+        return unchanged, True
     fn = python_function(sum_stat)
     if fn in (np.median, np.mean, np.std, np.var, np.sum, np.min, np.max):
         return (lambda x: fn(x.reshape(len(x), -1), axis=1)), True

@@ -9,7 +9,7 @@ import numpy as np
 from .._utils.validation import Array
 from ..vectorize.program import Program, rechecking
 from .prior import Prior, Values
-from .simulator import Simulator, is_batched
+from .simulator import ONLY_FROM_A_TABLE, Simulator, is_batched
 
 _ROWS = 500  # among which the most extreme are compared
 
@@ -68,6 +68,14 @@ class Problem:
     def batched(self) -> bool:
         """Whether every simulator takes many draws at once."""
         return all(is_batched(simulator.fn) for simulator in self.simulators)
+
+    def require_live(self) -> None:
+        """Refuse to simulate if a simulator runs elsewhere."""
+        if names := [simulator.name for simulator in self.simulators if simulator.is_external]:
+            raise ValueError(
+                f"The simulator of {names} is il.external, so no simulations can be made here. {ONLY_FROM_A_TABLE} "
+                "Leave out max_simulations, which counts new ones."
+            )
 
     @property
     def largest_batch(self) -> int:

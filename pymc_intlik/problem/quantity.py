@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import itertools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -46,6 +47,15 @@ def label_text(label: Any) -> str:
     if isinstance(label, np.datetime64 | datetime.date):
         return pd.Timestamp(label).isoformat(sep=" ").removesuffix(" 00:00:00")
     return str(label)
+
+
+def element_names(name: str, shape: tuple[int, ...], labels: Labels | None = None) -> list[str]:
+    """Name a variable's elements as ArviZ does: by the `labels` of its dimensions, or else by position."""
+    dims, axes = dict(enumerate(labels.dims.get(name, []) if labels else [])), []
+    for axis, size in enumerate(shape):
+        own = [label_text(label) for label in (labels.coords.get(dims.get(axis, ""), []) if labels else [])]
+        axes.append(own if len(set(own)) == len(own) == size else [str(i) for i in range(size)])
+    return [f"{name}[{', '.join(parts)}]" if parts else name for parts in itertools.product(*axes)]
 
 
 def labelled(arrays: dict[str, np.ndarray], labels: Labels, leading: tuple[str, ...] = ()) -> xr.Dataset:
@@ -122,10 +132,24 @@ def find_quantities(var: Any, shapes: dict[str, Any], labels: Labels, most: int)
         else:
             name, index = _locate(dummy, spec, "the model")
             needs = [name]
-        formulas = {name: formula for name, formula in labels.deterministics.items() if name in needs}
-        own = Labels(formulas, labels.dims, labels.coords, {}, {})  # no more than workers need
-        quantities.append(Quantity(name_of(spec), needs, index, spec if callable(spec) else None, own))
+        function = spec if callable(spec) else None
+        quantities.append(Quantity(name_of(spec), needs, index, function, _labels_for(needs, labels)))
     return quantities
+
+
+def elements_of(name: str, shape: tuple[int, ...], labels: Labels) -> list[Quantity]:
+    """Return each element of a variable as a quantity."""
+    own, elements = (
+        _labels_for([name], labels),
+        zip(element_names(name, shape, labels), np.ndindex(shape), strict=True),
+    )
+    return [Quantity(label, [name], index, None, own) for label, index in elements]
+
+
+def _labels_for(needs: list[str], labels: Labels) -> Labels:
+    """Keep no more than workers need."""
+    formulas = {name: formula for name, formula in labels.deterministics.items() if name in needs}
+    return Labels(formulas, labels.dims, labels.coords, {}, {})
 
 
 def _apply(function: Callable[[xr.Dataset], Any], draws: xr.Dataset) -> np.ndarray:

@@ -1,13 +1,14 @@
 """One `pm.Simulator` as NumPy: simulate, summarise and measure the distance to the data."""
 
 import functools
+import inspect
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.random import Generator
@@ -17,6 +18,10 @@ from .._utils.validation import Array, LostCallError, OutOfTimeError, Simulation
 
 Params = Sequence[Array]  # each with one row per draw
 
+ONLY_FROM_A_TABLE = (
+    "Get a batch from propose_simulations, run it, and pass the results to fit_likelihood, fit_model or "
+    "sample_emulator as simulations=."
+)
 
 _calls: ContextVar[Counter[str] | None] = ContextVar("calls", default=None)
 
@@ -76,6 +81,30 @@ def is_batched(fn: Any) -> bool:
     return getattr(fn, "intlik_batched", False) is True
 
 
+def external(rng: Any, *parameters: Any) -> NoReturn:
+    """Stand for a simulator that runs elsewhere, as the function of a `pm.Simulator`.
+
+    Such a model is fitted from a table of its simulations, with ``simulations=``. `propose_simulations` says which
+    to run.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     y = pm.Simulator("y", il.external, pm.Normal("mu", 0, 10), observed=1.2)
+    ...     batch = il.propose_simulations(1000, random_seed=1)
+    ...     table = batch.assign(y=np.random.default_rng(1).normal(batch["mu"]))  # your program's part
+    ...     curve = il.fit_likelihood("mu", simulations=table, random_seed=1)
+    >>> round(curve.mle)
+    1
+    """
+    raise SimulationError(f"il.external cannot be called. {ONLY_FROM_A_TABLE}")
+
+
+def unchanged(data: Array) -> Array:
+    """Stand for the summary of a Simulator that has none."""
+    return data
+
+
 @dataclass(frozen=True)
 class Policy:
     """What to do when a simulation fails, and when to give up on a batch. Each batch has its own."""
@@ -104,6 +133,16 @@ class Simulator:
     epsilon_unset: bool = False  # left at PyMC's default
     pads_settled: bool = False  # the simulator has been seen to work with these `pads`
 
+    @property
+    def is_external(self) -> bool:
+        """Whether it runs elsewhere, and so must never be called."""
+        return inspect.unwrap(self.fn) is external
+
+    @property
+    def keeps_its_data(self) -> bool:
+        """Whether it has no `sum_stat`."""
+        return self.summary is unchanged
+
     def summaries(self, rng: Generator, n: int, params: Params, policy: Policy) -> tuple[Array, int]:
         """Return a flat row of summaries per draw (NaN where it failed) and the number that raised."""
         fn = prepared(self.fn)
@@ -128,10 +167,11 @@ class Simulator:
 
     def summarise(self, data: Array) -> Array:
         """Return the flat summaries of one data set; NaN if that fails."""
-        summaries, _ = self._summarise(
-            data[None].copy(), np.zeros(1, dtype=int), [], Policy(reject_errors=True)
-        )
-        return summaries[0]
+        return self.summarise_each(data[None])[0]
+
+    def summarise_each(self, data: Array) -> Array:
+        """Return those of several, with a row for each."""
+        return self._summarise(data.copy(), np.arange(len(data)), [], Policy(reject_errors=True))[0]
 
     def simulate(self, rng: Generator, n: int, params: Params) -> Array:
         """Return `n` whole data sets from a batched function."""

@@ -25,7 +25,8 @@ from .simulator import Params, Policy, Simulator, is_batched
 TRIAL_ROWS = 96  # of a trial batch: the KS test below needs about this many to see a moderate fault
 _KS_LEVEL = 1e-8  # a false alarm would refuse a sound model, and 32 summaries are tested
 _SOLVER_MARGIN = 0.01  # of the data's size; an ODE solver's shared step moves every row by less
-_FEWEST_COMPARABLE, _MOSTLY = 8, 0.7  # of 12 trials, and the share of them that must show another row moving
+# Trials that must all show another row moving, and those that cannot be compared, after which the search ends.
+_MOVED_TRIALS, _SKIPPED_TRIALS = 8, 3
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _deadline = ContextVar("deadline", default=np.inf)
 
@@ -77,7 +78,7 @@ def trial_summaries(
 
 
 def check_batches(problem: Problem, rows: int = TRIAL_ROWS) -> None:
-    """Refuse a batched function whose rows depend on each other. It takes 2.5 `rows` simulations, and 42 more."""
+    """Refuse a batched function whose rows depend on each other. It takes 2.5 `rows` simulations, and up to 36 more."""
     if not any(is_batched(s.fn) or is_batched(s.summary) for s in problem.simulators):
         return
     for simulator, params in zip(problem.simulators, trial_parameters(problem, rows), strict=False):
@@ -163,29 +164,36 @@ def _check_simulator(simulator: Simulator, params: list[np.ndarray]) -> None:
     everyone = np.arange(len(params[0]))
     with np.errstate(all="ignore"):
         gaps = np.abs(run(everyone, 0) - simulator.observed.ravel()).sum(axis=1)
-    best = int(np.argmin(np.where(np.isnan(gaps), np.inf, gaps)))
-    alone = np.concatenate([run(np.array([best]), seed) for seed in range(1, len(everyone) // 2 + 1)])
+    order = np.argsort(np.nan_to_num(gaps, nan=np.inf), kind="stable")
+    best, half = int(order[0]), len(everyone) // 2
+    # Each call may be a job on a cluster, so these are few.
+    alike = [run(np.full(half // 2, best), seed) for seed in (1, 2)]
     mixed = run(np.where(everyone % 2, best, everyone), 0)[1::2]
-    if not (np.isnan(alone).all() or np.isnan(mixed).all()):
-        _check_same_law(simulator, alone, mixed)
-        _check_rows_apart(simulator, params, best)
+    if not (np.isnan(alike).all() or np.isnan(mixed).all()):
+        _check_same_law(simulator, alike, mixed)
+        _check_rows_apart(simulator, params, best, order[np.isfinite(gaps[order])][::-1])
 
 
-def _check_same_law(simulator: Simulator, alone: np.ndarray, mixed: np.ndarray) -> None:
-    """Require a row simulated among others to have the law of one simulated alone."""
-    columns = np.linspace(0, alone.shape[1] - 1, min(alone.shape[1], 32)).astype(int)
-    for one, among in zip(alone[:, columns].T, mixed[:, columns].T, strict=True):
-        one, among = np.sort(one[np.isfinite(one)]), np.sort(among[np.isfinite(among)])
-        if min(len(one), len(among)) < 2 * len(alone) // 3 or _same(one[[0, -1]], among[[0, -1]]):
+def _check_same_law(simulator: Simulator, alike: list[np.ndarray], mixed: np.ndarray) -> None:
+    """Require rows with the same parameters to have one law: in two calls by themselves, and among other rows."""
+    for j in np.linspace(0, mixed.shape[1] - 1, min(mixed.shape[1], 32)).astype(int):
+        first, second, among = (np.sort(x[np.isfinite(x[:, j]), j]) for x in (*alike, mixed))
+        both = np.sort(np.concatenate([first, second]))
+        if min(len(both), len(among)) < 2 * len(mixed) // 3 or _same(both[[0, -1]], among[[0, -1]]):
             continue
-        if among[0] == among[-1] and len(np.unique(one)) > len(one) // 2:
+        if all(x[0] == x[-1] for x in (first, second, among)) and first[0] != second[0]:
             _refuse(simulator, "simulator", "all rows get the same noise")
-        if stats.ks_2samp(one, among).pvalue < _KS_LEVEL:
-            _refuse(simulator, "simulator", "a draw gives other results among others than alone")
+        if stats.ks_2samp(first, second).pvalue < _KS_LEVEL:
+            _refuse(simulator, "simulator", "the rows of one call share some of their noise")
+        if stats.ks_2samp(both, among).pvalue < _KS_LEVEL:
+            _refuse(simulator, "simulator", "a draw gives other results among others than among its like")
 
 
-def _check_rows_apart(simulator: Simulator, params: list[np.ndarray], best: int) -> None:
-    """Require that, with the same random numbers, changing the last row leaves the others as they were."""
+def _check_rows_apart(simulator: Simulator, params: list[np.ndarray], best: int, others: np.ndarray) -> None:
+    """Require that, with the same random numbers, changing the last row leaves the others as they were.
+
+    The first of the `others` differ most from the `best` draw, so that one quiet trial among them settles it.
+    """
 
     def outputs(last: int) -> tuple[np.ndarray, object]:
         rng = np.random.default_rng(0)
@@ -194,14 +202,20 @@ def _check_rows_apart(simulator: Simulator, params: list[np.ndarray], best: int)
         return np.asarray(data[:2], dtype=float), rng.bit_generator.state
 
     try:
-        (first, state), (again, _) = outputs(best), outputs(best)
-        comparable = [data for data, other in map(outputs, range(12)) if other == state]
+        (first, state), moved, skipped = outputs(best), 0, 0
+        margin = _SOLVER_MARGIN * np.nanmax(np.abs(first), initial=0)
+        for data, other in map(outputs, others):
+            if data.shape != first.shape or not np.nanmax(np.abs(data - first), initial=0) > margin:
+                return
+            # A row that takes more random numbers shifts those of the others, which is no fault.
+            moved, skipped = moved + (other == state), skipped + (other != state)
+            if moved == _MOVED_TRIALS or skipped == _SKIPPED_TRIALS:
+                break
+        if moved < _MOVED_TRIALS or not _same(first, outputs(best)[0]):
+            return
     except Exception:
         return  # the run itself reports exceptions, with the parameters
-    margin = _SOLVER_MARGIN * np.nanmax(np.abs(first), initial=0)
-    moved = [d.shape == first.shape and np.nanmax(np.abs(d - first), initial=0) > margin for d in comparable]
-    if _same(first, again) and len(moved) >= _FEWEST_COMPARABLE and np.mean(moved) > _MOSTLY:
-        _refuse(simulator, "simulator", "changing one draw's parameters changes another draw's data")
+    _refuse(simulator, "simulator", "changing one draw's parameters changes another draw's data")
 
 
 def settle_padding(problem: Problem, always: bool = False) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.validation import Array
-from .simulator import batched, is_batched
+from .simulator import batched, external, is_batched
 
 # Times the size of a summary and its epsilon, where no sound kernel can be at its highest.
 _FAR = (30.0, 1000.0)
@@ -42,6 +42,8 @@ def seen_only(fn: Callable[..., Any], seen: Array, shape: tuple[int, ...]) -> Ca
         lead = whole.shape[: whole.ndim - seen.ndim]
         return whole[..., np.broadcast_to(seen, whole.shape[len(lead) :])].reshape(*lead, *shape)
 
+    if fn is external:
+        return fn
     return batched(simulate) if is_batched(fn) else simulate
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from .._utils.numerics import effective_size, normalise
+from .._utils.numerics import effective_size, normalise, resample
 from .._utils.validation import Array
 from ..problem.prior import Prior, Values
 from .fitting import fit_proposal
@@ -40,6 +40,10 @@ class Weighted:
     def size(self) -> float:
         """The effective number of draws."""
         return effective_size(self.weights)
+
+    def resampled(self, rng: Generator, n: int) -> Array:
+        """Return `n` equally weighted draws, if there are any."""
+        return self.x[resample(rng, self.weights, n)] if len(self.x) else self.x
 
 
 def weighted_draws(

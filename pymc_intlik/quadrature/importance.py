@@ -102,7 +102,7 @@ class ImportanceSampler:
 
     def conditional_draws(self, t: float, n: int, rng: Generator) -> Array:
         """Return `n` equally weighted points at a value where the modes are known."""
-        proposal = self._proposal(t)
+        proposal = self.proposal(t)
         log_weights, x, _ = self._weigh(t, proposal, self.numbers)
         rows = rng.permutation(resample(rng, normalise(log_weights), n))
         return self.integral.points(self.integral.modes[t][0].u, x[rows], np.array(t))[0]
@@ -129,7 +129,8 @@ class ImportanceSampler:
         factors = np.sqrt((dof - 2) / dof) * _triangular(np.array([part.root for part in parts]))
         return Mixture.of(shares, means, factors, dof)
 
-    def _proposal(self, t: float) -> Mixture:
+    def proposal(self, t: float) -> Mixture:
+        """Return the proposal at a value where the modes are known."""
         return self._fitted(t) if self.adapt else self._around(self.integral.important_modes(t))
 
     def _fitted(self, t: float) -> Mixture:
@@ -143,7 +144,7 @@ class ImportanceSampler:
         return self.fitted[t]
 
     def _estimate(self, t: float) -> NodeEstimate:
-        found = self._estimate_with(t, self._proposal(t))
+        found = self._estimate_with(t, self.proposal(t))
         return found if found.trusted or self.adapt else self._estimate_with(t, self._fitted(t))
 
     def _estimate_with(self, t: float, proposal: Mixture) -> NodeEstimate:

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, fields, replace
+from functools import cached_property
 from html import escape
 from typing import Any, Self, TypeVar, get_args
 
@@ -17,6 +18,7 @@ from .._utils.formats import replacing
 from .._utils.validation import Array, Path
 from ..findings import (
     FROM_MODEL,
+    FROM_TABLE,
     Finding,
     Severity,
     advice,
@@ -24,6 +26,7 @@ from ..findings import (
     found_so_far,
     pass_on,
     report,
+    silenced,
     take_back,
 )
 from ..thresholds import AVOIDABLE_ERROR, ENOUGH_DRAWS, MOSTLY_THE_PRIORS, ROUGH_ERROR
@@ -43,6 +46,7 @@ class Provenance:
     tolerance_units: str | None = None
     summaries: str | None = None
     n_simulations: int | None = None
+    table_rows: int | None = None  # those among them that the user brought
     max_simulations: float | None = None
     stop_reason: str | None = None
     noise_free: str | None = None
@@ -84,12 +88,33 @@ def _is_a(value: Any, kind: Any) -> bool:
     return isinstance(value, kind) or (isinstance(value, int) and isinstance(0.0, kind))
 
 
+@dataclass
+class Origin:
+    """What a fresh result was made from, so that a check need not sample again. It is neither saved nor pickled."""
+
+    make_trace: Callable[[], Any]
+    model: Any
+    var: Any
+    bounds: Any
+    potentials: Any
+
+    @cached_property
+    def trace(self) -> Any:
+        """Draws of the posterior under the model's own prior."""
+        with silenced():
+            return self.make_trace()
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(None), ()
+
+
 class Result(ABC):
     """An estimate that can be shown and saved."""
 
     name: Any
     findings: tuple[Finding, ...] = ()
     _emulator_check: Any = None  # for `plot_emulator_check`; it is not saved
+    _origin: Origin | None = None
 
     def __init__(self, attrs: dict[str, Any]) -> None:
         self.attrs, self._provenance = attrs, Provenance.among(attrs)
@@ -127,8 +152,17 @@ class Result(ABC):
         self._emulator_check = other._emulator_check
         return self
 
+    def _origin_of(self, var: Any) -> Origin | None:
+        """Return what it was made from, for its own quantity or for another."""
+        own = self._origin
+        if own is None or var is None or var is own.var or (isinstance(var, str) and var == self.name):
+            return own
+        return Origin(lambda: own.trace, own.model, var, None, own.potentials)
+
     def _own_advice(self) -> AbstractContextManager[None]:
         """Never advise `fit_likelihood` for a result that it made."""
+        if self._provenance.table_rows:
+            return advising(FROM_TABLE)
         return advising(advice() if self._provenance.rounds is None else FROM_MODEL)
 
     def _needs_simulations(self) -> bool:
@@ -146,7 +180,7 @@ class Result(ABC):
     def _lines(self) -> tuple[str, list[tuple[str, str]]]:
         """Return a title and labelled lines: the estimates, the findings with the worst first, and then the rest."""
         title, estimates, details = self._describe()
-        ranked = sorted(self.findings, key=lambda one: get_args(Severity).index(one.severity), reverse=True)
+        ranked = worst_first(self.findings)
         doubts: list = [(one.severity, f"[{one.code}] {one.message}") for one in ranked] or [
             ("findings", "none recorded")
         ]
@@ -176,6 +210,22 @@ R = TypeVar("R", bound=Result)
 def provenance_of(result: Result) -> Provenance:
     """Return how a result was made, for the layers above."""
     return result._provenance
+
+
+def origin_of(result: Result) -> Origin | None:
+    """Return what a fresh result was made from; None for any other."""
+    return result._origin
+
+
+def with_origin(result: R, origin: Origin) -> R:
+    """Tell a result what it was made from, and return it."""
+    result._origin = origin
+    return result
+
+
+def worst_first(findings: Iterable[Finding]) -> list[Finding]:
+    """Sort findings by their severity."""
+    return sorted(findings, key=lambda one: get_args(Severity).index(one.severity), reverse=True)
 
 
 def noted(result: R, **entries: Any) -> R:

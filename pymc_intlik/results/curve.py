@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,13 @@ if TYPE_CHECKING:
 
 
 _MORE_DATASETS = "To go further, raise max_simulations and `depth`."
+
+
+class LikelihoodRatio(NamedTuple):
+    """A ratio of two likelihoods, and its Monte Carlo error."""
+
+    ratio: Any
+    mc_error: Any
 
 
 class IntegratedLikelihood(Result):
@@ -209,11 +217,7 @@ class IntegratedLikelihood(Result):
         -------
         IntegratedLikelihood or LikelihoodSurface
         """
-        dataset = storage.load(path)
-        if dataset.attrs["kind"] == "surface":
-            return storage.with_stored_notes(LikelihoodSurface(*storage.read_surface(dataset), {}), dataset)
-        found, name, calibration = storage.read_curve(dataset)
-        return storage.with_stored_notes(cls(found, name, {}, calibration), dataset)
+        return from_dataset(xr.load_dataset(os.fspath(path), engine="h5netcdf"), path, cls)
 
     def log_likelihood(self, x: ArrayLike) -> Any:
         """Evaluate the curve relative to its peak.
@@ -245,6 +249,46 @@ class IntegratedLikelihood(Result):
             NaN where `log_likelihood` is, and infinite in a gap with almost no draws.
         """
         return self._table.error_at(as_numbers("`x`", x))[()]
+
+    def likelihood_ratio(self, a: ArrayLike, b: ArrayLike) -> LikelihoodRatio:
+        """Return the likelihood at `a` over that at `b`. For a model's index, this is the Bayes factor.
+
+        With a Simulator it is the Bayes factor of the summaries, so those must tell the models apart.
+
+        Parameters
+        ----------
+        a, b : array_like
+            Values of the quantity.
+
+        Returns
+        -------
+        (ratio, mc_error)
+            A named tuple. If one value lies where the curve is only known to be low, the ratio is a bound and its
+            error is infinite. Both are NaN for a value that the quantity cannot take.
+
+        Warns
+        -----
+        IntLikWarning
+            If a ratio is only a bound, or unknown.
+
+        Examples
+        --------
+        >>> curve = il.IntegratedLikelihood.from_function(lambda x: -((x - 2) ** 2) / 2, (-4, 8))
+        >>> float(curve.likelihood_ratio(2, 0).ratio)
+        7.39
+        """
+        tops, bottoms = np.broadcast_arrays(as_numbers("`a`", a), as_numbers("`b`", b))
+        ratio, error = intervals.ratio_of(self._table, self.bounds, tops, bottoms)
+        if (unknown := np.isinf(error)).any():
+            first = ratio[unknown][0]
+            bound = f"only a bound: it is at {'least' if first > 1 else 'most'} {first:.2g}"
+            with self._own_advice():
+                report(
+                    "ratio_bound",
+                    f"The curve of {self.name!r} does not give the ratio of {tops[unknown][0]:.6g} to "
+                    f"{bottoms[unknown][0]:.6g}, {'nor a bound' if np.isnan(first) else bound}. {advice().further}",
+                )
+        return LikelihoodRatio(ratio[()], error[()])
 
     def interval(self, level: float = 0.95, *, support: float | None = None) -> tuple[float, float]:
         """Return the lowest and highest values whose likelihood is above a cut.
@@ -417,7 +461,8 @@ class IntegratedLikelihood(Result):
             Rows ``mle``, ``lower`` and ``upper``. Columns ``estimate``, ``mc_error``, and a rough forecast of
             the total ``draws_needed`` and ``prior_draws_needed``, from the same sources, for `precision`. For
             an ABC curve, ``blur`` is the share by which the tolerance widens the interval. For a curve from the
-            emulator, the forecast is of ``simulations_needed``.
+            emulator, the forecast is of ``simulations_needed``. For a discrete quantity, each estimate is also set
+            ``against`` the likeliest other value, by their ``likelihood_ratio`` and its ``ratio_error``.
         """
         estimates = np.array([self.mle, *self.interval(level)])
         errors = intervals.errors_of(self._table, intervals.depth_of(level, None), self.bounds)
@@ -432,6 +477,8 @@ class IntegratedLikelihood(Result):
             precision = DEFAULT_PRECISION * (width or 1)
         sizes = self._estimate.posterior_draws, self._estimate.prior_draws
         columns = {"estimate": estimates} | self._forecast(errors, self._noise_split()[1], precision, *sizes)
+        if self._table.discrete:
+            columns |= self._against_the_best_other(estimates)
         return pd.DataFrame(columns, pd.Index(["mle", "lower", "upper"], name=self.name))
 
     def plot(self, ax: Axes | None = None, *, kind: str = "log_likelihood", **options: Any) -> Axes:
@@ -502,6 +549,13 @@ class IntegratedLikelihood(Result):
         # The factors' own findings were issued when they were made.
         return with_findings(product, [*self.findings, *other.findings, *product.findings])
 
+    def _against_the_best_other(self, values: Array) -> dict[str, Array]:
+        table = self._table
+        best, second = table.grid[np.lexsort((~table.resolved, -table.values))[:2]]
+        others = np.where(np.isnan(values), np.nan, np.where(values == best, second, best))
+        ratio, error = intervals.ratio_of(table, self.bounds, values, others)
+        return {"against": others, "likelihood_ratio": ratio, "ratio_error": error}
+
     def _with_shift_error(self, error: float) -> IntegratedLikelihood:
         table = self._table
         # A shift changes a normal log likelihood by its signed root times the shift.
@@ -543,6 +597,17 @@ class IntegratedLikelihood(Result):
         if np.isfinite(self.effective_draws):
             details["effective draws"] = f"{self.effective_draws:.0f}"
         return f"Integrated likelihood of {self.name}", estimates, details
+
+
+def from_dataset(
+    dataset: xr.Dataset, path: Path, cls: type[IntegratedLikelihood] = IntegratedLikelihood
+) -> Any:
+    """Return the curve or the surface that was stored at `path`."""
+    dataset = storage.up_to_date(dataset, path)
+    if dataset.attrs["kind"] == "surface":
+        return storage.with_stored_notes(LikelihoodSurface(*storage.read_surface(dataset), {}), dataset)
+    found, name, calibration = storage.read_curve(dataset)
+    return storage.with_stored_notes(cls(found, name, {}, calibration), dataset)
 
 
 def _provenance_of_a_product(factors: list[IntegratedLikelihood]) -> Provenance:

@@ -197,3 +197,19 @@ def nearest_known(table: Table, x: Array) -> tuple[Array, Array]:
     """Move each value into the trusted range; mark those that were outside it, or where only a ceiling is known."""
     inside = x.clip(*table.grid[[0, -1]])
     return inside, ~np.isnan(x) & ((inside != x) | ~table.resolved_at(inside))
+
+
+def ratio_of(table: Table, bounds: Bounds, a: Array, b: Array) -> tuple[Array, Array]:
+    """Return the likelihood at `a` over that at `b`, and its error, which is infinite if the ratio is not known.
+
+    It is then a bound, if the value that the draws do not reach is the less likely one, and otherwise NaN.
+    """
+    both = np.array([a, b])
+    known, unknown = nearest_known(table, both)
+    levels = np.where((both >= bounds[0]) & (both <= bounds[1]), table.value_at(known), np.nan)
+    noise = table.rows_at(table.noise, known)
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratio = np.exp(levels[0] - levels[1])
+        error = ratio * np.linalg.norm(noise[0] - noise[1], axis=-1)
+    no_bound = (unknown & (levels >= levels[::-1])).any(axis=0) | unknown.all(axis=0)
+    return np.where(no_bound, np.nan, ratio), np.where(unknown.any(axis=0) & ~np.isnan(ratio), np.inf, error)

@@ -1,7 +1,6 @@
 """Curves and surfaces as netCDF datasets. The names in a file are its own, so fields can be renamed freely."""
 
 import json
-import os
 from numbers import Integral, Real
 from typing import Any
 
@@ -18,7 +17,8 @@ from ..thresholds import NOTICEABLE_BLUR, RARE_DIVERGENCES
 from .base import Provenance, R, Result, noted, provenance_of, with_findings
 from .calibration import ALTERNATIVES, Calibration
 
-_VERSION_KEY = "pymc_intlik_format"
+_VERSION_KEY, FIT_KEY = "pymc_intlik_format", "pymc_intlik_fit_format"
+_SLASH = "\N{DIVISION SLASH}"  # stands for / in a name, which netCDF takes for a path
 _PREFIX = "attr_"  # keeps the user's `attrs` apart from the fixed attributes
 _SIZES = ("effective_draws", "posterior_draws", "prior_draws")
 _SCALE_COLUMNS = ("centre", "spread", "low", "high", "power", "width")
@@ -122,9 +122,10 @@ def _with_findings_from_attrs(dataset: xr.Dataset) -> xr.Dataset:
 FORMAT = Format(migrations=(lambda dataset: dataset, _with_findings_from_attrs))
 
 
-def load(path: Path) -> xr.Dataset:
-    """Load a curve or a surface as the present version stores it, refusing other files and later formats."""
-    dataset = xr.load_dataset(os.fspath(path), engine="h5netcdf")
+def up_to_date(dataset: xr.Dataset, path: Path) -> xr.Dataset:
+    """Return a curve or a surface as the present version stores it, refusing other files and later formats."""
+    if FIT_KEY in dataset.attrs:
+        raise ValueError(f"{path} holds the curves of a whole model. Load it with ModelFit.from_netcdf.")
     if _VERSION_KEY not in dataset.attrs:
         raise ValueError(f"{path} does not hold a curve. Pass a file that `to_netcdf` of a curve wrote.")
     return FORMAT.migrate(dataset, dataset.attrs[_VERSION_KEY], str(path))
@@ -159,6 +160,21 @@ def _layers(dataset: xr.Dataset) -> tuple[Array, Array, Array, Array]:
         dataset[key].values for key in ("log_likelihood", "posterior_noise", "prior_noise")
     )
     return values, posterior, prior, dataset["resolved"].values == 1
+
+
+def escaped(dataset: xr.Dataset) -> xr.Dataset:
+    """Return a group of a trace under names that netCDF accepts."""
+    return _renamed(dataset, "/", _SLASH)
+
+
+def unescaped(dataset: xr.Dataset) -> xr.Dataset:
+    """Undo that."""
+    return _renamed(dataset, _SLASH, "/")
+
+
+def _renamed(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = [str(name) for name in (*dataset.variables, *dataset.dims)]
+    return dataset.rename({name: name.replace(old, new) for name in names if old in name})
 
 
 def with_stored_notes(result: R, dataset: xr.Dataset) -> R:

@@ -134,7 +134,8 @@ class LikelihoodSurface(Result):
         Parameters
         ----------
         level : float
-            The region's confidence level. Its extent is wider than an interval for one quantity.
+            The region's confidence level. Its extent is wider than an interval for one quantity, which `fit_model`
+            gives.
         precision : float or pair of float, optional
             The Monte Carlo error wanted, in each quantity's units. The default is 1% of the extent.
 
@@ -152,7 +153,10 @@ class LikelihoodSurface(Result):
             precision = DEFAULT_PRECISION * np.ptp(np.where(np.isnan(ends), self.trusted_range, ends), axis=1)
         wanted = np.repeat(np.broadcast_to(as_numbers("`precision`", precision), 2), 3)
         columns = self._forecast(errors, self._grid.noise_split()[1], wanted, *self._lattice.sizes[1:])
-        index = pd.MultiIndex.from_product([list(self.name), ["mle", "lower", "upper"]])
+        heading = f"extent of the joint {100 * level:g}% region, not an interval"
+        index = pd.MultiIndex.from_product(
+            [list(self.name), ["mle", "lower", "upper"]], names=[None, heading]
+        )
         return pd.DataFrame({"estimate": estimates, **columns}, index)
 
     def plot(self, ax: Axes | None = None, *, levels: tuple[float, ...] = (0.5, 0.95)) -> Axes:

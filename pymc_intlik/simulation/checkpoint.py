@@ -30,6 +30,7 @@ _STORED = {
     "abc.mcmc": ["LockstepChains", "Metropolis", "ChainStates", "Candidates", "Points"],
     "abc.summary_learning": ["SummaryLearner"],
     "emulator.training": ["Training"],
+    "emulator.from_table": ["TableTraining"],
     "calibration.layout": ["NullSample"],
     "calibration.with_density": ["NullSimulation"],
     "calibration.with_simulator": ["NullRounds"],

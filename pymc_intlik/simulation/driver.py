@@ -32,7 +32,9 @@ _WARM_UP_SECONDS = 2  # before which the rate of simulation says little
 # Nor with fewer, unless so many seconds outweigh the workers' start.
 _WARM_UP_PROPOSALS, _LONG_WARM_UP = 30, 60
 _SUSPICIOUS_WAIT = 5  # seconds, more than workers take to start
-_MOST_SINGLES = 2048  # handed out one by one in a round, which is more than most clusters have workers
+# Handed out one by one before the plan is revised, in all or for each worker. Only the last few leave workers idle.
+_MOST_SINGLES, _SINGLES_EACH = 2048, 64
+_WIDE = 16  # workers, from which waiting for a round's last simulations wastes a noticeable share of them
 
 
 class Sampler(Protocol):
@@ -157,6 +159,11 @@ class Run:
         """Whether the run ended before its target."""
         return self.stop_reason != "complete"
 
+    @property
+    def prefers_large_rounds(self) -> bool:
+        """Whether a small round takes about as long as a large one."""
+        return self.problem.batched or self.workers.width >= _WIDE
+
     def rng(self) -> np.random.Generator:
         """Return the next stream."""
         self._state.streams += 1
@@ -195,7 +202,11 @@ class Run:
         """Split a round of so many proposals."""
         # Finding the draw that made a batch raise would run the others again.
         if self.frugal and (not self.problem.batched or self.options.on_error == "reject"):
-            return [1] * min(size, _MOST_SINGLES)
+            return [1] * min(size, max(_MOST_SINGLES, _SINGLES_EACH * self.workers.width))
+        if self.frugal:  # two, so that a second core is of use and yet changes nothing
+            calls = self.workers.width if self.workers.width >= _WIDE else 2
+            calls = min(max(calls, -(-size // self.problem.largest_batch)), size)
+            return [len(part) for part in np.array_split(np.arange(size), calls)]
         return batch_sizes(size, self._state.proposals, self.problem)
 
     def replan(self, keep_begun: bool) -> int:
@@ -217,10 +228,10 @@ class Run:
             run._save = lambda _: save(self._state)
         return run
 
-    def spent_with_followers(self, but_for: str = "") -> int:
-        """Count the simulations of this run and of the later ones, leaving out that with the given title."""
-        later = [state for title, state in self._state.followers.items() if title != but_for]
-        return sum(state.tally.simulations for state in (self._state, *later))
+    def spent_with_followers(self, before: str = "") -> int:
+        """Count the simulations of this run and of the later ones, or of those `before` that with a given title."""
+        later = itertools.takewhile(lambda pair: pair[0] != before, self._state.followers.items())
+        return self.tally.simulations + sum(state.tally.simulations for _, state in later)
 
     def show_end(self, outcome: str = "") -> None:
         """Leave the progress bar's closing line, which starts with what the run made if that is given."""

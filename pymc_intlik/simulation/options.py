@@ -45,7 +45,14 @@ class Options:
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
         """Pick them out of a public function's arguments."""
-        return cls(**{one.name: arguments[one.name] for one in fields(cls) if one.name in arguments})
+        given = {one.name: arguments[one.name] for one in fields(cls) if one.name in arguments}
+        if arguments.get("simulations") is not None and given.get("max_simulations") == 0:
+            given["max_simulations"] = None  # beside a table, that is the default
+        return cls(**given)
+
+    def changed(self, *names: str) -> list[str]:
+        """List those among these options that are not at their defaults."""
+        return [name for name in names if getattr(self, name) not in (None, False, getattr(Options(), name))]
 
     def __post_init__(self) -> None:
         if self.cores is not None:

@@ -66,7 +66,8 @@ class TableRounds(Sampler):
             self.x, self.rounds = np.vstack([self.x, x]), self.rounds + 1
             self.summaries = np.vstack([self.summaries, np.full((len(x), self.summaries.shape[1]), np.nan)])
         self.status = self.describe(run)
-        return run.batches(min(len(self.x) - self.done, left, left if self.done else _FIRST_LOOK))
+        first_look = not self.done and not run.prefers_large_rounds
+        return run.batches(min(len(self.x) - self.done, left, _FIRST_LOOK if first_look else left))
 
     def job(self, start: int, size: int) -> Callable[..., Any]:
         """Return the work of one batch. A round's jobs are all made before its first result is absorbed."""

@@ -52,6 +52,7 @@ def start_run(
     timeout = _timeout_here(options, workers)
     with workers, one_blas_thread(), supervised(timeout):
         problem = reader.problem
+        problem.require_live()
         _require_a_trace(reader, draws, int(min(residuals, problem.observed.size)))
         for simulator in problem.simulators:
             # Like reading the model, starting the process for trial calls is not charged to max_seconds.

@@ -1,7 +1,9 @@
 """Simulations as a table, and the counts of the work that made them."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -54,7 +56,7 @@ class Simulations:
     def __len__(self) -> int:
         return len(self.x)
 
-    def __getitem__(self, rows: Array) -> "Simulations":
+    def __getitem__(self, rows: Array | slice) -> "Simulations":
         return Simulations(self.x[rows], self.summaries[rows], self.noise_sources)
 
     @property
@@ -62,18 +64,33 @@ class Simulations:
         """Whether each gave summaries."""
         return np.isfinite(self.summaries[:, 0])
 
+    @cached_property
+    def digest(self) -> str:
+        """A short name for its contents."""
+        digest = hashlib.sha256(repr((self.x.shape, self.summaries.shape)).encode())
+        for part in (self.x, self.summaries):
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.hexdigest()[:16]
+
     def noise_free(self, problem: Problem) -> Array:
         """Mark the summaries that have no noise: all of such a simulator, and any other on which all twins agree."""
-        succeeded = self.succeeded
-        twins = np.flatnonzero((self.x[:-1] == self.x[1:]).all(axis=1) & succeeded[:-1] & succeeded[1:])
-        first, second = self.summaries[twins], self.summaries[twins + 1]
-        marked = (first == second).all(axis=0)
+        first, second = self._twins()
+        marked = (self.summaries[first] == self.summaries[second]).all(axis=0)
         # Counts may agree by chance, and a constant needs no noise. Neither takes many values.
         for j in np.flatnonzero(marked):
-            marked[j] = len(np.unique(first[:, j])) >= max(TWINS, len(twins) / 2)
+            marked[j] = len(np.unique(self.summaries[first, j])) >= max(TWINS, len(first) / 2)
         for (_, columns), source in zip(problem.summary_columns, self.noise_sources or [], strict=False):
             marked[columns] |= source == "none"
         return marked
+
+    def _twins(self) -> tuple[Array, Array]:
+        """Return one pair of rows for each set of parameters that has succeeded twice, wherever the two lie."""
+        ordered = np.sort(keys := mixed(self.x))
+        rows = np.flatnonzero(self.succeeded & np.isin(keys, ordered[1:][np.diff(ordered) == 0]))
+        rows = rows[np.argsort(keys[rows], kind="stable")]
+        same = (self.x[rows[:-1]] == self.x[rows[1:]]).all(axis=1)
+        pairs = np.flatnonzero(same & ~np.r_[False, same][:-1])
+        return rows[pairs], rows[pairs + 1]
 
     def with_kernel_noise(self, problem: Problem, rng_of: Callable[[int], Generator]) -> "Simulations":
         """Add noise from its simulator's kernel to each summary that has none. Each Simulator has its own stream."""
@@ -85,6 +102,14 @@ class Simulations:
             noise = simulator.epsilon * draw(size=(len(self), simulator.observed.size))
             summaries[:, columns] += np.where(noise_free[columns], noise, 0)
         return replace(self, summaries=summaries)
+
+
+def mixed(rows: Array) -> Array:
+    """Return one number for each row, by which equal rows sort together. It does not depend on their order."""
+    total = np.zeros(len(rows))
+    for j, column in enumerate(rows.T):
+        total += np.nan_to_num(column) / (np.nanmax(np.abs(column), initial=0) or 1) / np.sqrt(j + np.pi)
+    return total
 
 
 def simulate_at(x: Array, problem: Problem, rng: Generator, policy: Policy) -> tuple[Array, Tally]:

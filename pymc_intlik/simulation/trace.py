@@ -1,5 +1,6 @@
 """Writes draws as an ArviZ trace, with the findings of the call, and reads its record of the run."""
 
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,13 @@ from .._utils.formats import Format
 from .._utils.versions import Trace, group, make_trace
 from ..findings import found_so_far, to_json
 from ..problem.fingerprint import prior_record
-from ..problem.prior import Prior
+from ..problem.prior import Prior, Values, take
 from ..problem.problem import Problem
 from ..problem.quantity import Labels, labelled
 from .table import Simulations
 
 FORMAT = Format()  # of `sample_stats`; the other groups are ArviZ's own
+_MOST_DERIVED = 2 * 10**7  # numbers of a Deterministic that are kept with the simulations: 160 MB
 
 
 def read_stats(trace: Trace) -> xr.Dataset:
@@ -36,11 +38,33 @@ def simulations_dataset(table: Simulations, problem: Problem, labels: Labels) ->
     """Lay out a table of simulations, with its Deterministics, as a group of a trace."""
     values = problem.prior.unflatten(table.x)
     with np.errstate(all="ignore"):
-        values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}
+        for name, formula in labels.deterministics.items():
+            if len(table) * formula(take(values, np.arange(1)))[0].size <= _MOST_DERIVED:
+                values[name] = formula(values)[0]
+    dataset = labelled(values, labels, ("simulation",))
     for simulator, columns in problem.summary_columns:
-        shape = len(table), *simulator.observed.shape
-        values[f"{simulator.name}_summary"] = table.summaries[:, columns].reshape(shape)
-    return labelled(values, labels, ("simulation",))
+        name, shape = f"{simulator.name}_summary", simulator.observed.shape
+        dims = {f"{name}_dim_{axis}": range(size) for axis, size in enumerate(shape)}
+        # Not a copy, as they may be most of a very large table.
+        dataset[name] = ("simulation", *dims), table.summaries[:, columns].reshape(len(table), *shape)
+        dataset = dataset.assign_coords(dims)
+    data = {simulator.name: simulator.data for simulator in problem.simulators}
+    return dataset.assign_attrs(
+        record=json.dumps(simulation_record(problem, take(values, np.arange(1)), data))
+    )
+
+
+def simulation_record(problem: Problem, draw: Values, data: dict[str, np.ndarray]) -> dict[str, list[float]]:
+    """Describe the simulators' arguments at one `draw`, and their summaries of some `data`, to notice a change."""
+    record = {}
+    for simulator, formula in zip(problem.simulators, problem.parameters, strict=True):
+        arguments = [one.ravel() for one in formula(draw, np.random.default_rng(0))]
+        # Uneven weights, so that covariates in another order are noticed too.
+        sums = [float(np.sqrt(np.arange(1, one.size + 1)) @ one) for one in arguments]
+        record[f"the arguments of {simulator.name!r}"] = sums
+        if simulator.name in data:
+            record[f"the sum_stat of {simulator.name!r}"] = simulator.summarise(data[simulator.name]).tolist()
+    return record
 
 
 def build_trace(
@@ -52,14 +76,23 @@ def build_trace(
     other_groups: dict[str, xr.Dataset] | None = None,
 ) -> Trace:
     """Return the trace of equally weighted draws `x`, indexed by chain and draw."""
-    values = prior.unflatten(x.reshape(-1, prior.size))
-    attrs = attrs | {
-        "trace_format": FORMAT.version,
-        "findings": to_json(found_so_far()),
-        "prior_check": prior_record(prior, x.reshape(-1, prior.size)),
-    }
-    values |= {name: formula(values)[0] for name, formula in labels.deterministics.items()}
-    shaped = {name: value.reshape(*x.shape[:2], *value.shape[1:]) for name, value in values.items()}
+    flat = x.reshape(-1, prior.size)
+    attrs = attrs | {"prior_check": prior_record(prior, flat)}
+    return trace_of(prior.unflatten(flat), x.shape[:2], labels, stats, attrs, other_groups)
+
+
+def trace_of(
+    values: Values,
+    shape: tuple[int, ...],
+    labels: Labels,
+    stats: dict[str, np.ndarray],
+    attrs: dict[str, Any],
+    other_groups: dict[str, xr.Dataset] | None = None,
+) -> Trace:
+    """Do the same for the `values` of the free variables, whose rows are to take this `shape`."""
+    attrs = attrs | {"trace_format": FORMAT.version, "findings": to_json(found_so_far())}
+    values = values | {name: formula(values)[0] for name, formula in labels.deterministics.items()}
+    shaped = {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()}
     groups = {
         "posterior": labelled(shaped, labels, ("chain", "draw")),
         "sample_stats": labelled(stats, replace(labels, dims={}), ("chain", "draw")).assign_attrs(attrs),

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_intlik as il
 from pymc_intlik.abc.target import AbcTarget
-from tests.harness import QUIET, normal, normal_model
+from tests.harness import QUIET, normal, normal_model, said
 from tests.remedies.table import is_normal
 
 
@@ -38,5 +38,5 @@ def test_a_loose_match_is_adjusted_to_the_exact_interval(model, tolerance, right
 
 def test_draws_that_keep_the_tilt_of_their_old_place_fail(monkeypatch):
     real = AbcTarget._adjusted
-    monkeypatch.setattr(AbcTarget, "_adjusted", lambda self, population, _: real(self, population, None))
-    assert not is_normal(1, 1)(adjusted_curve(normal_model(sigma=10.0), 3))
+    monkeypatch.setattr(AbcTarget, "_adjusted", lambda self, made, _: real(self, made, np.zeros_like))
+    assert not is_normal(1, 1)(said(adjusted_curve, normal_model(sigma=10.0), 3)[0])

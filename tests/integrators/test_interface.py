@@ -42,6 +42,9 @@ class OnAGrid(Target):
     def finish(self, result, draws):
         return result
 
+    def trace(self):
+        raise NotImplementedError
+
 
 class Forgetful(OnAGrid):
     def draw(self, *given):

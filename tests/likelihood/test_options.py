@@ -139,7 +139,13 @@ def no_work(monkeypatch):
 
 def test_the_table_has_every_option():
     named = inspect.signature(il.fit_likelihood).parameters
-    assert set(TABLE) == set(named) - {"var", "model", "sampler"}
+    assert set(TABLE) == set(named) - {
+        "var",
+        "model",
+        "sampler",
+        "simulations",
+        "columns",
+    }  # which choose a route
     assert {field.name for field in dataclasses.fields(Options)} <= set(named)
 
 

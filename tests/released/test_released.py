@@ -201,6 +201,8 @@ def test_a_later_trace_is_refused(tmp_path):
 
 def accepts_every_old_call(old, new):
     """Whether the new parameters keep each old one's name, place and default, and ask for nothing more."""
+    required = {p[0] for p in old if p[2] is None}
+    new = [type(p)((*p[:2], None)) if p[0] in required else p for p in new]  # which may gain a default
     by_position = ["POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"]
     before, now = ([p for p in both if p[1] in by_position] for both in (old, new))
     added = [p for p in new if p not in old]

@@ -115,7 +115,8 @@ def test_a_warning_without_a_row_is_noticed():
 
 def test_every_sentence_of_advice_is_followed():
     contexts = findings.FROM_DRAWS, findings.FROM_TRACE, findings.FROM_TRACE_AND_MODEL, findings.FROM_MODEL
-    in_errors_only = ("discrete", "continuous")
-    sentences = {text for one in contexts for key, text in asdict(one).items() if key not in in_errors_only}
+    # These are in errors only, or are the emulator's.
+    elsewhere = ("discrete", "continuous", "simulate", "or_smc", "no_law")
+    sentences = {text for one in contexts for key, text in asdict(one).items() if key not in elsewhere}
     followed = [remedy.words for row in ROWS for remedy in row.remedies]
     assert not [text for text in sentences if not any(words in text for words in followed)]

@@ -1,0 +1,89 @@
+"""Draws from an emulator for the curve of a quantity, and the tilts that send the next simulations along curves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.validation import Array
+from ..integrators.interface import Draws, Pace, Posterior, Request
+from ..integrators.tilted_draws import TiltedRounds
+from ..integrators.tilting import Tilt
+from ..problem.quantity import Quantity, quantities_at
+from ..proposals.adaptive import LogFactor
+from ..results.curve import table_of
+from .fitted import Emulator
+
+_DRAWS, _MOST_STEPS = 3000, 2  # for the rough curve that says where the next simulations go
+# The curve's ends need nearly as many simulations as its peak.
+_PACE = Pace(power=0.2, error_goal=np.inf)
+_SPARE_DEPTH = 1.0  # log units, as the rough curve can be so much too narrow
+# Log units, that those draws reach with no tilt unless the prior holds them back. Rounds that are only widened then
+# cover the curve.
+_USUAL_REACH = 2.5
+
+
+@dataclass
+class EmulatedPosterior(Posterior):
+    """Draws with no tilt are the same for every quantity, and so may be `shared`."""
+
+    emulator: Emulator
+    quantities: list[Quantity]
+    rng: Generator
+    shared: Array | None = None
+    pace: Pace = _PACE
+
+    def draw(self, number: int, tilt: Tilt | None, draws: int, chains: int) -> Draws:
+        """Return a round."""
+        x = self.shared
+        if tilt is not None or x is None:
+            x, _ = self.emulator.equal_draws(self.rng, draws, chains, self.on_values(tilt))
+        return Draws(quantities_at(self.quantities, self.emulator.problem.prior, x), x, tilt)
+
+    def on_values(self, tilt: Tilt | None) -> LogFactor | None:
+        """Return the tilt as a function of the parameters."""
+        return None if tilt is None else lambda values: tilt(self.quantities[0].evaluate(values))
+
+
+class Focus:
+    """Says where the next simulations go for these requests, each of which is for one quantity."""
+
+    def __init__(self, requests: list[Request]) -> None:
+        self.marginals = [one.marginal for one in requests]
+        self.requests = [
+            replace(one, depth=one.depth + _SPARE_DEPTH, draws=_DRAWS, chains=1) for one in requests
+        ]
+        self.tilts: dict[int, Tilt | None] | None = {0: None} if len(requests) == 1 else None
+
+    def __call__(self, rough: Emulator, rng: Generator) -> list[LogFactor | None]:
+        """Return tilts that spread simulations over the curves of a rough emulator. None stands for no tilt."""
+        if self.tilts is None:
+            shared = rough.equal_draws(rng, _DRAWS, 1)[0]
+            self.tilts = {
+                i: None for i in range(len(self.requests)) if self._falls_short(i, rough, rng, shared)
+            }
+        factors = [self._follow(i, self.tilts, rough, rng) for i in self.tilts]
+        return factors if len(self.requests) == 1 else [None, *filter(None, factors)]
+
+    def _rounds(self, i: int, rough: Emulator, rng: Generator, shared: Array | None = None) -> TiltedRounds:
+        posterior = EmulatedPosterior(rough, self.requests[i].quantities, rng, shared)
+        return TiltedRounds(posterior, self.marginals[i], self.requests[i], lambda _: rng)
+
+    def _falls_short(self, i: int, rough: Emulator, rng: Generator, shared: Array) -> bool:
+        rounds = self._rounds(i, rough, rng, shared)
+        try:
+            rounds.sample(most=1)
+        except ValueError:
+            return False
+        return rounds.rounds[0].depth < _USUAL_REACH and not table_of(rounds.rounds[0].curve).flat
+
+    def _follow(
+        self, i: int, tilts: dict[int, Tilt | None], rough: Emulator, rng: Generator
+    ) -> LogFactor | None:
+        rounds = self._rounds(i, rough, rng)
+        try:
+            rounds.sample(tilts[i], _MOST_STEPS)
+            tilts[i] = rounds.next_tilt()
+        except ValueError:  # a rough curve may fail where the final one will not, and the tilt may be why
+            tilts[i] = None
+        return EmulatedPosterior(rough, self.requests[i].quantities, rng).on_values(tilts[i])

@@ -1,0 +1,108 @@
+"""Training on simulations that exist already: which of them to fit, and where the next ones should go.
+
+A table may come from any design. So nothing here uses how its parameters were chosen, only where they lie.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.validation import Array
+from ..problem.problem import Problem
+from ..proposals.adaptive import Weighted
+from ..simulation.driver import Run
+from ..simulation.table import Simulations, mixed
+from .design import gaps_in_design
+from .fitted import Emulator
+from .training import FEWEST_TO_FIT, ROUGH_ROWS, Training, edge_of_region, joined
+
+# Each step keeps at least this share of the rows, so that a poor early fit cannot lose the data's neighbourhood.
+_KEPT = 0.3
+_SETTLED = 0.8  # share that a step would keep, from which it is not worth another fit
+# Where fewer simulations lie in the region, the nearest are added. The final fit takes so many times the root of the
+# table's size: fewer leave it noisy, and more must be followed so far from the data that it is biased.
+_FITTED = 22
+_FEWEST_STEERING = 200  # for a fit that only finds the way
+_MOST_FITTED = 20_000  # with more, the error is already that of the law's form, and the time still grows
+_TOP_UPS = 3  # rounds, over which a budget of new simulations is spread
+_CHUNK = 100_000  # rows whose prior is evaluated at once
+
+
+@dataclass
+class TableTraining(Training):
+    """Its first simulations are a user's. Any rounds that follow are the batches that would have been proposed."""
+
+    @classmethod
+    def after(cls, table: Simulations, **given: object) -> "TableTraining":
+        """Return the state in which the table's simulations are done."""
+        return cls(table.x, table.summaries, len(table), in_region=np.ones(len(table), bool), **given)  # type: ignore[arg-type]
+
+    def fitted_rows(self, run: Run, rng: Generator) -> Array:
+        """Return those nearest to the data."""
+        fewest = int(_FITTED * np.sqrt(self.table.succeeded.sum()))
+        return closest_rows(run.problem, self.noisy_table(run), fewest, rng, self.learn)[:_MOST_FITTED]
+
+    def round_size(self, run: Run) -> int:
+        """Return an equal share of the budget."""
+        return -(-int(run.options.max_simulations or 0) // _TOP_UPS)
+
+    def candidates(self, run: Run, rng: Generator, wanted: int) -> Weighted:
+        """Draw near the data, along any curves, and from the prior too if the table may have missed the data."""
+        table = self.noisy_table(run)
+        rows = closest_rows(run.problem, table, _FEWEST_STEERING, rng, self.learn)
+        if table.succeeded[rows].sum() < FEWEST_TO_FIT:
+            return self.from_the_prior(run, rng, wanted)
+        emulator = _rough_fit(run.problem, table, rows, rng, self.learn)
+        posterior = emulator.draw(rng, ROUGH_ROWS).resampled(rng, ROUGH_ROWS)
+        if not len(posterior) or gaps_in_design(run.problem, emulator.x, posterior):
+            return joined([self.from_the_prior(run, rng, wanted), self.around(emulator, [None], rng, wanted)])
+        # Half stays with the widened posterior, as the next batch cannot be counted on to mend a wrong curve.
+        return self.around(
+            emulator, [None, *([] if self.focus is None else self.focus(emulator, rng))], rng, wanted
+        )
+
+
+def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generator, learn: bool) -> Array:
+    """Return, in random order, the rows where the likelihood matters, or if those are too few the `fewest` nearest.
+
+    They are chosen by their parameters, as a choice by their summaries would distort the law that is fitted.
+    """
+    # The table's own order may follow its design, or the order in which jobs finished. Neither may matter.
+    rows = rng.permutation(np.argsort(mixed(np.column_stack([table.x, table.summaries[:, 0]]))))
+    rows = rows[_allowed(problem, table.x)[rows]]
+    succeeded = table.succeeded
+    while _SETTLED * succeeded[rows].sum() > fewest:
+        emulator = _rough_fit(problem, table, rows, rng, learn)
+        levels = emulator.log_likelihood(table.x[rows])
+        order = np.argsort(-levels, kind="stable")
+        edge = edge_of_region(emulator, Training.around(emulator, [None], rng, ROUGH_ROWS // 3), rng)
+        enough = np.searchsorted(np.cumsum(succeeded[rows[order]]), fewest) + 1
+        kept = max(int(np.sum(levels >= edge)), int(enough), int(_KEPT * len(rows)))
+        if kept > _SETTLED * len(rows):
+            break
+        rows = rows[np.sort(order[:kept])]
+    return rows
+
+
+def _rough_fit(problem: Problem, table: Simulations, rows: Array, rng: Generator, learn: bool) -> Emulator:
+    count = np.searchsorted(np.cumsum(table.succeeded[rows]), ROUGH_ROWS)
+    with np.errstate(all="ignore"):
+        return Emulator.fit(
+            problem, table, rows[: min(int(count) + 1, _MOST_FITTED)], rng, rough=True, learn=learn
+        )
+
+
+def _allowed(problem: Problem, x: Array) -> Array:
+    """Mark the rows in which the simulators' parameters are possible under the prior."""
+    prior, read = problem.prior, {name for formula in problem.parameters for name in formula.reads}
+    allowed = np.ones(len(x), bool)
+    for start in range(0, len(x), _CHUNK):
+        values = prior.unflatten(x[start : start + _CHUNK])
+        for var in prior.variables:
+            # A parent that no simulator is given need not have been in the table.
+            if var.name in read and read.issuperset(var.parents) and var.log_density is not None:
+                with np.errstate(all="ignore"):
+                    density = var.block_densities(values[var.name], None, values).sum(axis=1)
+                allowed[start : start + _CHUNK] &= density > -np.inf
+    return allowed

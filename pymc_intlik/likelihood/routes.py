@@ -1,0 +1,158 @@
+"""Takes a route for one or several requests, which share its costly work, and calibrates their curves."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._utils.validation import SimulationError
+from .._utils.versions import Trace
+from ..abc.target import abc_targets
+from ..calibration.driver import NullModel, calibrated
+from ..calibration.from_table import TableNull
+from ..calibration.requirements import INSTEAD
+from ..calibration.with_density import DensityNull
+from ..calibration.with_simulator import SimulatorNull
+from ..density import density_targets
+from ..emulator.target import emulator_targets
+from ..findings import Finding, finding, pass_on, take_back
+from ..integrators.by_quadrature import by_quadrature
+from ..integrators.interface import Fit, Integrator, Request, Target, Targets
+from ..integrators.tilted_draws import by_tilted_draws
+from ..quadrature.integral import UnsuitableError
+from ..results.base import Origin, noted, provenance_of, with_findings, with_origin
+
+# By route: what is known of the likelihood, and how it is integrated.
+ROUTES: dict[str, tuple[Callable[[list[Request]], AbstractContextManager[Targets]], Integrator]] = {
+    "smc": (abc_targets, by_tilted_draws),  # type: ignore[has-type]
+    "emulator": (emulator_targets, by_tilted_draws),  # type: ignore[has-type]
+    "importance": (density_targets, by_quadrature),
+    "nuts": (density_targets, by_tilted_draws),
+}
+INTERRUPTED = "The work was interrupted. Run it again."
+
+
+@dataclass
+class Answers:
+    """What one run has made of its requests, by their position."""
+
+    route: str
+    targets: Targets
+    of_the_run: list[Finding]  # from before the first curve
+    fits: dict[int, tuple[Fit, Target]] = field(default_factory=dict)
+    results: dict[int, Any] = field(default_factory=dict)
+    failures: dict[int, Finding] = field(default_factory=dict)
+
+    def trace(self) -> Trace:
+        """Return draws of the posterior; if possible, those that have been made already."""
+        return max((fit for fit, _ in self.fits.values()), key=lambda fit: len(fit.rounds)).make_trace()
+
+    def further(self, request: Request) -> Any:
+        """Return the curve for another request, after the run has ended. SMC would need new simulations."""
+        request = replace(request, calibrate=False, deadline=np.inf)
+        return _finished(self.integrate(request)[0], request, None)
+
+    def integrate(self, request: Request) -> tuple[Fit, Target]:
+        """Take the route, or NUTS if it gives way. The result has the findings that were made for it."""
+        pass_on(self.of_the_run)
+        route, reason, target = self.route, None, self.targets(request)
+        try:
+            fit = ROUTES[route][1](target, request)
+        except UnsuitableError as error:
+            reason = str(error)
+        if reason is not None:
+            _require_a_fallback(request, reason)
+            route, fit = "nuts", by_tilted_draws(target, request)
+        # A cut or a calibration may yet open or close the interval, so its shape is judged last.
+        found = [one for one in take_back() if one.code not in ("open_interval", "flat_curve")]
+        fit.result = with_findings(noted(fit.result, route=route, route_reason=reason), found)
+        return fit, target
+
+
+def route_of(request: Request) -> str:
+    """Name the route that was asked for, or else the default."""
+    return request.sampler or ("smc" if request.reader.simulated else "importance")
+
+
+def answer(requests: list[Request]) -> Answers:
+    """Make all the curves, and then any calibrations. One that fails does not lose the others."""
+    first, route = requests[0], route_of(requests[0])
+    nulls = [null_model(request) for request in requests if request.calibrate]
+    requests = [null.request for null in nulls] or requests
+    for request in requests if first.reader.simulated else ():
+        request.marginal  # noqa: B018 (a prior that cannot be read is refused before any simulation)
+    with ROUTES[route][0](requests) as targets:
+        answers = Answers(route, targets, take_back())
+        _integrate_each(answers, requests)
+        interrupted = False
+        for position, (fit, target) in answers.fits.items():
+            result = None
+            if nulls:
+                fit.result = noted(fit.result, stop_reason="interrupted") if interrupted else fit.result
+                result = calibrated(fit, target, nulls[position])
+                interrupted = provenance_of(result).stop_reason == "interrupted"
+            answers.results[position] = _finished(fit, requests[position], result)
+    return answers
+
+
+def null_model(request: Request) -> NullModel:
+    """Return the source of a calibration's data sets."""
+    if not request.reader.simulated:
+        return DensityNull(request)
+    if request.table is not None and request.options.max_simulations is None:
+        return TableNull(request)
+    return SimulatorNull(request)
+
+
+def _integrate_each(answers: Answers, requests: list[Request]) -> None:
+    errors, interrupted = dict[int, BaseException](), False
+    for position, request in enumerate(requests):
+        try:
+            if interrupted:
+                raise KeyboardInterrupt
+            fit, target = answers.fits[position] = answers.integrate(request)
+            # If it was simulations that were interrupted, the other curves cost little and keep them from being lost.
+            interrupted = target.run is None and provenance_of(fit.result).stop_reason == "interrupted"
+        except (ValueError, RuntimeError, KeyboardInterrupt) as error:
+            interrupted = isinstance(error, KeyboardInterrupt)
+            is_last, of_all = position == len(requests) - 1, interrupted or isinstance(error, SimulationError)
+            if not answers.fits and (is_last or of_all):
+                raise
+            errors[position] = error
+            take_back()
+    for position, cause in errors.items():
+        why = f"{cause} To do without it, leave it out of var_names." if str(cause) else INTERRUPTED
+        name = requests[position].quantities[0].name
+        answers.failures[position] = finding("no_curve", f"There is no curve of {name!r}. {why}")
+
+
+def _finished(fit: Fit, request: Request, calibrated_curve: Any) -> Any:
+    """Judge the shape of the interval, and attach what the result was made from."""
+    result = fit.result if calibrated_curve is None else calibrated_curve
+    result.regions()
+    reader = request.reader
+    make_trace = partial(_trace_of_the_same_data, fit.make_trace, reader.changed_data())
+    origin = Origin(make_trace, reader.given, request.var, request.bounds, request.potentials)
+    return with_origin(with_findings(result, [*result.findings, *take_back()]), origin)
+
+
+def _trace_of_the_same_data(make_trace: Callable[[], Trace], changed: Callable[[], list[str]]) -> Trace:
+    if names := changed():
+        raise ValueError(
+            f"The data {names} have been changed since this curve was made. Set them back, or use fit_model, which "
+            "keeps its draws."
+        )
+    return make_trace()
+
+
+def _require_a_fallback(request: Request, reason: str) -> None:
+    """Refuse to turn to NUTS, after a route gave way for this reason, if NUTS would not serve the request."""
+    if request.calibrate:
+        raise ValueError(
+            f"calibrate=True needs the importance route, which cannot be used because {reason}. {INSTEAD}"
+        )
+    if request.sampler is not None:
+        raise ValueError(f'sampler="{request.sampler}" cannot be used, because {reason}. Use sampler="nuts".')
