@@ -81,10 +81,11 @@ def check_design(emulator: Emulator, labels: Labels, posterior: Array) -> Iterat
         yield finding("design_gap", f"{' '.join(told)}{more} {advice().simulate}, which does so.")
         return
     if (near := _rows_near(emulator, posterior)) < FEWEST_NEAR_THE_DATA:
+        few = f"Only {near}" if near else "None"
         yield finding(
             "design_gap",
-            f"Only {near} of the table's simulations lie where the likelihood is high, so it is inferred from others "
-            f"that are far off. {advice().simulate}, which goes there.",
+            f"{few} of the table's simulations lie where the likelihood is high, so it is inferred from others that "
+            f"are far off. {advice().simulate}, which goes there.",
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
+from scipy import spatial
 
 from .._utils.validation import Array
 from ..problem.problem import Problem
@@ -25,6 +26,10 @@ _SETTLED = 0.8  # share that a step would keep, from which it is not worth anoth
 _FITTED = 22
 _FEWEST_STEERING = 200  # for a fit that only finds the way
 _MOST_FITTED = 20_000  # with more, the error is already that of the law's form, and the time still grows
+# Rows crowd where they are so many times closer together than the sparsest tenth, which those of a normal law are not.
+_CROWDED = 4.0
+_REFERENCE_ROWS, _NEIGHBOUR = 1000, 5  # among which that closeness is the distance to this neighbour
+_EXAMINED = 3  # times the rows of a rough fit, as thinning may leave only a third
 _TOP_UPS = 3  # rounds, over which a budget of new simulations is spread
 _CHUNK = 100_000  # rows whose prior is evaluated at once
 
@@ -57,10 +62,10 @@ class TableTraining(Training):
         posterior = emulator.draw(rng, ROUGH_ROWS).resampled(rng, ROUGH_ROWS)
         if not len(posterior) or gaps_in_design(run.problem, emulator.x, posterior):
             return joined([self.from_the_prior(run, rng, wanted), self.around(emulator, [None], rng, wanted)])
-        # Half stays with the widened posterior, as the next batch cannot be counted on to mend a wrong curve.
-        return self.around(
-            emulator, [None, *([] if self.focus is None else self.focus(emulator, rng))], rng, wanted
-        )
+        # A full fit aims better. Half stays with the rough one, as there may be no later batch to mend a wrong aim.
+        full = self.fit(run, self.fitted_rows(run, rng), rng, rough=False)
+        aimed = self.around(full, [None] if self.focus is None else self.focus(full, rng), rng, wanted)
+        return joined([self.around(emulator, [None], rng, wanted), aimed])
 
 
 def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generator, learn: bool) -> Array:
@@ -72,17 +77,34 @@ def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generat
     rows = rng.permutation(np.argsort(mixed(np.column_stack([table.x, table.summaries[:, 0]]))))
     rows = rows[_allowed(problem, table.x)[rows]]
     succeeded = table.succeeded
-    while _SETTLED * succeeded[rows].sum() > fewest:
-        emulator = _rough_fit(problem, table, rows, rng, learn)
-        levels = emulator.log_likelihood(table.x[rows])
-        order = np.argsort(-levels, kind="stable")
-        edge = edge_of_region(emulator, Training.around(emulator, [None], rng, ROUGH_ROWS // 3), rng)
-        enough = np.searchsorted(np.cumsum(succeeded[rows[order]]), fewest) + 1
-        kept = max(int(np.sum(levels >= edge)), int(enough), int(_KEPT * len(rows)))
-        if kept > _SETTLED * len(rows):
+    while len(rows):
+        even, is_crowded = _evenly_spread(table.x, rows[: _EXAMINED * ROUGH_ROWS], rng)
+        # A crowd is a batch of its own, and far rows would only spoil the fit to it.
+        wanted = min(fewest, _FEWEST_STEERING) if is_crowded else fewest
+        if _SETTLED * succeeded[rows].sum() <= wanted:
             break
-        rows = rows[np.sort(order[:kept])]
+        emulator = _rough_fit(problem, table, even, rng, learn)
+        levels, own = emulator.log_likelihood(table.x[rows]), emulator.log_likelihood(table.x[even])
+        edge = edge_of_region(emulator, Training.around(emulator, [None], rng, ROUGH_ROWS // 3), rng)
+        enough = -np.partition(-levels[succeeded[rows]], wanted)[wanted]
+        lowest = min(edge, enough, np.quantile(own, 1 - _KEPT, method="lower"))
+        if np.mean(own >= lowest) > _SETTLED:
+            break
+        rows = rows[levels >= lowest]
     return rows
+
+
+def _evenly_spread(x: Array, rows: Array, rng: Generator) -> tuple[Array, bool]:
+    """Thin out these rows where they crowd, and tell whether that removes many.
+
+    A regression takes its scales from the bulk of its rows, so a narrow batch within a wide one would blunt it.
+    """
+    points = x[rows] / np.where((spread := x[rows].std(axis=0)) > 0, spread, 1)
+    if len(others := np.unique(points[:_REFERENCE_ROWS], axis=0)) <= _NEIGHBOUR:
+        return rows, False
+    gaps = np.partition(spatial.distance.cdist(points, others), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
+    kept = rng.random(len(rows)) < (_CROWDED * gaps / np.quantile(gaps, 0.9)) ** 2
+    return rows[kept], bool(kept.mean() < _SETTLED)
 
 
 def _rough_fit(problem: Problem, table: Simulations, rows: Array, rng: Generator, learn: bool) -> Emulator:
