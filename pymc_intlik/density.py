@@ -124,7 +124,12 @@ class DensityTarget(Target):
         values = {name: np.concatenate(trace.posterior[name].values) for name in names}
         kept = {name: stats[name].values for name in _STATISTICS if name in stats}
         return trace_of(
-            values, shape, self.reader.labels, kept, {"sampler": "pm.sample", "stop_reason": self.reason}
+            self.reader.drawable_prior(),
+            values,
+            shape,
+            self.reader.labels,
+            kept,
+            {"sampler": "pm.sample", "stop_reason": self.reason},
         )
 
     def _untilted(self, draws: int, chains: int) -> Any:

@@ -130,8 +130,8 @@ def second_estimate(psi: Array, real: Array, emulated: Array) -> Counts | None:
 
     tolerance = np.quantile(distance(theirs), _NEAREST)
     if len(np.unique(psi)) <= len(_QUANTILES):  # as for a model's index, whose values are then the bins
-        near = [x[distance(summaries) <= tolerance] for x, summaries in ((own_psi, own), (their_psi, theirs))]
-        return _counted(*near, centre, spread)
+        seen, predicted = own_psi[distance(own) <= tolerance], their_psi[distance(theirs) <= tolerance]
+        return _counted(seen, predicted, centre, spread)
     seen = (own_psi - own @ slope)[distance(own) <= tolerance]
     predicted = (their_psi - theirs @ slope)[distance(theirs) <= tolerance]
     return _counted(seen, predicted, centre, spread)

@@ -41,10 +41,8 @@ _PRIOR_DRAWS = 4000  # which give a variance to 2%
 _UNINFORMED = 0.6  # of its prior variance, that the posterior leaves a parameter
 _TIED = 0.01  # variance of a combination of ranks, below which the parameters move together
 _NAMED_SHARE = 0.4  # of the largest weight in a direction, from which a parameter is named as part of it
-_NEAR_SHARE, _NEAR_MARGIN = (
-    0.02,
-    2.0,
-)  # of the posterior, and log units below that, which bound "near the data"
+# A share of the posterior, and log units below that, which bound "near the data".
+_NEAR_SHARE, _NEAR_MARGIN = 0.02, 2.0
 _NEIGHBOURS = 2000  # simulations whose nearest neighbour is sought, which give a correlation to 0.03
 
 

@@ -26,8 +26,8 @@ _SETTLED = 0.8  # share that a step would keep, from which it is not worth anoth
 _FITTED = 22
 _FEWEST_STEERING = 200  # for a fit that only finds the way
 _MOST_FITTED = 20_000  # with more, the error is already that of the law's form, and the time still grows
-# Rows crowd where they are so many times closer together than the sparsest tenth, which those of a normal law are not.
-_CROWDED = 4.0
+# Rows crowd where they are so many times closer together than the sparsest few, as those of a normal law are not.
+_CROWDED, _SPARSEST = 8.0, 0.98
 _REFERENCE_ROWS, _NEIGHBOUR = 1000, 5  # among which that closeness is the distance to this neighbour
 _EXAMINED = 3  # times the rows of a rough fit, as thinning may leave only a third
 _TOP_UPS = 3  # rounds, over which a budget of new simulations is spread
@@ -103,7 +103,7 @@ def _evenly_spread(x: Array, rows: Array, rng: Generator) -> tuple[Array, bool]:
     if len(others := np.unique(points[:_REFERENCE_ROWS], axis=0)) <= _NEIGHBOUR:
         return rows, False
     gaps = np.partition(spatial.distance.cdist(points, others), _NEIGHBOUR, axis=1)[:, _NEIGHBOUR]
-    kept = rng.random(len(rows)) < (_CROWDED * gaps / np.quantile(gaps, 0.9)) ** 2
+    kept = rng.random(len(rows)) < (_CROWDED * gaps / np.quantile(gaps, _SPARSEST)) ** 2
     return rows[kept], bool(kept.mean() < _SETTLED)
 
 

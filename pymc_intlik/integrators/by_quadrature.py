@@ -71,9 +71,9 @@ def _trace(target: Target, request: Request, joint: Integral) -> Trace:
     if points is None:
         return target.trace()
     values, shape = target.density.density.to_values(points), (request.chains, request.draws)
-    return trace_of(
-        values, shape, request.reader.labels, {}, {"sampler": "importance", "stop_reason": "complete"}
-    )
+    repeated = ~np.isin(np.arange(len(points)), np.unique(points, axis=0, return_index=True)[1])
+    stats, attrs = {"repeated": repeated.reshape(shape)}, {"sampler": "importance", "stop_reason": "complete"}
+    return trace_of(request.reader.drawable_prior(), values, shape, request.reader.labels, stats, attrs)
 
 
 def curve_by_importance(

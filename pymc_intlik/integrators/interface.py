@@ -47,9 +47,8 @@ class Request:
     sample_kwargs: dict[str, Any] = field(default_factory=dict)
     table: Simulations | None = None
     deadline: float = np.inf  # on the clock of time.monotonic
-    trial_calls: Counter[str] = field(
-        default_factory=Counter
-    )  # of each simulator, from the model's reading on
+    # Of each simulator, from the model's reading on.
+    trial_calls: Counter[str] = field(default_factory=Counter)
     # Its place among the requests that share one run, and their number.
     position: int = 0
     count: int = 1

@@ -31,8 +31,9 @@ from ..findings import (
 )
 from ..integrators.interface import Request
 from ..model.potentials import NotAGraphError, Potentials
-from ..model.reader import Model
-from ..problem.quantity import as_list, select
+from ..model.reader import Model, current_model
+from ..problem.quantity import as_list, locate
+from ..quadrature.integral import UnsuitableError
 from ..results import storage
 from ..results.base import Origin, provenance_of, reported, with_origin, worst_first
 from ..results.curve import IntegratedLikelihood, from_dataset
@@ -51,7 +52,7 @@ class Live:
     """What a fit has until it is saved or pickled: its requests by name, and a way to answer `further` ones."""
 
     requests: dict[str, Request]
-    further: Callable[[Request], IntegratedLikelihood] | None
+    further: Callable[[Request], IntegratedLikelihood]
     changed_data: Callable[[], list[str]]
 
 
@@ -100,7 +101,7 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         return None if dataset is None else as_frame(dataset)
 
     def curve(self, var: Any, *, bounds: Any = None, model: Model | None = None) -> IntegratedLikelihood:
-        """Return the curve of any quantity, with no new simulations.
+        """Return the curve of any quantity, with no new simulations or sampling.
 
         Parameters
         ----------
@@ -131,12 +132,21 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
                     "Only the quantities that were fitted are calibrated, so this curve's intervals and p-values use "
                     "χ². To calibrate it, add it to var_names.",
                 )
-            if live is not None and live.further is not None and not live.changed_data():
+            if live is not None and not live.changed_data():
                 first = next(iter(live.requests.values()))
                 request = replace(first, var=var, quantities=first.reader.quantities(var), bounds=bounds)
-                with suppress(NotAGraphError), advising(FROM_MODEL if first.table is None else FROM_TABLE):
+                with (
+                    suppress(NotAGraphError, UnsuitableError),
+                    advising(FROM_MODEL if first.table is None else FROM_TABLE),
+                ):
                     curve = reported(live.further(request))
                     return with_origin(curve, replace(self._origin_of(var), bounds=bounds))
+            model = current_model(model or self._origin_of(var).model)
+            if model is None and group(self.trace, "prior") is None:
+                raise ValueError(
+                    "A new curve of this fit needs its model, as the prior is improper, large or constrained. Pass "
+                    "model=, with the data that it was fitted to."
+                )
             return integrated_likelihood(self, var, model=model, bounds=bounds)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -206,6 +216,8 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
             f"curves/{self._names.index(name)}": curve.to_dataset() for name, curve in self._curves.items()
         }
         groups |= {f"trace/{name}": storage.escaped(one) for name, one in groups_of(self.trace).items()}
+        if self.trace is not None:
+            groups["trace"] = storage.escaped(xr.Dataset(attrs=self.trace.attrs))
         with replacing(pathlib.Path(path).expanduser()) as partial:
             xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups).to_netcdf(
                 partial, engine="h5netcdf"
@@ -238,6 +250,8 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         }
         groups = {name: storage.unescaped(one) for name, one in groups_of(tree.get("trace")).items()}
         trace = make_trace(groups) if groups else None
+        if trace is not None:
+            trace.attrs = dict(tree["trace"].attrs)
         return cls(names, curves, trace, from_json(tree.attrs["findings"]), potentials)
 
     def _key(self, var: Any) -> str:
@@ -247,12 +261,12 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
             return next((name for name, request in requests.items() if request.var is var), "")
         if var in self._names:
             return var
-        return next((name for name in self._names if self._by_label(name) == self._by_label(var)), "")
+        return next((name for name in self._names if self._place(name) == self._place(var)), "")
 
-    def _by_label(self, name: str) -> str:
+    def _place(self, name: str) -> Any:
         with suppress(ValueError):
             if (posterior := group(self.trace, "posterior")) is not None:
-                return select(posterior, name, "the trace")[1]
+                return locate(posterior, name, "the trace")
         return name
 
     def _origin_of(self, var: Any) -> Origin:

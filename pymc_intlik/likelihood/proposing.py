@@ -126,10 +126,8 @@ def _for_calibration(requests: list[Request], n: int, rng: Generator) -> Array:
 def _as_table(x: Array, reader: ModelReader, renamed: dict[str, list[str]], rng: Generator) -> pd.DataFrame:
     """Lay out the parameters under the names that the table has for them."""
     values, labels, table = reader.problem.prior.unflatten(x), reader.labels, dict[str, Array]()
-    passed = {argument for rv in reader.simulated for argument in rv.owner.inputs}
-    values |= {
-        name: own(values)[0] for name, own in labels.deterministics.items() if reader.model[name] in passed
-    }
+    passed = {label for simulator in reader.problem.simulators for label in simulator.labels}
+    values |= {name: own(values)[0] for name, own in labels.deterministics.items() if name in passed}
     for name, array in values.items():
         own = elements(name, array, labels)
         table |= dict(zip(renamed.get(name, own), own.values(), strict=True))

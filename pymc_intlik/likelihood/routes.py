@@ -51,17 +51,21 @@ class Answers:
         return max((fit for fit, _ in self.fits.values()), key=lambda fit: len(fit.rounds)).make_trace()
 
     def further(self, request: Request) -> Any:
-        """Return the curve for another request, after the run has ended. SMC would need new simulations."""
+        """Return the curve for another request, after the run has ended; or raise `UnsuitableError`."""
+        if self.route in ("smc", "nuts"):
+            raise UnsuitableError("it would have to sample again")
         request = replace(request, calibrate=False, deadline=np.inf)
-        return _finished(self.integrate(request)[0], request, None)
+        return _finished(self.integrate(request, fall_back=False)[0], request, None)
 
-    def integrate(self, request: Request) -> tuple[Fit, Target]:
+    def integrate(self, request: Request, fall_back: bool = True) -> tuple[Fit, Target]:
         """Take the route, or NUTS if it gives way. The result has the findings that were made for it."""
         pass_on(self.of_the_run)
         route, reason, target = self.route, None, self.targets(request)
         try:
             fit = ROUTES[route][1](target, request)
         except UnsuitableError as error:
+            if not fall_back:
+                raise
             reason = str(error)
         if reason is not None:
             _require_a_fallback(request, reason)

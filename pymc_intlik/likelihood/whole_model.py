@@ -109,8 +109,7 @@ simulations, columns
         pass_on(one for curve in curves.values() for one in curve.findings)
         pass_on(answers.failures.values())
         trace = _trace(answers, first.reader)
-        further = None if answers.route == "smc" else answers.further
-        live = Live(dict(zip(names, requests, strict=True)), further, first.reader.changed_data())
+        live = Live(dict(zip(names, requests, strict=True)), answers.further, first.reader.changed_data())
         return ModelFit(names, curves, trace, found_so_far(), first.potentials, live)
 
 

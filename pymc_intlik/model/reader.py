@@ -1,6 +1,7 @@
 """Reads a PyMC model into the NumPy objects of `problem/`."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -110,6 +111,16 @@ class ModelReader:
                 variables.append(
                     read_variable(self.model, rv, self.reads(rv.owner.inputs), self.program, rng, probe)
                 )
+        return Prior(variables)
+
+    def drawable_prior(self) -> Prior:
+        """Read those free variables that can be drawn from, as can all their ancestors."""
+        rng, probe, variables = np.random.default_rng(0), Values(), []
+        for rv in self.free:
+            if all(parent.name in probe for parent in self.reads(rv.owner.inputs)):
+                with suppress(ValueError):
+                    parents = self.reads(rv.owner.inputs)
+                    variables.append(read_variable(self.model, rv, parents, self.program, rng, probe))
         return Prior(variables)
 
     def require_all_data(self) -> None:

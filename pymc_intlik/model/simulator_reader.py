@@ -64,7 +64,9 @@ def read_simulator(written: Simulated, data: np.ndarray, reads: Callable[..., li
         check_kernel_falls(name, kernel, observed, epsilon)
         epsilon = np.ones(observed.size)
     described = name, fn, size, paddings(op, params), labels
-    return Simulator(*described, data, summary, takes_batches, observed, epsilon, kernel, parts.epsilon_unset)
+    return Simulator(
+        *described, data, summary, takes_batches, observed, epsilon, kernel, parts.epsilon_unset, seen=seen
+    )
 
 
 def _label(param: Variable, position: int) -> str:

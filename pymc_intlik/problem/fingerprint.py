@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._utils.formats import differences
-from .prior import Prior
+from .prior import Prior, Values
 from .problem import Problem
 from .quantity import Quantity
 from .simulator import Simulator, is_batched
@@ -54,9 +54,9 @@ def _outputs(simulator: Simulator, params: list[np.ndarray], n: int) -> np.ndarr
     return summaries[: 0 if is_batched(simulator.fn) else policy.lost[0][0]]
 
 
-def prior_record(prior: Prior, x: np.ndarray) -> str:
-    """Return JSON, for a trace, with each variable's value and log density at two of the draws `x`."""
-    values, record = prior.unflatten(x[[0, -1]]), {}
+def prior_record(prior: Prior, values: Values) -> str:
+    """Return JSON, for a trace, with each variable's value and log density at a few draws."""
+    record = {}
     for var in prior.variables:
         if var.log_density is not None and var.example.size <= _MOST_NUMBERS:
             density = var.block_densities(values[var.name], None, values).sum(axis=1)

@@ -113,7 +113,7 @@ def select(draws: xr.Dataset, spec: Any, where: str) -> tuple[np.ndarray, Any]:
     """Return the quantity by chain and draw, and the specification with an element's positions as labels."""
     if callable(spec):
         return _apply(spec, draws), spec
-    name, index = _locate(draws, spec, where)
+    name, index = locate(draws, spec, where)
     array = draws[name].transpose("chain", "draw", ...)
     labels = [label_text(array[dim].values[i]) for dim, i in zip(array.dims[2:], index, strict=True)]
     exact = f"{name}[{', '.join(labels)}]" if labels and not any("," in label for label in labels) else spec
@@ -130,7 +130,7 @@ def find_quantities(var: Any, shapes: dict[str, Any], labels: Labels, most: int)
         if callable(spec):
             needs, index = _needs(spec, dummy), ()
         else:
-            name, index = _locate(dummy, spec, "the model")
+            name, index = locate(dummy, spec, "the model")
             needs = [name]
         function = spec if callable(spec) else None
         quantities.append(Quantity(name_of(spec), needs, index, function, _labels_for(needs, labels)))
@@ -182,7 +182,8 @@ def _needs(function: Callable[[xr.Dataset], Any], dummy: xr.Dataset) -> list[str
     return needs or [str(name) for name in dummy.data_vars]
 
 
-def _locate(draws: Mapping[Any, xr.DataArray], spec: str, where: str) -> tuple[str, tuple[int, ...]]:
+def locate(draws: Mapping[Any, xr.DataArray], spec: str, where: str) -> tuple[str, tuple[int, ...]]:
+    """Return the variable that a name or an element refers to, and the position in it."""
     match = None if spec in draws else _ELEMENT.fullmatch(spec.strip())
     name = match[1].strip() if match else spec
     names = [str(key) for key in draws]

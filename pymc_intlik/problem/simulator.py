@@ -132,6 +132,7 @@ class Simulator:
     kernel: str | Callable[[Array], Array]  # "gaussian", "laplace", or summaries to log kernel
     epsilon_unset: bool = False  # left at PyMC's default
     pads_settled: bool = False  # the simulator has been seen to work with these `pads`
+    seen: Array | None = None  # if the data have gaps, which entries along their leading axes are in `data`
 
     @property
     def is_external(self) -> bool:

@@ -163,8 +163,14 @@ def _layers(dataset: xr.Dataset) -> tuple[Array, Array, Array, Array]:
 
 
 def escaped(dataset: xr.Dataset) -> xr.Dataset:
-    """Return a group of a trace under names that netCDF accepts."""
-    return _renamed(dataset, "/", _SLASH)
+    """Return a group of a trace with names and attributes that netCDF accepts."""
+    for key, value in dataset.attrs.items():
+        if np.asarray(value).dtype == object:
+            raise TypeError(
+                f"The trace's attrs[{key!r}] is {value!r}; only strings and numbers can be stored."
+            )
+    flags = {key: int(value) for key, value in dataset.attrs.items() if isinstance(value, bool | np.bool_)}
+    return _renamed(dataset, "/", _SLASH).assign_attrs(flags)
 
 
 def unescaped(dataset: xr.Dataset) -> xr.Dataset:

@@ -77,11 +77,11 @@ def build_trace(
 ) -> Trace:
     """Return the trace of equally weighted draws `x`, indexed by chain and draw."""
     flat = x.reshape(-1, prior.size)
-    attrs = attrs | {"prior_check": prior_record(prior, flat)}
-    return trace_of(prior.unflatten(flat), x.shape[:2], labels, stats, attrs, other_groups)
+    return trace_of(prior, prior.unflatten(flat), x.shape[:2], labels, stats, attrs, other_groups)
 
 
 def trace_of(
+    prior: Prior,
     values: Values,
     shape: tuple[int, ...],
     labels: Labels,
@@ -89,7 +89,8 @@ def trace_of(
     attrs: dict[str, Any],
     other_groups: dict[str, xr.Dataset] | None = None,
 ) -> Trace:
-    """Do the same for the `values` of the free variables, whose rows are to take this `shape`."""
+    """Do the same for `values` whose rows are to take this `shape`. The `prior` may lack some of the variables."""
+    attrs = attrs | {"prior_check": prior_record(prior, take(values, np.array([0, -1])))}
     attrs = attrs | {"trace_format": FORMAT.version, "findings": to_json(found_so_far())}
     values = values | {name: formula(values)[0] for name, formula in labels.deterministics.items()}
     shaped = {name: value.reshape(*shape, *value.shape[1:]) for name, value in values.items()}

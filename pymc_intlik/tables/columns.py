@@ -7,11 +7,15 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from .._utils.validation import Array
 from ..problem.problem import Problem
 from ..problem.quantity import Labels, element_names
 from ..problem.simulator import Simulator
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # after which a spreadsheet would compute a cell
+_SEEN = "_observed"  # PyMC's suffix for data that have gaps
 _LISTED = 12  # names in a message
 
 # Ever looser ways to compare names. The last is for R, which turns b[0] into b.0., and for a header after a #.
@@ -108,9 +112,8 @@ class Columns:
             raw, summarised = self._outputs(simulator)
             if found := header.find_all(raw):
                 places.data[simulator.name] = found
-            elif (
-                simulator.name not in self.given
-            ):  # a program that has only summaries may call them y[0], y[1]
+            elif simulator.name not in self.given:
+                # A program that has only summaries may call them y[0], y[1].
                 summarised = summarised + _by_position(simulator.name, simulator.observed.shape)
             if found := header.find_all(summarised):
                 places.summaries[simulator.name] = found
@@ -128,6 +131,8 @@ class Columns:
         for simulator in self.problem.simulators:
             sizes[simulator.name] = {simulator.data.size, simulator.observed.size}
             sizes[f"{simulator.name}_summary"] = {simulator.observed.size}
+            if simulator.seen is not None:
+                sizes[simulator.name.removesuffix(_SEEN)] = {_observed_places(simulator).size}
         checked = {}
         for name, own in (given or {}).items():
             if name not in sizes:
@@ -153,7 +158,13 @@ class Columns:
             return [], [self.given[name]]
         if summary in self.given and name not in self.given:
             return [], [self.given[summary]]
-        return self._namings(name, simulator.data.shape), self._namings(summary, simulator.observed.shape)
+        raw = self._namings(name, simulator.data.shape)
+        if simulator.seen is not None and name not in self.given:
+            # What is simulated is the whole data set, so the values that were observed go by their places in it.
+            kept = _observed_places(simulator)
+            whole = self._namings(name.removesuffix(_SEEN), kept.shape)
+            raw = [*(np.array(names)[kept.ravel()].tolist() for names in whole), *raw]
+        return raw, self._namings(summary, simulator.observed.shape)
 
     def _lacking(self, header: _Header, missing: dict[str, list[str]], found: int) -> MissingColumnsError:
         name, wanted = next(iter(missing.items()))
@@ -185,12 +196,18 @@ class Columns:
                 if name in self.given or f"{name}_summary" in self.given or first == loosely(name):
                     continue
                 more = [one for one in spare if re.fullmatch(rf"{re.escape(stem)}(_\d+)+", loosely(one))]
-                if more and stem != first:
+                if more and stem != first and not name.endswith(_SEEN):  # gaps leave columns unused
                     raise ValueError(
                         f"There are more columns for {name!r} in {header.source} than the model has values: "
                         f"{listed(more)}. A table serves only data of the size that it was simulated for. To use "
                         f"some of its columns, name them, as in columns={{{name!r}: [...]}}."
                     )
+
+
+def _observed_places(simulator: Simulator) -> Array:
+    """Mark them in the whole data set, also if PyMC's mask covers only its leading axes."""
+    assert simulator.seen is not None
+    return simulator.seen.repeat(simulator.data.size // int(simulator.seen.sum()), axis=-1)
 
 
 def _by_position(name: str, shape: tuple[int, ...]) -> list[list[str]]:

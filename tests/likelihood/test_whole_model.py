@@ -71,7 +71,7 @@ def test_each_interval_is_its_own_and_not_a_joint_extent(route):
     table = fit.summary(0.9)
     assert list(table) == ["mle", "lower", "upper", "mle_error", "lower_error", "upper_error"]
     assert tuple(table.loc["b[dose]", ["lower", "upper"]]) == fit["b[0]"].interval(0.9)
-    assert is_exact_for(np.ones(2), blur)(fit.curve(whole))
+    assert is_exact_for(np.ones(2), blur)(said(fit.curve, whole)[0])
     assert is_exact_for(np.ones(2), blur)(said(fit.curve, total)[0])
 
 
@@ -153,6 +153,30 @@ def test_new_data_in_the_model_do_not_reach_an_earlier_fit(route):
     assert is_exact_for(np.ones(2))(said(fit.curve, total)[0])
     with pytest.raises(ValueError, match="have been changed"):
         il.check_prior_sensitivity(curve)
+
+
+@pytest.mark.parametrize("route", EACH_ROUTE)
+def test_a_loaded_fit_refuses_a_model_with_another_prior(route):
+    loaded = pickle.loads(pickle.dumps(fitted(route)))
+    with pm.Model(coords={"term": ["dose", "mg/l"]}), pytest.raises(ValueError, match="another prior"):
+        pm.Normal("b", 0, 1, dims="term")
+        loaded.curve(total)
+
+
+def test_awkward_labels_and_notes_on_the_trace(tmp_path):
+    with pm.Model("inner", coords={"age": ["(0, 5]", "(5, 9]"]}):
+        pm.Normal("y", pm.Flat("b", dims="age"), observed=SEEN)
+        fit = il.fit_model(**QUIET)
+    assert fit["b[1]"] is fit["inner::b[(5, 9]]"]
+    fit.trace.attrs["note"], fit.trace.posterior.attrs["checked"] = "pilot", True
+    fit.to_netcdf(tmp_path / "fit.nc")
+    loaded = il.ModelFit.from_netcdf(tmp_path / "fit.nc")
+    assert (loaded.trace.attrs["note"], loaded.trace.posterior.attrs["checked"]) == ("pilot", 1)
+    with pytest.raises(ValueError, match="Pass model="):
+        loaded.curve(lambda d: d["inner::b"].sum("age"))
+    fit.trace.attrs["note"] = None
+    with pytest.raises(TypeError, match="'note'"):
+        fit.to_netcdf(tmp_path / "fit.nc")
 
 
 def test_names_functions_and_bounds():

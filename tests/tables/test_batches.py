@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_intlik as il
 from pymc_intlik.calibration.from_table import TableNull
 from tests.harness import QUIET, Z, curve_z, normal_model, said
-from tests.remedies.table import has_interval
+from tests.remedies.table import has_interval, is_normal
 from tests.tables.problems import PRIOR_SD, extended, fit, is_exact, model, run
 
 
@@ -34,11 +34,22 @@ def test_batches_of_any_size_give_the_curve(sizes):
     assert len(table) == sum(sizes) and is_exact(fit(table))
 
 
+@pytest.mark.parametrize("batches", [2, 4])
+def test_batches_close_in_from_a_prior_that_is_10000_times_too_wide(batches):
+    with pm.Model() as made:
+        pm.Simulator("y", il.external, pm.Normal("a", 0, 1e4), pm.Normal("b", 0, 1e4), observed=[30.0, 130.0])
+    table = None
+    for _ in range(batches):
+        batch = il.propose_simulations(6000 // batches, "b", simulations=table, model=made, random_seed=0)
+        table = pd.concat([table, run(batch)])
+    assert is_normal(100, np.sqrt(2))(fit(table, model=made))
+
+
 def test_a_batch_has_what_the_program_needs_under_its_names():
     with pm.Model(coords={"arm": ["low", "high"]}) as made:
         rates = pm.Deterministic("rate", pm.math.exp(pm.Normal("log_rate", dims="arm")), dims="arm")
         pm.Deterministic("unused", rates.sum())
-        pm.Simulator("y", il.external, rates, pm.Poisson("seed", 5), observed=[1.0, 2.0])
+        pm.Simulator("y", il.external, rates, pm.Poisson("seed", 5), observed=np.ones((3, 2)))
     batch = il.propose_simulations(20, model=made, columns={"log_rate": ["l0", "l1"]}, random_seed=0)
     assert list(batch) == ["l0", "l1", "seed", "rate[low]", "rate[high]", "random_seed"]
     assert batch["seed"].dtype.kind == "i"

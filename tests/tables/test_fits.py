@@ -12,7 +12,7 @@ from tests.harness import QUIET, Z, curve_z, said
 from tests.tables.problems import box, exact, extended, fit, from_the_prior, is_exact, line, model, run
 
 
-def lopsided(n=3000):
+def lopsided(n=8000):
     rng = np.random.default_rng(1)
     return run({"a": 7 - rng.exponential(4, n), "b": rng.exponential(5, n) - 5})
 

@@ -138,6 +138,16 @@ def test_raw_data_are_summarised_and_summaries_are_taken_as_they_are():
         np.testing.assert_array_equal(table, [[1, 3, 6, 9], [2, 4, 24, 27]])
 
 
+def test_data_with_gaps_take_the_columns_of_their_own_places():
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        pm.Simulator("y", il.external, pm.Normal("a"), observed=np.array([2, np.nan, 3]))
+    table, reader = pd.DataFrame({"a": [1], "y[0]": 2, "y[1]": 3, "y[2]": 4}), ModelReader(model)
+    np.testing.assert_array_equal(read(table, None, reader), [[1, 2, 4]])
+    np.testing.assert_array_equal(
+        read(table.set_axis([*"apqr"], axis=1), {"y": [*"pqr"]}, reader), [[1, 2, 4]]
+    )
+
+
 def test_a_table_past_the_limit_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MOST_NUMBERS", 100)
     monkeypatch.setattr(reading, "_blocks", None)
