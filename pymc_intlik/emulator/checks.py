@@ -182,7 +182,7 @@ def run_findings(
                 or _check_misfit(run, training.table, emulator, variables)
             ),
             *_check_held_out(evidence),
-            *_check_strays(emulator, noisy),
+            *_check_strays(training, emulator, noisy),
             *_check_reach(emulator, variables),
         ]
 
@@ -309,14 +309,14 @@ def _check_held_out(evidence: Evidence) -> Iterator[Finding]:
         )
 
 
-def _check_strays(emulator: Emulator, table: Simulations) -> Iterator[Finding]:
+def _check_strays(training: Training, emulator: Emulator, table: Simulations) -> Iterator[Finding]:
     """Look for another mode among the simulations that the rounds have left behind."""
     used = emulator.summaries.columns
     left_behind = np.delete(np.arange(len(table)), emulator.rows)
     if used is None or not 0 < len(used) <= _MOST_MATCHED or not len(left_behind):
         return  # there is no match to look for
     residuals = table.summaries[:, used] - emulator.problem.observed[used]
-    own, others = residuals[emulator.rows], residuals[left_behind]
+    own, others = residuals[training.rows_at_the_data(emulator)], residuals[left_behind]
     own = own[np.isfinite(own[:, 0])]
     scale = robust_scale(own)
     own, others = (own / scale).clip(-_FAR, _FAR), (others / scale).clip(-_FAR, _FAR)

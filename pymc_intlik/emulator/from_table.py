@@ -10,6 +10,7 @@ from numpy.random import Generator
 from scipy import spatial
 
 from .._utils.validation import Array
+from ..integrators.interface import DEFAULT_DEPTH
 from ..problem.problem import Problem
 from ..proposals.adaptive import Weighted
 from ..simulation.driver import Run
@@ -47,6 +48,12 @@ class TableTraining(Training):
         """Return those nearest to the data."""
         fewest = int(_FITTED * np.sqrt(self.table.succeeded.sum()))
         return closest_rows(run.problem, self.noisy_table(run), fewest, rng, self.learn)[:_MOST_FITTED]
+
+    def rows_at_the_data(self, emulator: Emulator) -> Array:
+        """Return the likeliest, as a table is fitted far beyond the data."""
+        rows = emulator.rows[self.table.succeeded[emulator.rows]]
+        levels = emulator.log_likelihood(self.x[rows])
+        return rows[np.argsort(-levels)[: max(np.sum(levels > levels.max() - DEFAULT_DEPTH), FEWEST_TO_FIT)]]
 
     def round_size(self, run: Run) -> int:
         """Return an equal share of the budget."""

@@ -60,6 +60,10 @@ class Training(TableRounds):
         """Return the finished simulations that lie in the region."""
         return np.flatnonzero(self.in_region[: self.done])
 
+    def rows_at_the_data(self, emulator: Emulator) -> Array:
+        """Return the fitted simulations that show how near to the data a match is. Our rounds put them all there."""
+        return emulator.rows
+
     def fit(self, run: Run, rows: Array, rng: Generator, rough: bool) -> Emulator:
         """Fit an emulator to these simulations."""
         with np.errstate(all="ignore"):

@@ -3,9 +3,10 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import pymc_intlik as il
 from tests.harness import QUIET, Z, curve_z, said
@@ -62,6 +63,22 @@ def test_a_gap_is_named_and_batches_fill_it(table, words):
     assert gaps and gaps[0].severity == "serious" and "propose_simulations" in gaps[0].message
     assert re.search(words, gaps[0].message), gaps[0].message
     assert is_exact(fit(extended(table, 1500, 1500)))
+
+
+def test_a_table_from_a_wide_prior_is_not_taken_to_have_lost_a_mode():
+    rng, y = np.random.default_rng(3), np.array([0.3, 1.9, -0.8, 1.1, 2.4, 0.2, 1.3, -0.1] * 3)
+    table = pd.DataFrame({"mean": rng.normal(0, 4, 10_000), "sd": np.abs(rng.normal(0, 3, 10_000))})
+    table["y"] = list(rng.normal(table[["mean"]], table[["sd"]], (10_000, 24)))
+    with pm.Model() as made:
+        given = pm.Normal("mean", 0, 4), pm.HalfNormal("sd", 3)
+        pm.Simulator("y", il.external, *given, sum_stat=lambda y: np.array([y.mean(), y.std()]), observed=y)
+    sd = np.linspace(0.3, 4, 500)[:, None]
+
+    def exact_curve(mean):
+        squares = 24 * (y.var() + (y.mean() - mean) ** 2)
+        return special.logsumexp(-24 * np.log(sd) - squares / 2 / sd**2 - sd**2 / 18, axis=0)
+
+    assert curve_z(fit(table, "mean", model=made), exact_curve, np.linspace(0.4, 1.2, 15)) < Z
 
 
 def test_one_seed_for_every_row_is_noticed():
