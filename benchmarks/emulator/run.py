@@ -17,9 +17,10 @@ import numpy as np
 import pandas as pd
 
 import pymc_intlik as il
-from benchmarks.emulator import fresh, hard, kinds, regular
+from benchmarks.emulator import fresh, hard, kinds, modes, regular, supports, tasks
 
 MAKERS = {make.__name__: make for make in [*regular.CASES, *hard.CASES, *fresh.CASES, *kinds.CASES]}
+MAKERS |= {make.__name__: make for make in [*supports.CASES, *modes.CASES]} | tasks.MAKERS
 DATA_SETS = 5  # that the seeds take in turn, where the data are simulated and the reference is cheap
 FLAT = 1.92  # the error where a curve gives no value
 
