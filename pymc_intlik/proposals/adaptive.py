@@ -19,6 +19,9 @@ _GOOD_SHARE, _LEAST_GAIN = 0.25, 1.2  # effective share that ends it, and the ga
 _MOST_STEPS = 12  # each can narrow a volume tenfold or more
 _FITTED_DRAWS = 200  # effective ones; heavier weights are flattened, so that no mode is dropped by chance
 _MOST_NUMBERS = 2**20  # in one batch
+# Known draws that are looked at, and how many of them must have how many times the usual weight to show a missed mode.
+_CHECKED, _FEWEST_MISSED, _MISSED = 1500, 3, 100.0
+_MOST_REPAIRS = 3  # each adds the modes that the last left out
 _LOWEST_SHARE = 0.01  # effective, below which more proposals cost too much
 
 
@@ -51,7 +54,8 @@ def weighted_draws(
 ) -> Weighted:
     """Adapt a proposal, then draw until the sample is worth `wanted` or has cost too much.
 
-    `known` are draws at which the factor is not zero, to start from if the proposal finds none.
+    `known` are draws at which the factor is not zero, to start from if the proposal finds none, and to see
+    that it has all their modes.
     """
     best = sample = _batch(prior, log_factor, proposal, rng, _TRIAL_DRAWS)
     for step in range(_MOST_STEPS):
@@ -67,6 +71,8 @@ def weighted_draws(
         if settled:
             break
 
+    best = _covering(prior, log_factor, best, known[:: len(known) // _CHECKED + 1], rng)
+
     # The trial sample was chosen for its even weights, so it is not a fair one.
     parts, spent, most = list[Weighted](), 0, max(wanted, _TRIAL_DRAWS) / _LOWEST_SHARE
     size, rate = 0.0, max(best.size, 1) / _TRIAL_DRAWS
@@ -79,6 +85,30 @@ def weighted_draws(
     fields = [[part.x, part.log_factor, part.log_weights] for part in parts]
     x, log_factors, log_weights = (np.concatenate(field) for field in zip(*fields, strict=True))
     return Weighted(x, log_factors, log_weights, best.proposal)
+
+
+def _covering(
+    prior: Prior, log_factor: LogFactor, sample: Weighted, known: Array, rng: Generator
+) -> Weighted:
+    """Return a sample whose proposal also reaches the `known` draws that matter.
+
+    A proposal that has dropped a mode has the most even weights of all, as it never goes there.
+    """
+    if sample.proposal is None or not len(known) or not len(sample.x):
+        return sample
+    values = prior.unflatten(known)
+    factors, u = log_factor(values), prior.to_free(values, rng)
+    for _ in range(_MOST_REPAIRS):
+        if sample.proposal is None or not len(sample.x):
+            break
+        usual = np.quantile(sample.log_weights, 0.5, weights=sample.weights, method="inverted_cdf")
+        missed = factors + sample.proposal.log_weight(prior, values, u) > usual + np.log(_MISSED)
+        if missed.sum() < _FEWEST_MISSED:
+            break
+        weights = np.r_[_flattened(sample.log_weights), _flattened(factors[missed])] / 2
+        proposal = fit_proposal(prior, np.vstack([sample.x, known[missed]]), weights, rng)
+        sample = _batch(prior, log_factor, proposal, rng, _TRIAL_DRAWS)
+    return sample
 
 
 def _batch(
