@@ -64,9 +64,7 @@ MOST_OVERFLOW = 0.02
 
 # Log units of proven error in a bin of the second estimate, which is an error of the curve itself; tuned.
 LARGEST_SECOND_GAP = 0.25
-# The same in a summary's law, where it mostly cancels between values of the quantity; tuned.
-LARGEST_HELD_OUT_GAP = 0.7
-# The chance that a bin's count lies beyond one of its limits. With those gaps too, chance hardly ever fails a check.
+# The chance that a bin's count lies beyond one of its limits. With that gap too, chance hardly ever fails a check.
 BIN_LEVEL = 5e-4
 # Of the posterior, beyond all the simulations. That much can move the end of an interval.
 MOST_EXTRAPOLATED = 0.05

@@ -5,6 +5,7 @@ import json
 import re
 import runpy
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,8 @@ def test_a_stale_output_is_noticed():
 )
 def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "costly_simulator.md":  # which says that its first curve is warned of
+        warnings.filterwarnings("ignore", ".*has a standard error of up to")
     names = run_page(page)
     assert list(tmp_path.iterdir()) == []
     if page.name == "tutorial.md":

@@ -16,11 +16,11 @@ from scipy import special, stats
 from .._utils.numerics import Scale, robust_scale
 from .._utils.validation import Array
 from ..emulator.chain import Chain
+from ..emulator.ensemble import Examples, Member, fit_ensemble, fit_probe, is_clear
 from ..emulator.links import best_response
 from ..emulator.polynomial import Term, design
 from ..emulator.regressors import pull_in
-from ..emulator.response import spread_over_cells
-from ..emulator.surrogate import Surrogate
+from ..emulator.response import Outcomes, Response, spread_over_cells
 from ..estimator.table import INTERVAL_DEPTH
 from ..findings import report
 from ..quadrature.climbing import climb
@@ -41,6 +41,9 @@ _OFF_BOUND = 0.99  # times the quantity's angle, which moves a start off a bound
 _STARTS = 40  # simulations' coordinates, from the best of which a climb begins, as there may be other peaks
 _CHUNK = 2000  # data sets that are fitted at once, which stay in the processor's cache
 
+# Sets of parameters that a law must tell apart, and the log units by which a network must do that better.
+_RIVALS, _WORTH_A_NETWORK = 30, 0.03
+
 # Data sets on which two fits are compared, and the most extreme share, which are like data at an interval's end.
 _COMPARED_DATASETS, _IN_A_TAIL = 800, 0.3
 _BIAS_DEGREE = 2  # of the polynomial that the median root follows along the curve
@@ -50,10 +53,25 @@ _LEAST_DEGREE = 3
 
 
 @dataclass
+class NetworkLaw:
+    """One network, as each further one would add as much to the time of all the climbs."""
+
+    member: Member
+    responses: list[Response]
+
+    def log_density(self, variables: Array, summaries: Array) -> Array:
+        """Return that of each row of summaries."""
+        return self.member.log_density(variables, Outcomes.of(self.responses, summaries))
+
+
+Law = Chain | NetworkLaw
+
+
+@dataclass
 class SyntheticRatio:
     """Its coordinates are the quantity, on the `axis`, and then the nuisance ones."""
 
-    surrogate: Surrogate
+    law: Law
     axis: Scale
     units: Array  # the centre and spread of the quantity on the axis, and on its own scale
     box: Array  # the middle and the half-width of each coordinate's range
@@ -71,11 +89,13 @@ class SyntheticRatio:
         close_up: Array,
         summaries: Array,
         rng: Generator,
+        flexible: bool | None = None,
     ) -> "SyntheticRatio":
         """Fit it to simulations at `x` on the axis.
 
         The nuisance coordinates are chosen among `candidates`, which have a row each, as `prior_draws` have.
         `close_up` holds `x` and then the candidates at points so near each other that their ties are linear.
+        The law is a network if it is to be `flexible`; None leaves that to held-out simulations.
         """
         rows = rng.permutation(len(x))[:_TRAINING_ROWS]
         x, candidates, summaries = x[rows], candidates[:, rows], summaries[rows]
@@ -100,8 +120,16 @@ class SyntheticRatio:
         prior = np.array(
             [np.median(prior_draws[chosen], axis=1), np.maximum(robust_scale(prior_draws[chosen].T), 1)]
         )
-        chain = Chain.fit_smooth(np.vstack([views, points[1:]]), responses, y)
-        return cls(chain, axis, units, box, prior, points.T[:_STARTS])
+        variables = np.vstack([views, points[1:]])
+        law: Law = Chain.fit_smooth(variables, responses, y)
+        if flexible is not False:
+            law = _with_network(law, variables, responses, summaries, rng, probe=flexible is None)
+        return cls(law, axis, units, box, prior, points.T[:_STARTS])
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether its law is a network."""
+        return isinstance(self.law, NetworkLaw)
 
     @property
     def is_profile(self) -> bool:
@@ -155,7 +183,32 @@ class SyntheticRatio:
         points = middle + half * np.sin(angles.T)
         penalty = np.sum(((points[1:] - centre) / spread) ** 2, axis=0) / 2
         variables = np.vstack([_views(self.axis, self.units, points[0]), points[1:]])
-        return self.surrogate.log_density(variables, summaries) - penalty
+        return self.law.log_density(variables, summaries) - penalty
+
+
+def _with_network(
+    smooth: Law, variables: Array, responses: list[Response], summaries: Array, rng: Generator, probe: bool
+) -> Law:
+    """Return a network in place of the `smooth` law, unless a `probe` fails to beat that."""
+    examples = Examples(variables, Outcomes.of(responses, summaries), len(summaries))
+    if probe:
+        quick = NetworkLaw(fit_probe(examples, rng), responses)
+        held = variables[:, quick.member.held], summaries[quick.member.held]
+        gains = _discrimination(quick, *held) - _discrimination(smooth, *held)
+        if not (gains.mean() > _WORTH_A_NETWORK and is_clear(gains)):
+            return smooth
+    return NetworkLaw(fit_ensemble(examples, rng, 1)[0], responses)
+
+
+def _discrimination(law: Law, variables: Array, summaries: Array) -> Array:
+    """Return the log chance that the law gives to each data set's own parameters, among some of the others'.
+
+    That is all that a test needs of it, and unlike a density it does not depend on how counts are treated.
+    """
+    logs = np.array(
+        [law.log_density(np.roll(variables, shift, axis=1), summaries) for shift in range(_RIVALS)]
+    )
+    return special.log_softmax(logs, axis=0)[0]
 
 
 def _views(axis: Scale, units: Array, x: Array) -> Array:

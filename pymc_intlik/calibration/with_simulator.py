@@ -240,13 +240,14 @@ class SimulatorNull(NullModel):
         summaries, observed = self._reduced(np.column_stack([psi, table.x]), table.summaries)
         bounds = np.array(curve.bounds)
 
-        def fit(rows: Array) -> SyntheticRatio:
+        def fit(rows: Array, flexible: bool | None = None) -> SyntheticRatio:
             own = x[rows], candidates[:, rows], prior_draws, close_up[:, rows], summaries[rows]
-            return SyntheticRatio.fit(axis, bounds, *own, rng)
+            return SyntheticRatio.fit(axis, bounds, *own, rng, flexible)
 
-        found = null_roots(curve, fit(np.arange(len(x))), x, summaries, observed, plan.span, plan.on_bound)
+        ratio = fit(np.arange(len(x)))
+        found = null_roots(curve, ratio, x, summaries, observed, plan.span, plan.on_bound)
         compare_with_curve(found)
-        halves = [fit(rows) for rows in np.array_split(rng.permutation(len(x)), 2)]
+        halves = [fit(rows, ratio.is_flexible) for rows in np.array_split(rng.permutation(len(x)), 2)]
         found.spread = refitting_spread(halves, x, summaries)
         return found
 

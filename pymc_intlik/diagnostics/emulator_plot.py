@@ -11,7 +11,7 @@ from ..likelihood.from_trace import at_simulations, origin_for
 from ..likelihood.model_fit import ModelFit
 from ..problem.quantity import as_list, name_of
 from ..results.base import Result
-from ..thresholds import LARGEST_HELD_OUT_GAP, LARGEST_SECOND_GAP
+from ..thresholds import LARGEST_SECOND_GAP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,7 +25,8 @@ def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np
     Both panels give the log of the number of simulations in a bin over the number predicted, which should be 0.
     On the left they are held-out simulations, binned by how extreme each summary is under the emulator; the
     worst summary is drawn in full. On the right they are the draws of regression-adjusted ABC, a second estimate
-    of the likelihood. The bars are 99.9% limits, and a check fails where one lies wholly outside the grey band.
+    of the likelihood. The bars are 99.9% limits. Where one lies wholly outside the grey band, the check fails if
+    it is on the right. On the left it only widens the curve's band, as most such errors cancel along a curve.
 
     Parameters
     ----------
@@ -55,9 +56,10 @@ def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np
     )
     for counts in held_out.values():
         left.plot(_middles(counts), _log_ratio(counts), color="0.7", linewidth=0.8)
-    for ax, checks, allowed, title in (
-        (left, held_out, LARGEST_HELD_OUT_GAP, "Held-out simulations"),
-        (right, second, LARGEST_SECOND_GAP, "Second estimate, by ABC"),
+    allowed = LARGEST_SECOND_GAP
+    for ax, checks, title, if_off in (
+        (left, held_out, "Held-out simulations", "widens the band"),
+        (right, second, "Second estimate, by ABC", "fails"),
     ):
         ax.axhspan(-allowed, allowed, color="0.92", zorder=0)
         ax.set(
@@ -68,7 +70,7 @@ def plot_emulator_check(result: Any, var: Any = None, *, axes: Any = None) -> np
         if checks := {name: counts for name, counts in checks.items() if counts is not None}:
             name = max(checks, key=lambda name: (checks[name].gap, np.abs(_log_ratio(checks[name])).max()))
             _draw_bins(ax, checks[name], allowed)
-            verdict = "fails" if checks[name].gap > allowed else "passes"
+            verdict = if_off if checks[name].gap > allowed else "passes"
             ax.set(title=f"{title}: {verdict}", xlabel=name if ax is right else f"residual of {name}, in sd")
     return np.asarray(axes)
 

@@ -40,9 +40,9 @@ def sample_emulator(
 ) -> Trace:
     """Sample the posterior from a few thousand simulations, by fitting the law of the summaries.
 
-    Rounds of simulations close in on the data. A regression of the summaries on the parameters, the emulator,
-    is fitted to them and then stands in for the likelihood, so there is no tolerance. It checks itself, and
-    warns where it cannot be trusted.
+    Rounds of simulations close in on the data. The law of the summaries given the parameters is fitted to them,
+    by polynomials or by small neural networks, and then stands in for the likelihood, so there is no tolerance.
+    It checks itself, and warns where it cannot be trusted.
 
     Parameters
     ----------
@@ -51,7 +51,7 @@ def sample_emulator(
     max_simulations : int, optional
         The number of runs of each simulator, trial calls included. The default is 10,000.
     max_seconds : float, optional
-        Stop simulating after this long. The fit that follows takes a few seconds more.
+        Stop simulating after this long. The fit that follows takes some seconds more.
     checkpoint : path, optional
         A file that keeps every finished simulation. A later call carries on from it, also to a larger budget.
     summaries : "learn", optional

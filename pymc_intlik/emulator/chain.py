@@ -74,6 +74,8 @@ class Chain(Surrogate):
     success: SuccessLink | None = None
     reach: Reach | None = None
     held_out: Array = field(default_factory=lambda: np.empty(0))
+    # The log density of each training simulation's summaries, which a full fit has held out.
+    scores: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def fit(
@@ -85,16 +87,24 @@ class Chain(Surrogate):
         rng: Generator,
         rough: bool,
     ) -> "Chain":
-        """Fit link by link, to the simulations that are still near the data."""
+        """Fit the law near the `observed` summaries, link by link, and the chance that a simulation has `succeeded`.
+
+        A `rough` fit is quick and robust. It only shows where to simulate next, and needs no errors or checks.
+        """
         success = None if succeeded.all() else SuccessLink.fit(variables, succeeded, rng)
         chain = cls([], success, held_out=np.full((3, *summaries.shape), np.nan, dtype="float32"))
         rows, known = np.flatnonzero(succeeded), variables[:, succeeded]
+        scores = np.zeros(len(summaries))
         for k, seen in enumerate(observed):
             link, y = (rough_link if rough else full_link)(known, summaries[rows, k], seen, rng)
-            if not rough:
-                chain.held_out[:, rows, k] = link.held_out(known, y, rng)
+            if rough:
+                scores[rows] += link.log_density(link.predict(known), y)
+            else:
+                *chain.held_out[:, rows, k], logs = link.held_out(known, y, rng)
+                scores[rows] += logs
             near = link.response.is_near(y)
             rows, known = rows[near], chain._extended(link, known, y)[:, near]
+        chain.scores = scores
         polynomials = chain.terms() + ([] if success is None else [success.log_odds.terms])
         return replace(chain, reach=Reach.fit(polynomials, variables))
 
@@ -110,6 +120,17 @@ class Chain(Surrogate):
         """Add a link, and return the variables of the next."""
         self.links.append(link)
         return np.vstack([variables, link.as_variables(link.predict(variables), y)])
+
+    @property
+    def responses(self) -> list[Response]:
+        """The scale of each summary."""
+        return [link.response for link in self.links]
+
+    def log_success(self, variables: Array) -> Array:
+        """Return the log chance that a simulation gives summaries."""
+        return (
+            np.zeros(variables.shape[1]) if self.success is None else self.success.log_likelihood(variables)
+        )
 
     def terms(self) -> list[list[Term]]:
         """List the terms of each of the summaries' polynomials, in the order in which it took them up."""
@@ -132,11 +153,15 @@ class Chain(Surrogate):
         total = np.full(variables.shape[1], -np.inf)
         inside: Any = slice(None) if self.reach is None else self.reach.allows(variables)
         variables, summaries = variables[:, inside], summaries if summaries.ndim == 1 else summaries[inside]
-        total[inside] = 0 if self.success is None else self.success.log_likelihood(variables)
+        total[inside] = self.log_success(variables)
         for link, _, predicted, y in self._given(variables, summaries):
-            total[inside] += link.regression.log_likelihood(predicted, link.response.values(y))[0]
+            total[inside] += link.log_density(predicted, y)
         # A draw with no density is rejected, like one out of reach.
         return np.where(np.isnan(total), -np.inf, total)
+
+    def wide_log_density(self, variables: Array, summaries: Array) -> Array:
+        """Return the same, as it knows nothing of the simulations outside the region."""
+        return self.log_density(variables, summaries)
 
     def log_density_errors(self, variables: Array, summaries: Array) -> Array:
         """Add up the links' errors, which are independent."""
@@ -176,9 +201,11 @@ class Chain(Surrogate):
         return np.reshape(scores, (len(self.links), len(middle))).T
 
     def lacks_noise(self, variables: Array, summaries: Array) -> Array:
-        """Look for a scale at its floor. A count keeps the width of its cell."""
+        """Look for a scale at its floor. A point mass keeps the width of its cell."""
         given = self._given(variables, summaries)
-        scales = [np.median(own[1]) if link.response.levels is None else np.inf for link, _, own, _ in given]
+        scales = [
+            np.inf if len(link.response.values(y).rows) else np.median(own[1]) for link, _, own, y in given
+        ]
         return np.less(scales, _LEAST_NOISE)
 
     def extrapolated(self, variables: Array) -> Array:

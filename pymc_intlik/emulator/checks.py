@@ -1,6 +1,6 @@
 """The emulator's checks of itself, and what it says when one fails.
 
-The two main ones compare counts of simulations in bins with those that the emulator predicts.
+They judge the curve and not each summary. The main one compares counts of simulations in bins with those predicted.
 """
 
 from collections.abc import Iterable, Iterator
@@ -24,9 +24,9 @@ from ..thresholds import (
     DRAWS_PER_SUMMARY,
     FEWEST_IN_INTERVAL,
     FEWEST_STRAYS,
-    LARGEST_HELD_OUT_GAP,
     LARGEST_SECOND_GAP,
     MOST_EXTRAPOLATED,
+    RULED_OUT,
     STRAY_DEPTH,
     TEST_LEVEL,
 )
@@ -181,7 +181,6 @@ def run_findings(
                 list(_check_noise(emulator, evidence, variables))
                 or _check_misfit(run, training.table, emulator, variables)
             ),
-            *_check_held_out(evidence),
             *_check_strays(training, emulator, noisy),
             *_check_reach(emulator, variables),
         ]
@@ -298,17 +297,6 @@ def _check_misfit(run: Run, table: Simulations, emulator: Emulator, variables: A
         )
 
 
-def _check_held_out(evidence: Evidence) -> Iterator[Finding]:
-    gaps = {label: counts.gap for label, counts in evidence.held_out_counts().items()}
-    if gaps and (gap := max(gaps.values())) > LARGEST_HELD_OUT_GAP:
-        yield finding(
-            "emulator_check",
-            f"The emulator fails its check: it misjudges the law of {max(gaps, key=gaps.__getitem__)} in held-out "
-            f"simulations by at least {gap:.2g} log units, as it may if that has an edge or several humps, or "
-            f"is a function of the other summaries. {advice().no_law}",
-        )
-
-
 def _check_strays(training: Training, emulator: Emulator, table: Simulations) -> Iterator[Finding]:
     """Look for another mode among the simulations that the rounds have left behind."""
     used = emulator.summaries.columns
@@ -322,12 +310,15 @@ def _check_strays(training: Training, emulator: Emulator, table: Simulations) ->
     own, others = (own / scale).clip(-_FAR, _FAR), (others / scale).clip(-_FAR, _FAR)
     whitening = np.linalg.pinv(np.atleast_2d(np.cov(own.T)))
     near, distance = (np.einsum("ij,ij->i", rows @ whitening, rows) for rows in (own, others))
-    x = table.x[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
-    if len(x) < FEWEST_STRAYS:
-        return  # too few matches for the test below to fail
-    strays = np.sum(
-        emulator.log_likelihood(x) < np.quantile(emulator.log_likelihood(emulator.x), 0.9) - STRAY_DEPTH
-    )
+    matches = table[left_behind[distance < np.quantile(near, _NEAR_SHARE)]]
+    if len(matches) < FEWEST_STRAYS:
+        return  # too few for the test below to fail
+    # In many dimensions a near miss is no match. It is not if the law there explains it, and not the data.
+    variables, law = emulator.variables(matches.x), emulator.surrogate.wide_log_density
+    of_own, of_data = law(variables, matches.summaries[:, used]), law(variables, emulator.summaries.observed)
+    floor = np.quantile(emulator.log_likelihood(emulator.x), 0.9) - STRAY_DEPTH
+    explained = (of_own > floor) & (of_data < of_own - RULED_OUT)
+    strays = np.sum((emulator.log_likelihood(matches.x) < floor) & ~explained)
     if strays >= FEWEST_STRAYS:
         yield finding(
             "emulator_check",

@@ -23,6 +23,9 @@ _BLOCK, _BEYOND_SHARE = 50, 0.5
 # Those errors take the emulator's form to be right. Where a check shows that it is not, the band also allows for a
 # shift of so many standard deviations, which is an error at the interval's ends of twice what fails a check.
 _SHIFT_IF_FAILED = 0.25
+# The same for each log unit by which the law of a summary is proven wrong. Most of that cancels along a curve; tuned.
+_SHIFT_PER_MISFIT = 0.08
+_BEYOND = 1.5  # times the interval's depth, down to which the curve is judged
 
 
 def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
@@ -54,19 +57,21 @@ def checked(
             found += check_ends(result, trained_at[:, 0])
     if trained_at is not None and not _has_a_gap(found):
         found += [one for name in names for one in check_second_estimate(name, second[name])]
-        found += check_support(result.name, int(_within_interval(result, trained_at).sum()))
+        found += check_support(result.name, int(np.sum(_depths(result, trained_at) < 1)))
         found += check_comparable(evidence)
     pass_on(found)
-    if failed := any_failed(found):
-        result = result._with_shift_error(_SHIFT_IF_FAILED)
-    elif (error := _largest_error(result, psi)) > ROUGH_ERROR:
+    held_out, failed = evidence.held_out_counts(), any_failed(found)
+    misfit = max((counts.gap for counts in held_out.values()), default=0)
+    if shift := _SHIFT_IF_FAILED if failed else min(_SHIFT_PER_MISFIT * misfit, _SHIFT_IF_FAILED):
+        result = result._with_shift_error(shift)
+    if not failed and (error := _largest_error(result, psi)) > ROUGH_ERROR:
         report(
             "emulator_error",
-            f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} within the "
-            f"95% interval, too much to rely on its ends. {advice().simulate}{advice().or_smc}.",
+            f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} in or near "
+            f"the 95% interval, too much to rely on its ends. {advice().simulate}{advice().or_smc}.",
         )
     result = noted(result, emulator_check="failed" if failed else "passed")
-    result._emulator_check = evidence.held_out_counts(), second
+    result._emulator_check = held_out, second
     return result
 
 
@@ -74,18 +79,22 @@ def _has_a_gap(found: list[Finding]) -> bool:
     return any(one.code == "design_gap" for one in found)
 
 
-def _within_interval(result: Any, psi: Array) -> Array:
-    """Mark the rows that lie in the 95% interval of a curve, or region of a surface."""
+def _depths(result: Any, psi: Array) -> Array:
+    """Return how far down each row lies, where 1 is the edge of a curve's 95% interval or a surface's region."""
     if psi.shape[1] == 1:
-        return result.log_likelihood(psi[:, 0]) > -INTERVAL_DEPTH
-    return result.log_likelihood(psi) > -REGION_DEPTH
+        return -result.log_likelihood(psi[:, 0]) / INTERVAL_DEPTH
+    return -result.log_likelihood(psi) / REGION_DEPTH
 
 
 def _largest_error(result: Any, psi: Array) -> float:
+    """Look beyond the interval too, as its estimate may be too short. An error there counts less, by its depth."""
     points = psi[:: len(psi) // 2000 + 1]
-    errors = result.standard_error(points[:, 0] if psi.shape[1] == 1 else points)
+    errors, depths = (
+        result.standard_error(points[:, 0] if psi.shape[1] == 1 else points),
+        _depths(result, points),
+    )
     # The error is infinite only where the curve is unresolved, which it reports itself.
-    return float(errors[_within_interval(result, points) & np.isfinite(errors)].max(initial=0))
+    return float((errors / np.maximum(depths, 1))[(depths < _BEYOND) & np.isfinite(errors)].max(initial=0))
 
 
 def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:

@@ -127,7 +127,7 @@ class Emulation:
                 "max_simulations or max_seconds, or move the priors to where the simulator works."
             )
         run.progress.note("fitting the emulator")
-        return training.fit(run, rows, rng, rough=False)
+        return training.fit(run, rows, rng, "full")
 
     @cached_property
     def statistics(self) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The emulator: a surrogate that stands in for a model's simulator, and draws from the posterior that it gives."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -13,14 +14,19 @@ from ..proposals.adaptive import LogFactor, Weighted, weighted_draws
 from ..proposals.proposal import Proposal
 from ..simulation.table import Simulations
 from ..summaries.reduction import Reduced, reduced
+from .blend import Blend, blended
 from .chain import Chain
 from .regressors import Regressors, parameter_columns
 from .surrogate import Surrogate
 
 _CHUNK = 20_000  # draws that are evaluated at once
-# Log units of error, far beyond those that are warned of; more could overflow single precision.
-_HOPELESS = 100.0
+# Log units of error, far beyond those that are warned of. A few draws with more would set the whole curve's band.
+_HOPELESS = 5.0
 _FEWEST_SIMULATIONS = 20  # that a summary's regression can be fitted to
+ROUGH_ROWS = 3000  # at most, which are enough to choose the next round
+
+# A rough fit only shows where to simulate next. A flexible one also tries a network for that.
+Effort = Literal["rough", "flexible", "full"]
 
 
 @dataclass
@@ -37,9 +43,11 @@ class Emulator:
 
     @classmethod
     def fit(
-        cls, problem: Problem, table: Simulations, rows: Array, rng: Generator, *, rough: bool, learn: bool
+        cls, problem: Problem, table: Simulations, region: Array, rng: Generator, effort: Effort, learn: bool
     ) -> "Emulator":
-        """Fit these `rows` of the table, `rough`ly or in full, and `learn` a few summaries from them or not."""
+        """Fit the rows of the table that lie in the `region`, and `learn` a few summaries from them or not."""
+        rough = effort != "full"
+        rows = region[:: len(region) // ROUGH_ROWS + 1] if rough else region
         own = table[rows]
         columns, good = parameter_columns(problem, own.x), own[own.succeeded]
         regressors = Regressors.fit(columns, problem.prior)
@@ -47,10 +55,27 @@ class Emulator:
             used = Reduced(np.empty((len(good), 0)), np.empty(0), np.empty(0, dtype=int))
         else:
             used = reduced(good.summaries, problem.observed, good.x, learn)
-        summaries = np.full((len(own), len(used.observed)), np.nan)
+        variables, summaries = regressors(columns), np.full((len(own), len(used.observed)), np.nan)
         summaries[own.succeeded] = used.summaries
-        surrogate = Chain.fit(regressors(columns), summaries, own.succeeded, used.observed, rng, rough)
+
+        def outside() -> tuple[Array, Array] | None:
+            """Show the networks where the likelihood is low too, or they would bridge a gap between two modes."""
+            others = np.setdiff1d(np.flatnonzero(table.succeeded), region, assume_unique=True)
+            if used.columns is None or not len(others):
+                return None
+            some = table[rng.permutation(others)[: len(good)]]
+            return regressors(parameter_columns(problem, some.x)), some.summaries[:, used.columns]
+
+        chain = Chain.fit(variables, summaries, own.succeeded, used.observed, rng, rough)
+        surrogate: Surrogate = chain
+        if effort != "rough":
+            surrogate = blended(chain, variables, summaries, own.succeeded, outside, rng, rough)
         return cls(problem, regressors, replace(used, summaries=summaries), surrogate, rows, own.x)
+
+    @property
+    def uses_networks(self) -> bool:
+        """Whether they have a share in the likelihood."""
+        return isinstance(self.surrogate, Blend) and self.surrogate.share > 0
 
     def variables(self, x: Array) -> Array:
         """Return what the surrogate takes for these draws."""

@@ -11,7 +11,7 @@ from ..integrators.tilted_draws import TiltedRounds
 from ..integrators.tilting import Tilt
 from ..problem.quantity import Quantity, quantities_at
 from ..proposals.adaptive import LogFactor
-from ..results.curve import table_of
+from ..results.curve import IntegratedLikelihood, table_of
 from .fitted import Emulator
 
 _DRAWS, _MOST_STEPS = 3000, 2  # for the rough curve that says where the next simulations go
@@ -21,6 +21,9 @@ _SPARE_DEPTH = 1.0  # log units, as the rough curve can be so much too narrow
 # Log units, that those draws reach with no tilt unless the prior holds them back. Rounds that are only widened then
 # cover the curve.
 _USUAL_REACH = 2.5
+# Simulations go to within this share of the curve's range from a bound, and then ten times nearer for as long as the
+# curve falls by so many log units on the way, up to so many times.
+_NEXT_TO_BOUND, _FALL, _DECADES = 0.02, 0.3, 20
 
 
 @dataclass
@@ -86,4 +89,21 @@ class Focus:
             tilts[i] = rounds.next_tilt()
         except ValueError:  # a rough curve may fail where the final one will not, and the tilt may be why
             tilts[i] = None
-        return EmulatedPosterior(rough, self.requests[i].quantities, rng).on_values(tilts[i])
+        if (tilt := tilts[i]) is None:
+            return None
+        quantity, limits = self.requests[i].quantities[0], _worth_lifting(rounds.rounds[-1].curve)
+        return lambda values: tilt(np.clip(quantity.evaluate(values), *limits))
+
+
+def _worth_lifting(curve: IntegratedLikelihood) -> tuple[float, float]:
+    """Return the limits beyond which a tilt is held level.
+
+    It spreads draws evenly over the log of the distance from a bound. Unless the curve falls steadily on that scale,
+    most of a round would then be simulated at what is in effect one value.
+    """
+    (low, high), limits = curve.trusted_range, []
+    for bound, inward in zip(curve.bounds, (1, -1), strict=True):
+        places = bound + inward * _NEXT_TO_BOUND * (high - low) / 10.0 ** np.arange(_DECADES)
+        falls = -np.diff(curve.log_likelihood(places.clip(low, high))) > _FALL
+        limits.append(places[np.argmin(np.r_[falls, False])])
+    return limits[0], limits[1]

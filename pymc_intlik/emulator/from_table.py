@@ -16,8 +16,8 @@ from ..proposals.adaptive import Weighted
 from ..simulation.driver import Run
 from ..simulation.table import Simulations, mixed
 from .design import gaps_in_design
-from .fitted import Emulator
-from .training import FEWEST_TO_FIT, ROUGH_ROWS, Training, edge_of_region, joined
+from .fitted import ROUGH_ROWS, Emulator
+from .training import FEWEST_TO_FIT, Training, edge_of_region, joined
 
 # Each step keeps at least this share of the rows, so that a poor early fit cannot lose the data's neighbourhood.
 _KEPT = 0.3
@@ -31,6 +31,8 @@ _MOST_FITTED = 20_000  # with more, the error is already that of the law's form,
 _CROWDED, _SPARSEST = 8.0, 0.98
 _REFERENCE_ROWS, _NEIGHBOUR = 1000, 5  # among which that closeness is the distance to this neighbour
 _EXAMINED = 3  # times the rows of a rough fit, as thinning may leave only a third
+# A straggler lies beyond the range that leaves out this share on each side, by so many times its length.
+_STRAGGLERS, _FAR_OUT = 0.02, 1.0
 _TOP_UPS = 3  # rounds, over which a budget of new simulations is spread
 _CHUNK = 100_000  # rows whose prior is evaluated at once
 
@@ -47,7 +49,8 @@ class TableTraining(Training):
     def fitted_rows(self, run: Run, rng: Generator) -> Array:
         """Return those nearest to the data."""
         fewest = int(_FITTED * np.sqrt(self.table.succeeded.sum()))
-        return closest_rows(run.problem, self.noisy_table(run), fewest, rng, self.learn)[:_MOST_FITTED]
+        rows = closest_rows(run.problem, self.noisy_table(run), fewest, rng, self.learn)[:_MOST_FITTED]
+        return _without_stragglers(self.x, rows)
 
     def rows_at_the_data(self, emulator: Emulator) -> Array:
         """Return the likeliest, as a table is fitted far beyond the data."""
@@ -70,7 +73,7 @@ class TableTraining(Training):
         if not len(posterior) or gaps_in_design(run.problem, emulator.x, posterior):
             return joined([self.from_the_prior(run, rng, wanted), self.around(emulator, [None], rng, wanted)])
         # A full fit aims better. Half stays with the rough one, as there may be no later batch to mend a wrong aim.
-        full = self.fit(run, self.fitted_rows(run, rng), rng, rough=False)
+        full = self.fit(run, self.fitted_rows(run, rng), rng, "full")
         aimed = self.around(full, [None] if self.focus is None else self.focus(full, rng), rng, wanted)
         return joined([self.around(emulator, [None], rng, wanted), aimed])
 
@@ -101,6 +104,18 @@ def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generat
     return rows
 
 
+def _without_stragglers(x: Array, rows: Array) -> Array:
+    """Drop the few rows that a wider batch has left far around a narrow one.
+
+    They would extend the fit's reach over a stretch in which they are too few to show how fast the likelihood falls.
+    """
+    if not len(rows):
+        return rows
+    low, high = np.quantile(x[rows], [_STRAGGLERS, 1 - _STRAGGLERS], axis=0)
+    beyond = np.maximum(low - x[rows], x[rows] - high) > _FAR_OUT * (high - low)
+    return rows[~(beyond & (high > low)).any(axis=1)]
+
+
 def _evenly_spread(x: Array, rows: Array, rng: Generator) -> tuple[Array, bool]:
     """Thin out these rows where they crowd, and tell whether that removes many.
 
@@ -117,9 +132,7 @@ def _evenly_spread(x: Array, rows: Array, rng: Generator) -> tuple[Array, bool]:
 def _rough_fit(problem: Problem, table: Simulations, rows: Array, rng: Generator, learn: bool) -> Emulator:
     count = np.searchsorted(np.cumsum(table.succeeded[rows]), ROUGH_ROWS)
     with np.errstate(all="ignore"):
-        return Emulator.fit(
-            problem, table, rows[: min(int(count) + 1, _MOST_FITTED)], rng, rough=True, learn=learn
-        )
+        return Emulator.fit(problem, table, rows[: min(int(count) + 1, _MOST_FITTED)], rng, "rough", learn)
 
 
 def _allowed(problem: Problem, x: Array) -> Array:

@@ -8,9 +8,18 @@ from numpy.random import Generator
 from scipy import special, stats
 
 from .._utils.validation import Array
-from .error_law import ErrorLaw, StudentLaw
+from .error_law import LOCATION, ErrorLaw, StudentLaw
 from .polynomial import Polynomial, design, inverse_root, revised_polynomial, solve
-from .regression import Predicted, Regression, full_fit, maximised, revised, rough_fit
+from .regression import (
+    Predicted,
+    Regression,
+    errors_in_cells,
+    full_fit,
+    identifiable,
+    maximised,
+    revised,
+    rough_fit,
+)
 from .regressors import pull_in
 from .response import Response, Responses, candidate_responses, rough_response
 from .surrogate import REPLICATES
@@ -19,10 +28,13 @@ from .surrogate import REPLICATES
 _TRIAL_SIZE, _START_SIZE = 1000, 3000
 # Of the noise's scale: the chance of a narrower cell is its width times the density, to within 1%.
 _NARROW = 0.25
+_NOTICEABLE_SPREADING = 0.1  # of the noise's variance
 # Of the usual price. A term that passes at this price is left out of the fit, but not out of its error.
 _DISCOUNT = 0.25
 # Times the error of fixed terms. Choosing them adds to it; tuned for the coverage of bands.
 _SELECTION = 1.2
+# Of a location's coefficient, in units of the noise. A term that only a few rare counts show would have no limit.
+_LARGEST_LOCATION_ERROR = 1.0
 # For the chance of success: the degree and terms of its log odds, and Newton steps for each choice of them.
 _SUCCESS_DEGREE, _SUCCESS_TERMS, _NEWTON_STEPS = 3, 20, 12
 # Precision of a weak prior on those coefficients, as a sharp border between success and failure has no estimate.
@@ -98,6 +110,9 @@ class SummaryLink:
     def as_variables(self, predicted: Predicted, y: Array) -> Array:
         """Return what later links may use of this summary: its value, and its standardised error."""
         both = np.array([y, (y - predicted[0]) / predicted[1]])
+        if self.response.masses.size:
+            values = self.response.values(y).with_narrow_cells_as_points(_NARROW * predicted[1])
+            both[1, values.rows] = errors_in_cells(predicted, values)[0]
         return pull_in(both) if self.box is None else both  # along a tangent a far value does no harm
 
     def log_density_errors(self, variables: Array, y: Array) -> Array:
@@ -127,16 +142,20 @@ class SummaryLink:
         scores[rows] = side * special.ndtri(chance.clip(1e-300, 1 - 1e-16))
         return scores
 
+    def log_density(self, predicted: Predicted, y: Array) -> Array:
+        """Return the log density, or the log chance of a cell."""
+        return self.regression.log_likelihood(predicted, self.response.values(y))[0]
+
     def held_out(self, variables: Array, y: Array, rng: Generator) -> Array:
-        """Return each half's normal scores, locations and scales, under coefficients fitted to the other half."""
-        results, odd = np.empty((3, len(y))), np.arange(len(y)) % 2 == 1
+        """Return each half's normal scores, locations, scales and log densities, from a fit to the other half."""
+        results, odd = np.empty((4, len(y))), np.arange(len(y)) % 2 == 1
         for held in (odd, ~odd):
             own = variables[:, ~held]
             refit = maximised(self.regression, own, _values(self.response, y[~held], self.regression, own))
             link = SummaryLink(self.response, refit)
             predicted = link.predict(variables[:, held])
             results[0, held] = link.normal_scores(predicted, y[held], rng.random(held.sum()))
-            results[1:, held] = predicted[:2]
+            results[1:, held] = *predicted[:2], link.log_density(predicted, y[held])
         return results
 
 
@@ -159,8 +178,9 @@ def rough_link(
     variables: Array, summary: Array, observed: float, rng: Generator
 ) -> tuple[SummaryLink, Array]:
     """Fit a normal law to the summary on a scale that suits any summary; return it on that scale too."""
-    response, y = rough_response(summary, observed, rng)
-    return SummaryLink(response, rough_fit(variables, y, (3, 1))), y
+    response = rough_response(summary, observed, rng)
+    y = response(summary)
+    return SummaryLink(response, _start(response, variables, y, (3, 1))), y
 
 
 def full_link(variables: Array, summary: Array, observed: float, rng: Generator) -> tuple[SummaryLink, Array]:
@@ -175,13 +195,21 @@ def full_link(variables: Array, summary: Array, observed: float, rng: Generator)
     scores = roomy.coefficient_scores(
         designs, roomy.robust_log_likelihood(designs, values, len(roomy.law.shape))[1]
     )
-    information = scores @ scores.T + np.diag(roomy.prior_precisions())
+    precisions, noise = roomy.prior_precisions(), np.median(roomy.predict(designs)[1])
+    precisions[: len(designs[LOCATION])] = 1 / (_LARGEST_LOCATION_ERROR * noise) ** 2
+    information = scores @ scores.T + np.diag(precisions)
     return SummaryLink(response, regression, roomy, _coefficient_errors(information, rng)), y
 
 
 def _start(response: Response, variables: Array, y: Array, degrees: tuple[int, int]) -> Regression:
-    low, high = response.near  # the clip is for the start alone: the full fit censors these values
-    return rough_fit(variables, y.clip(low - 1, high + 1), degrees)
+    """Fit a normal law. Each point mass is first spread out, or its ties would pass for a law with no noise."""
+    (low, high), spread = response.near, response.spread_out(y)
+    fit = rough_fit(variables, spread.clip(low - 1, high + 1), degrees)  # a full fit censors what this clips
+    # That adds noise. Much of it would flatten the likelihood, as for yes/no answers.
+    if np.mean(((spread - y) / fit.predict(fit.designs(variables))[1]) ** 2) > _NOTICEABLE_SPREADING:
+        values = _values(response, y, fit, variables)
+        fit = maximised(identifiable(fit, values), variables, values)
+    return fit
 
 
 def _values(response: Response, y: Array, fit: Regression, variables: Array) -> Responses:

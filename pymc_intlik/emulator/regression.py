@@ -7,7 +7,7 @@ chooses its terms and its error law by score tests.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from .._utils.validation import Array
 from .error_law import LOCATION, LOG_SCALE, MOST_SHAPES, SHAPE, SKEW, ErrorLaw
@@ -35,8 +35,8 @@ _MOST_REVISIONS = 5  # later ones only swap terms that are nearly alike
 _SHAPE_PRICE = 4.0  # the χ² that each shape coefficient must bring
 # A gradient this small leaves the coefficients about a tenth of a standard error from the maximum.
 _CONVERGED, _MOST_EVALUATIONS, _MOST_STARTS = 0.1, 25, 3
-# Of the information, that rounding is taken to leave at least; a test based on less would chase single rows.
-_LEAST_KEPT = 0.05
+# Of the information, that a cell is taken to keep at least; a test based on less would chase single rows.
+_LEAST_KEPT = 0.01
 
 
 Predicted = tuple[Array, Array, Array]  # the location, the scale and the skew
@@ -164,6 +164,7 @@ def _rough_log_scale(log_scale: Polynomial, variables: Array, residual: Array, d
 
 def full_fit(start: Regression, variables: Array, values: Responses) -> Regression:
     """Maximise the likelihood, and revise the terms and the error law, in turn until they settle."""
+    start = identifiable(start, values)
     fit = maximised(_with_fitting_tails(start, variables, values), variables, values)
     for _ in range(_MOST_REVISIONS):
         new = revised(fit, variables, values)
@@ -173,12 +174,25 @@ def full_fit(start: Regression, variables: Array, values: Responses) -> Regressi
         if changes <= 1:
             break
     # Maximum likelihood leaves out the degrees of freedom that the location has used.
-    fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(len(fit.parts[LOCATION].terms) / (2 * len(values.y)))
+    if fit.parts[LOG_SCALE].terms:
+        fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(len(fit.parts[LOCATION].terms) / (2 * len(values.y)))
     return fit
+
+
+def identifiable(fit: Regression, values: Responses) -> Regression:
+    """Fix the scale if there are only two cells, which can show nothing but the location."""
+    if values.freedom > LOG_SCALE:
+        return fit
+    location, log_scale, skew = fit.parts
+    at_centre = np.exp(log_scale.coefficients @ [not term for term in log_scale.terms])
+    location = replace(location, coefficients=location.coefficients / at_centre)
+    return Regression([location, Polynomial([], np.empty(0)), skew], fit.law)
 
 
 def _with_fitting_tails(start: Regression, variables: Array, values: Responses) -> Regression:
     """Start from tails that are heavy enough, or the fit would take the outer values for strays."""
+    if values.freedom <= SHAPE:
+        return start
     designs, (location, log_scale, skew) = start.designs(variables), start.parts
     candidates = [
         Regression([location, log_scale.plus(-tail), skew], ErrorLaw(np.array([tail] if tail else [])))
@@ -187,14 +201,40 @@ def _with_fitting_tails(start: Regression, variables: Array, values: Responses) 
     return max(candidates, key=lambda fit: fit.robust_log_likelihood(designs, values)[0].sum())
 
 
-def _information(fit: Regression, designs: list[Array]) -> Array:
-    """Return the Fisher information of the coefficients, as if no response were rounded to a cell."""
-    shapes, scale = len(fit.law.shape), fit.predict(designs)[1]
+def errors_in_cells(predicted: Predicted, values: Responses) -> tuple[Array, Array]:
+    """Return the mean and the variance of a normal error, given that it lies in each of the cells."""
+    location, scale, _ = predicted
+    ends = (np.array([values.low, values.high]) - location[values.rows]) / scale[values.rows]
+    # In the lower tail small chances keep their precision. The limits keep them above 0.
+    side = np.where(ends[0] > -ends[1], -1, 1)
+    low, high = np.sort(side * ends, axis=0).clip([[-30], [-20]], 30)
+    high = np.maximum(high, low + 1e-3)
+    chance = special.ndtr(high) - special.ndtr(low)
+    at_low, at_high = np.exp(-np.square([low, high]) / 2) / np.sqrt(2 * np.pi) / chance
+    return side * (at_low - at_high), 1 + low * at_low - high * at_high - (at_low - at_high) ** 2
+
+
+def _kept(predicted: Predicted, values: Responses) -> Array:
+    """Return the share of its information that each response keeps."""
+    kept = np.ones(len(values.y))
+    kept[values.rows] -= errors_in_cells(predicted, values)[1]
+    return kept.clip(_LEAST_KEPT, 1)
+
+
+def _information(fit: Regression, designs: list[Array], values: Responses) -> Array:
+    """Return the Fisher information of the coefficients."""
+    shapes, predicted = len(fit.law.shape), fit.predict(designs)
     rows = np.vstack(
-        [designs[LOCATION] / scale, designs[LOG_SCALE], designs[SKEW], np.ones((shapes, len(scale)))]
+        [
+            designs[LOCATION] / predicted[1],
+            designs[LOG_SCALE],
+            designs[SKEW],
+            np.ones((shapes, len(values.y))),
+        ]
     )
     kinds = np.repeat(np.arange(SHAPE + shapes), [*map(len, designs), *[1] * shapes])
-    return rows @ rows.T * fit.law.information[np.ix_(kinds, kinds)] + np.diag(fit.prior_precisions())
+    products = (rows * _kept(predicted, values)) @ rows.T
+    return products * fit.law.information[np.ix_(kinds, kinds)] + np.diag(fit.prior_precisions())
 
 
 def maximised(fit: Regression, variables: Array, values: Responses) -> Regression:
@@ -209,8 +249,8 @@ def maximised(fit: Regression, variables: Array, values: Responses) -> Regressio
 
 def _climb(fit: Regression, designs: list[Array], values: Responses) -> tuple[Regression, bool]:
     """Take quasi-Newton steps, in coordinates where the information is the identity."""
-    start, precisions, information = fit.coefficients, fit.prior_precisions(), _information(fit, designs)
-    root = inverse_root(information)
+    start, precisions = fit.coefficients, fit.prior_precisions()
+    root = inverse_root(_information(fit, designs, values))
 
     def loss(coefficients: Array) -> tuple[float, Array]:
         logs, scores = fit.with_coefficients(coefficients).robust_log_likelihood(
@@ -245,18 +285,18 @@ def revised(fit: Regression, variables: Array, values: Responses, discount: floa
     """
     designs, information = fit.designs(variables), fit.law.information
     scores = fit.robust_log_likelihood(designs, values, MOST_SHAPES)[1]
-    parts = []
+    parts, kept = [], _kept(predicted := fit.predict(designs), values)
     for i, part in enumerate(fit.parts):
-        own = information[i, i] / (
-            fit.predict(designs)[1] ** 2 if i == LOCATION else np.ones(scores.shape[1])
-        )
-        # Rounding and censoring lose some of the information.
-        own *= np.clip(np.mean(scores[i] ** 2 / own), _LEAST_KEPT, 1)
+        if i >= values.freedom:
+            parts.append(part)
+            continue
+        own = information[i, i] * kept / (predicted[1] ** 2 if i == LOCATION else 1)
         most = most_terms(i, len(own))
         if discount < 1:
             most = min(most, len(part.terms) + _SPARE_TERMS[i])
         parts.append(revised_polynomial(part, variables, scores[i], own, _FULL_DEGREES[i], most, discount))
     more = _shapes_needed(len(fit.law.shape), scores, information, discount * _SHAPE_PRICE)
+    more = int(np.clip(values.freedom - SHAPE - len(fit.law.shape), 0, more))
     return Regression(parts, ErrorLaw(np.pad(fit.law.shape, (0, more))))
 
 

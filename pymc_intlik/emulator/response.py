@@ -1,6 +1,11 @@
-"""One summary as the response of a regression: its scale, and the values that are known only to lie in a cell."""
+"""One summary as the response of a regression: its scale, and the values that are known only to lie in a cell.
 
-from dataclasses import dataclass, replace
+One rule covers counts, yes/no answers, detection limits and other point masses. A value that occurs more than once has
+a chance of its own, which is that of the cell between it and its neighbours. Any other value has a density.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
@@ -9,8 +14,6 @@ from scipy import special, stats
 from .._utils.numerics import Scale, robust_scale
 from .._utils.validation import Array
 
-# Share of the values that repeat another, from which a summary is treated as a count.
-_TIED = 0.02
 # Share of a value's size, or of the usual size, within which another is the same sum added up in another order.
 # It must also be a negligible share of their range, which it is not for values far from 0.
 _ROUNDING, _NEGLIGIBLE = 1e-13, 1e-8
@@ -19,6 +22,8 @@ _NEAR = 5.0
 # Normal scores between which the slope of each tail is measured, and the furthest that a rough score goes.
 # Rough scores only steer the rounds.
 _TAIL_FROM, _TAIL_TO, _FURTHEST = 0.5, 1.3, 30.0
+_IN_USE = 10  # values in a cell; fewer cannot show how its chance changes
+_KNOTS = np.linspace(-3, 3, 19)  # of a scale of normal scores; more would follow the noise of the quantiles
 
 
 @dataclass
@@ -30,16 +35,60 @@ class Responses:
     low: Array
     high: Array
 
-    @classmethod
-    def exact(cls, y: Array) -> "Responses":
-        """Return responses that have no cells."""
-        return cls(y, np.empty(0, dtype=int), np.empty(0), np.empty(0))
+    @cached_property
+    def freedom(self) -> float:
+        """How many numbers describe their law at one set of parameters: one fewer than the cells that are in use."""
+        if len(self.y) - len(self.rows) >= _IN_USE:
+            return np.inf
+        return max(int(np.sum(np.unique(self.low, return_counts=True)[1] >= _IN_USE)) - 1, 1)
 
     def with_narrow_cells_as_points(self, width: Array) -> "Responses":
         """Put the middle of a cell in its place if it is narrower than its row's `width`; a density is quicker."""
         narrow, y = self.high - self.low < width[self.rows], self.y.copy()
         y[self.rows[narrow]] = (self.low[narrow] + self.high[narrow]) / 2
         return Responses(y, self.rows[~narrow], self.low[~narrow], self.high[~narrow])
+
+
+@dataclass
+class Levels:
+    """The distinct values of a summary, how often each occurs, and the place of each simulation's among them."""
+
+    values: Array
+    counts: Array
+    place: Array
+
+    @classmethod
+    def of(cls, summary: Array) -> "Levels":
+        """Count values that differ only by rounding as one, or they would make a cell of no width."""
+        distinct, place = np.unique(summary, return_inverse=True)
+        size = np.maximum(np.abs(distinct[1:]), np.median(np.abs(distinct)))
+        is_new = np.r_[True, np.diff(distinct) > np.minimum(_ROUNDING * size, _NEGLIGIBLE * np.ptp(distinct))]
+        values, place = distinct[is_new], (np.cumsum(is_new) - 1)[place]
+        counts, gaps = np.bincount(place), np.diff(values)
+        # A point mass at an end may be a mere marker, such as -99, so it is moved up to the other values.
+        for end, inner, side in ((0, 1, -1), (-1, -2, 1)):
+            if len(values) > 2 and counts[end] > 1 and counts[inner] == 1:
+                values[end] = values[inner] + side * min(gaps[end], gaps[inner])
+        return cls(values, counts, place)
+
+    @property
+    def is_heavy(self) -> Array:
+        """Whether each occurs so often that it is no chance tie of rounded values."""
+        return self.counts > np.sqrt(len(self.place)) / 2
+
+    @property
+    def edges(self) -> Array:
+        """The limits of each value's cell, of which the outer two are as wide as their neighbours."""
+        if len(self.values) == 1:
+            return self.values + np.array([-1, 1]) * (np.abs(self.values) + 1)
+        edges = np.pad((self.values[1:] + self.values[:-1]) / 2, 1)
+        edges[[0, -1]] = 2 * self.values[[0, -1]] - edges[[1, -2]]
+        return edges
+
+    def spread(self, edges: Array, rng: Generator) -> Array:
+        """Return the summary, with each value that repeats spread evenly over its cell."""
+        within = edges[self.place] + rng.random(len(self.place)) * np.diff(edges)[self.place]
+        return np.where(self.counts[self.place] > 1, within, self.values[self.place])
 
 
 @dataclass
@@ -65,120 +114,171 @@ class Response:
     scale: Scale | Scores
     origin: float = 0.0
     unit: float = 1.0
-    # For a count, the values seen, and the edges between their cells on the scale.
-    levels: Array | None = None
-    edges: Array | None = None
+    limits: tuple[float, float] = (-np.inf, np.inf)  # the outermost values, if they are point masses
+    # The values that repeat, and with a row each the lower and the upper edges of their cells on the scale.
+    masses: Array = field(default_factory=lambda: np.empty(0))
+    cells: Array = field(default_factory=lambda: np.empty((2, 0)))
     near: tuple[float, float] = (-np.inf, np.inf)  # on the scale
 
     def __call__(self, summary: Array) -> Array:
-        """Return values on the scale. Those that the clip moves are far from `near`, so only their side is used."""
-        return ((self.scale(summary) - self.origin) / self.unit).clip(-1e9, 1e9)
+        """Return values on the scale. The last clip moves only those far from `near`, of which the side is used."""
+        return ((self.scale(np.clip(summary, *self.limits)) - self.origin) / self.unit).clip(-1e9, 1e9)
 
     def is_near(self, y: Array) -> Array:
         """Mark the values on the scale that are near enough to the observed one to be used as they are."""
         return (y >= self.near[0]) & (y <= self.near[1])
 
+    def _cell_of(self, y: Array) -> Array:
+        """Return the cell that holds each value on the scale, or -1."""
+        cell = np.searchsorted(self.cells[0], y, side="right") - 1
+        return np.where(y < np.r_[self.cells[1], -np.inf][cell], cell, -1)
+
     def values(self, y: Array) -> Responses:
-        """Give a count its cell, of which the outer two are open, and censor the values that are not near."""
-        edges = np.array(self.near) if self.edges is None else self.edges[self.is_near(self.edges)]
-        rows = np.flatnonzero(~self.is_near(y) | (self.edges is not None))
-        cell = np.searchsorted(edges, y[rows])
-        return Responses(y, rows, np.r_[-np.inf, edges][cell], np.r_[edges, np.inf][cell])
+        """Give a point mass its cell, and censor the values that are not near."""
+        cell, (first, last) = self._cell_of(y), self.near
+        rows = np.flatnonzero((cell >= 0) | ~self.is_near(y))
+        ends = np.column_stack([self.cells, [-np.inf, first], [last, np.inf]])
+        low, high = ends[:, np.select([y[rows] < first, y[rows] > last], [-2, -1], cell[rows])]
+        return Responses(y, rows, low, high)
 
     def summary_at(self, y: Array) -> Array:
-        """Return the summary that has these values on the scale. A count is rounded to one that it can take."""
-        if self.levels is None or self.edges is None:
-            return self.scale.inverse(self.origin + self.unit * y)
-        return self.levels[np.searchsorted(self.edges, y)]
+        """Return the summary that has these values on the scale. Any value in a cell becomes its point mass."""
+        cell, summary = self._cell_of(y), self.scale.inverse(self.origin + self.unit * y)
+        summary[cell >= 0] = self.masses[cell[cell >= 0]]
+        return summary
+
+    def spread_out(self, y: Array) -> Array:
+        """Spread each point mass evenly over its cell. An open one gets the room that a normal law would need."""
+        cell, spread = self._cell_of(y), y.copy()
+        rows = np.flatnonzero(cell >= 0)
+        room = np.sqrt(2 * np.pi) * np.bincount(cell[rows])[cell[rows]] / len(y)
+        low, high = self.cells[:, cell[rows]]
+        low = np.where(low > -np.inf, low, np.minimum(2 * y[rows] - high, high - room))
+        high = np.where(high < np.inf, high, np.maximum(2 * y[rows] - low, low + room))
+        # Multiples of the golden ratio are spread evenly, and need no random stream.
+        spread[rows] = low + (high - low) * (rows * (np.sqrt(5) - 1) / 2 % 1)
+        return np.where(np.isfinite(spread), spread, y)  # a constant's cell has no edge
 
     def as_points(self) -> "Response":
         """Return the same scale, on which no value is rounded to a cell or censored."""
-        return Response(self.scale, self.origin, self.unit)
+        return Response(self.scale, self.origin, self.unit, self.limits)
 
     def log_slope(self, summary: Array) -> Array:
         """Return the log derivative of the scale, by which densities on different scales are compared."""
-        step = 1e-6 * robust_scale(summary[:, None])[0]
+        step = 1e-6 * (robust_scale(summary[:, None])[0] or 1)
         # The floor binds where rounding swallows the step. That can only sway the choice among valid scales.
         return np.log(np.maximum((self(summary + step) - self(summary)) / step, 1e-300))
 
 
-def candidate_responses(summary: Array, observed: float) -> list[Response]:
-    """List scales on which a regression may be simple: as it is, or for a positive summary its root or log."""
-    distinct = _levels(np.append(summary, observed))[0]
-    scales = [Scale(observed)]
-    if distinct[0] >= 0 and len(distinct) > 2:
-        low = -distinct[1] / 2 if distinct[0] == 0 else 0.0
-        scales += [Scale(low=low, power=0.5), Scale(low=low)]
-    # A summary that has become constant has no spread, and any unit will do.
-    responses = [
-        Response(s, float(s(observed)), float(robust_scale(s(summary)[:, None])[0]) or 1.0) for s in scales
-    ]
-    # All censor the same values, or their likelihoods could not be compared.
-    near = np.ones(len(distinct), dtype=bool)
-    for response in responses:
-        y, median = response(distinct), np.median(response(summary))
-        near &= (y >= min(median, 0) - _NEAR) & (y <= max(median, 0) + _NEAR)
-    middles = (distinct[1:] + distinct[:-1]) / 2
-    first, last = np.flatnonzero(near)[[0, -1]]
-    is_count = _is_count(summary[(summary >= distinct[first]) & (summary <= distinct[last])])
-    candidates = []
-    for response in responses:
-        # A count's limits lie between two levels. Any other summary's lie at the last value that is near.
-        ends = np.r_[-np.inf, response(middles if is_count else distinct[1:]), np.inf]
-        limits = (
-            float(ends[first]),
-            float(ends[last + 1] if is_count or not near[last + 1 :].size else ends[last]),
+@dataclass
+class Outcomes:
+    """All the summaries on their scales, with a row for each and a column for each case."""
+
+    y: Array
+    # From each to the edges of its cell; 0 if it has none.
+    below: Array
+    above: Array
+    counted: Array  # which a summary is not once an earlier one is far from the data
+
+    @classmethod
+    def of(cls, responses: list[Response], summaries: Array) -> "Outcomes":
+        """Put `summaries`, which have a row for each case, on these scales."""
+        (y, below, above), counted = (
+            np.zeros((3, *summaries.T.shape), "float32"),
+            np.ones(summaries.T.shape, bool),
         )
-        cells = {"levels": distinct, "edges": ends[1:-1]} if is_count else {}
-        candidates.append(replace(response, near=limits, **cells))
-    return candidates
+        for k, response in enumerate(responses):
+            cells = response.values(own := response(summaries[:, k]))
+            y[k] = own.clip(*response.near)
+            # The clip keeps an open cell finite, and is far beyond any law that is fitted.
+            below[k, cells.rows], above[k, cells.rows] = np.clip(
+                [cells.low, cells.high] - y[k, cells.rows], -1e4, 1e4
+            )
+            counted[k + 1 :] &= response.is_near(own)
+        return cls(y, below, above, counted)
+
+    def __getitem__(self, cases: Array | slice) -> "Outcomes":
+        return Outcomes(self.y[:, cases], self.below[:, cases], self.above[:, cases], self.counted[:, cases])
 
 
-def rough_response(summary: Array, observed: float, rng: Generator) -> tuple[Response, Array]:
-    """Return normal scores, which no skew or scale can upset, measured from that of the observed value.
+def candidate_responses(summary: Array, observed: float) -> list[Response]:
+    """List scales on which a regression may be simple."""
+    levels = Levels.of(np.append(summary, observed))
+    values, tied = levels.values, levels.counts > 1
+    seen, responses = values[levels.place[-1]], []
+    for scale in _scales(levels, seen):
+        # A scale that ends with the values seen has no room for others, as new data sets may have.
+        closed = tied[[0, -1]] | (isinstance(scale, Scale) and np.isfinite(scale.high))
+        low, high = np.where(closed, values[[0, -1]], [-np.inf, np.inf])
+        responses.append(
+            Response(scale, float(scale(seen)), _spread_of(scale(values[levels.place])), (low, high))
+        )
+    return _with_cells(responses, levels)
 
-    A count is first spread over its cell, or its ties would pass for a law with no noise.
+
+def _with_cells(responses: list[Response], levels: Levels) -> list[Response]:
+    """Give each its cells, and limits that censor the same values, or their likelihoods could not be compared."""
+    values, near = levels.values, np.ones(len(levels.values), dtype=bool)
+    for response in responses:
+        y = response(values)
+        median = np.median(y[levels.place])
+        near &= (y >= min(median, 0) - _NEAR) & (y <= max(median, 0) + _NEAR)
+    (first, last), kept = np.flatnonzero(near)[[0, -1]], np.flatnonzero(near & (levels.counts > 1))
+    finished = []
+    for response in responses:
+        edges = np.r_[-np.inf, response(levels.edges[1:-1]), np.inf]
+        cells, limits = np.array([edges[kept], edges[kept + 1]]), (edges[first], edges[last + 1])
+        finished.append(replace(response, masses=values[kept], cells=cells, near=limits))
+    return finished
+
+
+def _scales(levels: Levels, observed: float) -> list[Scale | Scores]:
+    """Offer the summary as it is, its root and log if it is positive, and its logit between its own extremes.
+
+    A point mass in the midst of values that have a density has no room on any of those. It gets normal scores.
     """
-    limits = np.empty(0)
-    if _is_count(summary):
-        levels, place = _levels(np.append(summary, observed))
-        if len(levels) > 1:
-            edges = _cell_edges(levels)
-            summary = edges[place[:-1]] + rng.random(len(summary)) * np.diff(edges)[place[:-1]]
-            limits = edges[[i for i in (place[-1], place[-1] + 1) if 0 < i < len(levels)]]
-    scores = _long_tailed_scores(values := np.concatenate([summary, [observed], limits]))
-    distinct, first = np.unique(values, return_index=True)
-    y, (origin, *cell) = scores[: len(summary)], scores[len(summary) :]
-    near = min(-origin, 0) - _NEAR, max(-origin, 0) + _NEAR
-    edges_of_cell = np.array(cell) - origin if cell else None
-    return Response(Scores(distinct, scores[first]), origin, edges=edges_of_cell, near=near), y - origin
+    values, counts = levels.values, levels.counts
+    if (levels.is_heavy[1:-1] & (counts[:-2] == 1) & (counts[2:] == 1)).any():
+        return [_normal_scores(levels)]
+    scales: list[Scale | Scores] = [Scale(observed)]
+    if values[0] >= 0 and len(values) > 2:
+        low = -values[1] / 2 if values[0] == 0 else 0.0
+        scales += [Scale(low=low, power=0.5), Scale(low=low)]
+    if len(values) > 2:
+        scales.append(Scale(low=2 * values[0] - values[1], high=2 * values[-1] - values[-2]))
+    return scales
+
+
+def _spread_of(values: Array) -> float:
+    """Return a robust sd that a point mass cannot shrink. For a constant, any unit will do."""
+    between_deciles = np.ptp(np.quantile(values, [0.1, 0.9])) / (2 * special.ndtri(0.9))
+    return float(max(between_deciles, robust_scale(values[:, None])[0])) or 1.0
+
+
+def _normal_scores(levels: Levels) -> Scores:
+    """Return a map that is straight between a few quantiles, and the edges of each heavy point mass."""
+    below = np.r_[0.5, np.cumsum(levels.counts)[:-1], levels.counts.sum() - 0.5] / levels.counts.sum()
+    holding = (np.searchsorted(below, special.ndtr(_KNOTS)) - 1).clip(0, len(levels.counts) - 1)
+    heavy = np.flatnonzero(levels.is_heavy)
+    knots = np.unique(np.r_[0, holding, heavy, heavy + 1, len(levels.counts)])
+    return Scores(levels.edges[knots], special.ndtri(below[knots]))
+
+
+def rough_response(summary: Array, observed: float, rng: Generator) -> Response:
+    """Return normal scores, which no skew or scale can upset."""
+    levels = Levels.of(np.append(summary, observed))
+    values = levels.spread(levels.edges, rng)
+    scores, (distinct, first) = _long_tailed_scores(values), np.unique(values, return_index=True)
+    scale = Scores(distinct, scores[first])
+    origin = float(scale(levels.values[levels.place[-1]]))
+    response = Response(scale, origin, limits=(levels.values[0], levels.values[-1]))
+    return _with_cells([response], levels)[0]
 
 
 def spread_over_cells(summary: Array, rng: Generator) -> Array:
-    """Return a count spread evenly over its cell, but not beyond the values seen; any other summary as it is."""
-    levels, place = _levels(summary)
-    if not _is_count(summary) or len(levels) == 1:
-        return summary
-    edges = _cell_edges(levels).clip(*levels[[0, -1]])
-    return edges[place] + rng.random(len(summary)) * np.diff(edges)[place]
-
-
-def _levels(values: Array) -> tuple[Array, Array]:
-    """Return the distinct values, and each one's place among them. Rounding alone would make a cell of no width."""
-    distinct, place = np.unique(values, return_inverse=True)
-    size = np.maximum(np.abs(distinct[1:]), np.median(np.abs(distinct)))
-    is_new = np.r_[True, np.diff(distinct) > np.minimum(_ROUNDING * size, _NEGLIGIBLE * np.ptp(distinct))]
-    return distinct[is_new], (np.cumsum(is_new) - 1)[place]
-
-
-def _cell_edges(levels: Array) -> Array:
-    edges = np.pad((levels[1:] + levels[:-1]) / 2, 1)
-    edges[[0, -1]] = 2 * levels[[0, -1]] - edges[[1, -2]]
-    return edges
-
-
-def _is_count(summary: Array) -> bool:
-    return len(_levels(summary)[0]) < (1 - _TIED) * len(summary)
+    """Return the summary with each point mass spread evenly over its cell, but not beyond the values seen."""
+    levels = Levels.of(summary)
+    return levels.spread(levels.edges.clip(*levels.values[[0, -1]]), rng)
 
 
 def _long_tailed_scores(values: Array) -> Array:

@@ -21,23 +21,11 @@ class Surrogate(Protocol):
     # score, and the centre and the spread of its law, by which the scores are grouped.
     held_out: Array
 
-    @classmethod
-    def fit(
-        cls,
-        variables: Array,
-        summaries: Array,
-        succeeded: Array,
-        observed: Array,
-        rng: Generator,
-        rough: bool,
-    ) -> "Surrogate":
-        """Fit the law near the `observed` summaries, and the chance that a simulation has `succeeded`.
-
-        A `rough` fit is quick and robust. It only shows where to simulate next, and needs no errors or checks.
-        """
-
     def log_density(self, variables: Array, summaries: Array) -> Array:
         """Return the log density, or the log chance of counts; -inf where the fit is not believed."""
+
+    def wide_log_density(self, variables: Array, summaries: Array) -> Array:
+        """Return that by whichever law has also seen the simulations outside the region. It may be far less precise."""
 
     def log_density_errors(self, variables: Array, summaries: Array) -> Array:
         """Return `REPLICATES` of the error in that, with a row for each case."""

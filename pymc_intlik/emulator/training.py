@@ -18,7 +18,8 @@ from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run
 from ..simulation.rounds import TableRounds
 from ..simulation.table import TWINS
-from .fitted import Emulator
+from .fitted import ROUGH_ROWS, Effort, Emulator
+from .scouts import scouts
 
 # A narrowing round has so many simulations times the root of the budget, and the first has half as many more.
 _ROUND = 2.2
@@ -26,9 +27,10 @@ _FEWEST_IN_ROUND = 40  # with fewer, not even a straight line shows the way
 _GROWTH = 0.7  # of the simulations in the region, that a round may add
 # The same two where a round costs more than its size: a share of the budget, and the growth. They give about four.
 _LARGE_ROUND, _LARGE_GROWTH = 0.05, 4.0
+_TO_AIM = 30  # simulations in the region for each parameter; a fit to fewer would scatter so large a round
 _POWER = 0.35  # of the likelihood, which spreads a round 1.7 times as wide as the posterior
 _OUTSIDE = 0.02  # share of a round that defines the edge of the region
-ROUGH_ROWS = 3000  # at most, which are enough to choose the next round
+_PROBED_EVERY = 3  # rounds, unless a network steered the last
 _MARGIN = 2.0  # log units below that edge, as a rough fit can be so far off there
 _FOCUS_FROM = 0.12  # share of the budget in the region, from which rounds follow a quantity's curve
 _LEAST_LAST = 0.3  # of a round: a smaller remainder joins it, as it would not be worth a fit of its own
@@ -44,6 +46,7 @@ class Training(TableRounds):
 
     in_region: Array = field(default_factory=lambda: np.empty(0, bool))  # of each simulation, done or planned
     proposal: Proposal | None = None
+    flexible: bool = False  # whether a network steered the last round, or scouts have found a match
     learn: bool = given_by_the_call(False)
     focus: Tilts | None = given_by_the_call()
 
@@ -64,12 +67,10 @@ class Training(TableRounds):
         """Return the fitted simulations that show how near to the data a match is. Our rounds put them all there."""
         return emulator.rows
 
-    def fit(self, run: Run, rows: Array, rng: Generator, rough: bool) -> Emulator:
+    def fit(self, run: Run, rows: Array, rng: Generator, effort: Effort) -> Emulator:
         """Fit an emulator to these simulations."""
         with np.errstate(all="ignore"):
-            emulator = Emulator.fit(
-                run.problem, self.noisy_table(run), rows, rng, rough=rough, learn=self.learn
-            )
+            emulator = Emulator.fit(run.problem, self.noisy_table(run), rows, rng, effort, self.learn)
         return replace(emulator, proposal=self.proposal)
 
     def round_size(self, run: Run) -> int:
@@ -78,7 +79,11 @@ class Training(TableRounds):
         least = max(int(_ROUND * np.sqrt(budget)), _FEWEST_IN_ROUND, int(large * _LARGE_ROUND * budget))
         if not self.table.succeeded.any():
             return max(3 * least // 2, self.done)
-        return max(least, int((_LARGE_GROWTH if large else _GROWTH) * self.in_region.sum()))
+        return max(least, int(self._growth(run) * self.in_region.sum()))
+
+    def _growth(self, run: Run) -> float:
+        is_aimed = self.in_region.sum() >= _TO_AIM * run.problem.prior.size
+        return _LARGE_GROWTH if run.prefers_large_rounds and is_aimed else _GROWTH
 
     def next_round(self, run: Run, left: int) -> Array:
         """Return the parameters of the next simulations."""
@@ -88,8 +93,13 @@ class Training(TableRounds):
         # The last round may be all that lies in the region, so it must be large enough to fit.
         if left - size < max(_LEAST_LAST * size, _FEWEST_IN_ROUND):
             size = left
-        self.in_region, self.proposal = np.append(self.in_region, np.ones(size, bool)), sample.proposal
-        return batch_from(sample, size, rng)
+        with np.errstate(all="ignore"):
+            further, fitted = scouts(run.problem, self.table, self.in_region, size, rng)
+        fitted &= size < left  # only another rough fit can drop them again, if they prove to be no mode
+        size -= len(further)
+        self.in_region = np.concatenate([self.in_region, np.ones(size, bool), fitted])
+        self.proposal, self.flexible = sample.proposal, self.flexible or bool(fitted.any())
+        return np.vstack([batch_from(sample, size, rng), further])
 
     def candidates(self, run: Run, rng: Generator, wanted: int) -> Weighted:
         """Draw from the prior until a simulation has succeeded, and then from a rough emulator's posterior.
@@ -99,9 +109,12 @@ class Training(TableRounds):
         if not self.table.succeeded.any():
             return self.from_the_prior(run, rng, wanted)
         rows, tilts = self.fitted_rows(run, rng), list[LogFactor | None]([None])
-        emulator = self.fit(run, rows[:: len(rows) // ROUGH_ROWS + 1], rng, rough=True)
+        emulator = self.fit(
+            run, rows, rng, "flexible" if self.flexible or self.rounds % _PROBED_EVERY == 1 else "rough"
+        )
+        self.flexible = emulator.uses_networks
         # It is the size of the coming round that makes a tilt worth its cost.
-        share = self.in_region.sum() * (_LARGE_GROWTH / _GROWTH if run.prefers_large_rounds else 1)
+        share = self.in_region.sum() * self._growth(run) / _GROWTH
         if self.focus is not None and share >= _FOCUS_FROM * (run.options.max_simulations or 0):
             tilts = self.focus(emulator, rng)
         if len((sample := self.around(emulator, tilts, rng, wanted)).x):

@@ -177,11 +177,16 @@ def _rename(names: dict[str, Any], encoded: Any) -> Any:
 
 
 def _unchanged(encoded: Any) -> Any:
-    """Version 3 added `RunState.early` and the `Tally` of lost calls, whose defaults are right for older files."""
+    """Version 3 added `RunState.early` and the `Tally` of lost calls, whose defaults are right for older files.
+
+    So is that of `Training.flexible`, which version 5 added.
+    """
     return encoded
 
 
-FORMAT = Format(migrations=(partial(_rename, _RENAMED_IN_2), _unchanged, partial(_rename, _RENAMED_IN_4)))
+FORMAT = Format(
+    migrations=(partial(_rename, _RENAMED_IN_2), _unchanged, partial(_rename, _RENAMED_IN_4), _unchanged)
+)
 
 
 def changed_parts(before: dict[str, Any], now: dict[str, Any]) -> list[str]:

@@ -9,7 +9,7 @@ import pymc as pm
 import pytest
 
 import pymc_intlik as il
-from benchmarks.emulator import hard, kinds
+from benchmarks.emulator import kinds
 from pymc_intlik._utils.versions import group, make_trace
 from pymc_intlik.emulator.fitted import Emulator
 from tests.harness import QUIET, normal_model, said
@@ -26,19 +26,18 @@ def sound():
     return il.sample_emulator(2000, max_simulations=2000, model=normal_model(), **QUIET)
 
 
-@pytest.mark.parametrize("make", [hard.two_moons, hard.uniform_end], ids=lambda make: make.__name__)
 @pytest.mark.slow
-def test_a_law_that_it_cannot_follow_is_warned_of_again_from_the_saved_trace(make, tmp_path):
-    case = make()
+def test_a_wrong_law_is_warned_of_again_from_the_saved_trace(too_wide, tmp_path):
+    model = normal_model()
     with pytest.warns(il.IntLikWarning) as first:
-        trace = il.sample_emulator(2000, model=case.model, **QUIET)
+        trace = il.sample_emulator(2000, max_simulations=6000, model=model, **QUIET)
     trace.to_netcdf(tmp_path / "trace.nc")
     with pytest.warns(il.IntLikWarning) as again:
-        curve = il.integrated_likelihood(az.from_netcdf(tmp_path / "trace.nc"), case.var, model=case.model)
+        curve = il.integrated_likelihood(az.from_netcdf(tmp_path / "trace.nc"), "theta", model=model)
     for caught in (first, again):
-        assert any("held-out" in str(w.message) and "sample_smc_abc" in str(w.message) for w in caught)
+        assert any("ABC on the same" in str(w.message) and "sample_smc_abc" in str(w.message) for w in caught)
     assert curve.attrs["emulator_check"] == "failed"
-    assert il.plot_emulator_check(curve)[0].get_title().endswith("fails")
+    assert il.plot_emulator_check(curve)[1].get_title().endswith("fails")
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from scipy import stats
 import pymc_intlik as il
 from benchmarks.emulator import kinds, regular
 from pymc_intlik.emulator import curve_error, links
-from pymc_intlik.emulator.error_law import LOG_SCALE
 from pymc_intlik.results.curve import table_of
 from tests.harness import QUIET, USEFUL_ERROR, Z, normal_model
 
@@ -48,19 +47,6 @@ def test_curve_is_exact_within_its_band(make):
 def plain_band(monkeypatch):
     """The band as it would be had the checks missed the fault."""
     monkeypatch.setattr(curve_error, "_SHIFT_IF_FAILED", 0)
-
-
-@pytest.fixture
-def too_wide(monkeypatch):
-    """An emulator that overstates the noise by half."""
-    right = links.full_fit
-
-    def wrong(*args):
-        fit = right(*args)
-        fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(np.log(1.5))
-        return fit
-
-    monkeypatch.setattr(links, "full_fit", wrong)
 
 
 @pytest.mark.slow

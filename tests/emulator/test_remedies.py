@@ -114,11 +114,11 @@ def test_more_simulations_bring_the_posterior_among_them():
     assert after == ""
 
 
-def test_smc_follows_a_law_that_the_emulator_cannot():
-    # A comb of narrow humps, of which the one at the data is all that the prior leaves in reach.
-    comb = il.batched(lambda rng, psi, size: psi + 12 * rng.integers(-3, 4, size) + rng.normal(size=size))
-    problem = shifted(lambda: pm.Uniform("psi", -4, 6), 1.0, comb)
-    assert 'sampler="smc", with tolerance="auto"' in emulate(problem, 3000)[1]
+def test_smc_is_right_where_the_emulators_law_is_wrong(too_wide):
+    problem = shifted(
+        lambda: pm.Uniform("psi", -6, 8), 1.0, il.batched(lambda rng, psi, size: rng.normal(psi, 1, size))
+    )
+    assert 'sampler="smc", with tolerance="auto"' in emulate(problem, 8000)[1]
     curve, said = said_by(il.fit_likelihood, "psi", model=problem.model, sampler="smc", tolerance="auto")
     assert said == ""
     assert_normal(curve, problem)

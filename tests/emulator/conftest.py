@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+
+from pymc_intlik.emulator import blend, links
+from pymc_intlik.emulator.error_law import LOG_SCALE
+
+
+@pytest.fixture
+def no_networks(monkeypatch):
+    monkeypatch.setattr(blend, "FEWEST_FOR_NETWORKS", np.inf)
+
+
+@pytest.fixture
+def too_wide(monkeypatch, no_networks):
+    """An emulator that overstates the noise by half, and has no networks to put that right."""
+    right = links.full_fit
+
+    def wrong(*args):
+        fit = right(*args)
+        fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(np.log(1.5))
+        return fit
+
+    monkeypatch.setattr(links, "full_fit", wrong)
