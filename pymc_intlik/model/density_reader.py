@@ -358,6 +358,8 @@ def _bend_lengths(density: Callable[[Array], Array], u: Array) -> Array:
     for change in _WIDEST / 2 ** np.arange(1, np.log2(_WIDEST) + 2):
         above, below = _either_side(density, u, 2**powers)
         straight = np.abs(above + below - 2 * height) < 1 + _DENSITY_ROUNDING * abs(height)
+        # At an edge of the support only the other side shows a length, or it would be that of the rounding.
+        straight |= (np.fmin(above, below) == -np.inf) & (np.abs(np.fmax(above, below) - height) < 1)
         # From where the density is zero, the length is that which leads to where it is not.
         short = straight if np.isfinite(height) else ~np.isfinite(above) & ~np.isfinite(below)
         powers += np.where(short, change, -change)
