@@ -27,8 +27,9 @@ _SHARE_FOR_ENSEMBLE, _EVIDENCE_FOR_ENSEMBLE = 0.2, 2.7
 # Log units for each simulation, for a probe to steer a round. A rough fit's normal errors alone cost it some.
 _WORTH_STEERING = 0.2
 _EVEN = 0.02  # log units for each simulation, by which a single network is behind its own ensemble
+_CHANCE_Z = 1.5  # standard errors; with fewer, simple problems get false warnings at 2,000 simulations
 _LEAST_SHARE = 0.1  # a law with less is not worth evaluating
-# Log units between the two at one case. Beyond that one of them is simply wrong there, and the other decides.
+# Log units by which the lesser law may move the other at one case, or one case may count. Beyond that one is wrong.
 _FURTHEST = 3.0
 # The leverage, over that of the outermost simulation, from which the chain may be at most so far above the networks.
 _OUTSKIRTS, _VETO = 0.2, 5.0
@@ -74,12 +75,13 @@ class Blend(Surrogate):
         first, second = laws[::-1] if self.share > 0.5 else laws
         leading, weight = first(variables, summaries), min(self.share, 1 - self.share)
         if weight:
-            return leading + weight * _gap(second(variables, summaries), leading)
+            return leading + weight * _gap(second(variables, summaries), leading, _FURTHEST / weight)
         if not self.share and self.chain.reach is not None:
             # At the edge of its simulations a polynomial can turn back and make up a mode. A network goes straight on.
             edge = np.isfinite(leading) & (self.chain.reach.leverage(variables) > _OUTSKIRTS)
             own = summaries if summaries.ndim == 1 else summaries[edge]
-            leading[edge] = np.minimum(leading[edge], second(variables[:, edge], own) + _VETO)
+            limit = second(variables[:, edge], own) + _VETO
+            leading[edge] = np.minimum(leading[edge], np.where(np.isfinite(limit), limit, np.inf))
         return leading
 
     def log_density_errors(self, variables: Array, summaries: Array) -> Array:
@@ -126,9 +128,9 @@ class Blend(Surrogate):
         return self.chain.extrapolated(variables)
 
 
-def _gap(first: Array, second: Array) -> Array:
+def _gap(first: Array, second: Array, furthest: float = _FURTHEST) -> Array:
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(first - second).clip(-_FURTHEST, _FURTHEST)
+        return np.nan_to_num(first - second).clip(-furthest, furthest)
 
 
 def blended(
@@ -162,8 +164,9 @@ def blended(
     if not rough and pooled >= _SHARE_FOR_ENSEMBLE and gain.sum() > _EVIDENCE_FOR_ENSEMBLE:
         members = fit_ensemble(examples, rng, _MEMBERS)
         share, (pooled, gain) = _share_of(gains(members)), _best_pool(gains(members))
-    # Chance alone gives a poor network some share in the pool, and about half a log unit of gain.
-    blame = share * (1 - share) if share else pooled * gain.sum() / (gain.sum() + 1)
+    # Chance alone gives a poor network some share in the pool, so that is lowered by its standard errors.
+    z = np.sqrt(2 * gain.sum())
+    blame = share * (1 - share) if share else pooled * (1 - _CHANCE_Z / max(z, _CHANCE_Z))
 
     linear: list[Term] = [(variable,) for variable in range(len(variables))]
     if share:  # the networks use every variable

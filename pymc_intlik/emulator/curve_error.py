@@ -94,7 +94,9 @@ def _largest_error(result: Any, psi: Array) -> float:
         _depths(result, points),
     )
     # The error is infinite only where the curve is unresolved, which it reports itself.
-    return float((errors / np.maximum(depths, 1))[(depths < _BEYOND) & np.isfinite(errors)].max(initial=0))
+    return float(
+        (errors / np.maximum(depths, 1) ** 2)[(depths < _BEYOND) & np.isfinite(errors)].max(initial=0)
+    )
 
 
 def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: Array) -> IntegratedLikelihood:

@@ -84,8 +84,8 @@ class Member:
         )
 
     def held_out_logs(self, examples: Examples) -> Array:
-        """Return that of the simulations that it has not seen."""
-        return self.log_density(examples.variables[:, self.held], examples.seen[self.held])
+        """Return that of the simulations that it has not seen; -inf where it gives no number."""
+        return np.fmax(self.log_density(examples.variables[:, self.held], examples.seen[self.held]), -np.inf)
 
     def held_out_scores(self, examples: Examples, rng: Generator) -> Array:
         """Return their normal scores, with NaN for the summaries that are not counted."""

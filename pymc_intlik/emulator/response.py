@@ -114,7 +114,7 @@ class Response:
     scale: Scale | Scores
     origin: float = 0.0
     unit: float = 1.0
-    limits: tuple[float, float] = (-np.inf, np.inf)  # the outermost values, if they are point masses
+    limits: tuple[float, float] = (-np.inf, np.inf)  # the outermost values, if none may lie beyond them
     # The values that repeat, and with a row each the lower and the upper edges of their cells on the scale.
     masses: Array = field(default_factory=lambda: np.empty(0))
     cells: Array = field(default_factory=lambda: np.empty((2, 0)))
@@ -207,9 +207,9 @@ def candidate_responses(summary: Array, observed: float) -> list[Response]:
     values, tied = levels.values, levels.counts > 1
     seen, responses = values[levels.place[-1]], []
     for scale in _scales(levels, seen):
-        # A scale that ends with the values seen has no room for others, as new data sets may have.
-        closed = tied[[0, -1]] | (isinstance(scale, Scale) and np.isfinite(scale.high))
-        low, high = np.where(closed, values[[0, -1]], [-np.inf, np.inf])
+        # A scale with a bound has no room for all other values, such as those of simulations outside the region.
+        bounded = np.isfinite([scale.low, scale.high]) if isinstance(scale, Scale) else False
+        low, high = np.where(tied[[0, -1]] | bounded, values[[0, -1]], [-np.inf, np.inf])
         responses.append(
             Response(scale, float(scale(seen)), _spread_of(scale(values[levels.place])), (low, high))
         )

@@ -85,3 +85,8 @@ def test_the_value_that_marks_a_detection_limit_changes_nothing(marker, share):
     marked, usual = on_the_scale(marker), on_the_scale(-99.0)
     np.testing.assert_array_equal(marked.y, usual.y)
     np.testing.assert_array_equal(marked.above > marked.below, [values < 1])
+
+
+def test_every_scale_takes_values_beyond_those_that_it_was_chosen_on():
+    for response in candidate_responses(np.random.default_rng(5).uniform(1, 2, 200), 1.5):
+        assert np.isfinite(Outcomes.of([response], np.array([[-3.0], [0.0], [50.0]])).y).all()

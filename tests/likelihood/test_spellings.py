@@ -33,9 +33,9 @@ def test_sums_that_differ_by_rounding_are_one_count(monkeypatch):
     assert curve_z(curve, exact, np.linspace(*curve.interval(), 30)) < Z
 
     sums = np.random.default_rng(2).poisson(1, (3000, 40)) @ X
-    assert np.diff(response.candidate_responses(sums, y @ X)[0].edges).min() > 0.01
+    assert np.diff(response.candidate_responses(sums, y @ X)[0].cells, axis=0).min() > 0.01
     monkeypatch.setattr(response, "_ROUNDING", 0)
-    assert np.diff(response.candidate_responses(sums, y @ X)[0].edges).min() < 1e-12
+    assert np.diff(response.candidate_responses(sums, y @ X)[0].cells, axis=0).min() < 1e-12
 
 
 @pytest.mark.parametrize("unit", [1, 1.7e-12])
