@@ -102,7 +102,9 @@ class SyntheticRatio:
         units = np.array([[np.mean(one), np.std(one)] for one in (x, axis.inverse(x))])
         views = _views(axis, units, x)
         offered = np.vstack([views, pull_in(candidates.copy())])
-        responses = [best_response(offered, column, np.median(column)) for column in summaries.T]
+        responses = [
+            best_response(offered, column, np.median(column), open_ended=True) for column in summaries.T
+        ]
         y = np.array(
             [own(spread_over_cells(column, rng)) for own, column in zip(responses, summaries.T, strict=True)]
         )

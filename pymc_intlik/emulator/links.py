@@ -216,14 +216,20 @@ def _values(response: Response, y: Array, fit: Regression, variables: Array) -> 
     return response.values(y).with_narrow_cells_as_points(_NARROW * fit.predict(fit.designs(variables))[1])
 
 
-def best_response(variables: Array, summary: Array, observed: float) -> Response:
-    """Choose the scale on which a simple regression explains the summary best."""
+def best_response(variables: Array, summary: Array, observed: float, open_ended: bool = False) -> Response:
+    """Choose the scale on which a simple regression explains the summary best.
+
+    It must be `open_ended` if it is to tell apart new values beyond these, as a calibration's does.
+    """
     step = len(summary) // _TRIAL_SIZE + 1
     candidates, variables, summary = (
         candidate_responses(summary, observed),
         variables[:, ::step],
         summary[::step],
     )
+
+    if open_ended:
+        candidates = [one for one in candidates if np.isinf(getattr(one.scale, "high", np.inf))]
 
     def merit(response: Response) -> float:
         values = response.values(response(summary))
