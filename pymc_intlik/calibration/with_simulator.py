@@ -46,6 +46,7 @@ _GUIDE_SHARE, _MOST_FOR_GUIDE = 0.3, 10_000
 _FURTHER = 2.5  # log units beyond the depth asked for, as a calibrated interval can be that much wider
 _GUIDED = "An emulator guided the calibration, but the curve itself and its peak are SMC's."
 _FEWEST_DATASETS = layout.NODES * layout.FEWEST_AT_A_NODE
+_SPLITS = 2  # into halves, that show the error of fitting the statistic; one alone can be several times off
 _STRATA = 100  # of the span, which get equal shares of the simulations
 _OUTERMOST = 5  # distinct draws, beyond which too few stand for the other parameters
 _CLOSE_UP = 0.01  # factor by which draws are shrunk, so that any smooth function of them is linear
@@ -247,8 +248,11 @@ class SimulatorNull(NullModel):
         ratio = fit(np.arange(len(x)))
         found = null_roots(curve, ratio, x, summaries, observed, plan.span, plan.on_bound)
         compare_with_curve(found)
-        halves = [fit(rows, ratio.is_flexible) for rows in np.array_split(rng.permutation(len(x)), 2)]
-        found.spread = refitting_spread(halves, x, summaries)
+        variances = []
+        for _ in range(_SPLITS):
+            halves = [fit(rows, ratio.is_flexible) for rows in np.array_split(rng.permutation(len(x)), 2)]
+            variances.append(refitting_spread(halves, x, summaries) ** 2)
+        found.spread = float(np.sqrt(np.mean(variances)))
         return found
 
     def _reduced(self, parameters: Array, summaries: Array) -> tuple[Array, Array]:
