@@ -19,12 +19,7 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 # Slow tests that lean on PyMC's own behaviour, and so are never left to the other version.
-_ON_BOTH = (
-    "tests/model/",
-    "tests/test_density",
-    "tests/released/",
-    "tests/test_docs",
-)
+_ON_BOTH = ("tests/model/", "tests/released/")
 
 
 def pytest_addoption(parser):
