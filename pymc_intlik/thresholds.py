@@ -69,7 +69,8 @@ BIN_LEVEL = 5e-4
 # Of the posterior, beyond all the simulations. That much can move the end of an interval.
 MOST_EXTRAPOLATED = 0.05
 FEWEST_IN_INTERVAL = 10  # simulations; a sound run puts over half of those that it fits there
-FEWEST_STRAYS = 2  # early simulations that matched the data and are ruled out, which show a lost mode
+# Simulations that matched the data and are ruled out, which show a lost mode. Scouts make one or two by chance.
+FEWEST_STRAYS = 4
 STRAY_DEPTH = 20.0  # log units below the peak, at which the emulator has ruled one out
 # Standard errors, which the best of many predictions of shuffled parameters does not reach.
 CHANCE_CORRELATION = 6.0
