@@ -11,13 +11,22 @@ def no_networks(monkeypatch):
 
 
 @pytest.fixture
-def too_wide(monkeypatch, no_networks):
-    """An emulator that overstates the noise by half, and has no networks to put that right."""
+def scale_the_noise(monkeypatch):
+    """Return a function that makes the polynomials misstate the noise by a factor."""
     right = links.full_fit
 
-    def wrong(*args):
-        fit = right(*args)
-        fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(np.log(1.5))
-        return fit
+    def by(factor):
+        def wrong(*args):
+            fit = right(*args)
+            fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(np.log(factor))
+            return fit
 
-    monkeypatch.setattr(links, "full_fit", wrong)
+        monkeypatch.setattr(links, "full_fit", wrong)
+
+    return by
+
+
+@pytest.fixture
+def too_wide(scale_the_noise, no_networks):
+    """An emulator that overstates the noise by half, and has no networks to put that right."""
+    scale_the_noise(1.5)

@@ -6,8 +6,6 @@ import pytest
 from scipy import stats
 
 import pymc_intlik as il
-from pymc_intlik.emulator import links
-from pymc_intlik.emulator.error_law import LOG_SCALE
 from pymc_intlik.emulator.regression import rough_fit
 from pymc_intlik.summaries import reduction
 from pymc_intlik.summaries.training import fit_region, regress
@@ -117,15 +115,8 @@ def test_a_leak_fails_the_check(leak, share, trace):
 
 
 @pytest.mark.parametrize("trace", [False, True])
-def test_an_interval_that_holds_hardly_a_simulation_fails_the_check(monkeypatch, trace):
-    right = links.full_fit
-
-    def too_sharp(*args):
-        fit = right(*args)
-        fit.parts[LOG_SCALE] = fit.parts[LOG_SCALE].plus(np.log(0.002))
-        return fit
-
-    monkeypatch.setattr(links, "full_fit", too_sharp)
+def test_an_interval_that_holds_hardly_a_simulation_fails_the_check(scale_the_noise, trace):
+    scale_the_noise(0.002)
     curve, said = emulate(raw_values(1), 500, trace)
     assert "too few to support it" in said
     assert curve.attrs["emulator_check"] == "failed"
