@@ -163,7 +163,9 @@ def blended(
         members = [fit_probe(examples, rng, longer=True)]
     if not rough and pooled >= _SHARE_FOR_ENSEMBLE and gain.sum() > _EVIDENCE_FOR_ENSEMBLE:
         members = fit_ensemble(examples, rng, _MEMBERS)
-        share, (pooled, gain) = _share_of(gains(members)), _best_pool(gains(members))
+        on_the_chain = gains(members)
+        share = _share_of(on_the_chain)
+        pooled, gain = _best_pool(on_the_chain)
     # Chance alone gives a poor network some share in the pool, so that is lowered by its standard errors.
     z = np.sqrt(2 * gain.sum())
     blame = share * (1 - share) if share else pooled * (1 - _CHANCE_Z / max(z, _CHANCE_Z))
