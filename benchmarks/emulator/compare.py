@@ -5,8 +5,7 @@
 
 That adds what output/compare.csv lacks, and draws it.
 SMC is `sample_smc_abc(tolerance="auto", adjust=True)`, without and with learned summaries.
-sbi is sequential neural posterior estimation in four rounds with its default network, on the asinh of the
-summaries. Its draws become a curve as ours do.
+sbi is run as in `neural.py`, and its draws become a curve as ours do.
 """
 
 import argparse
@@ -19,6 +18,7 @@ import pandas as pd
 from scipy import special, stats
 
 import pymc_intlik as il
+from benchmarks.emulator.neural import posterior_scores
 from benchmarks.emulator.run import DATA_SETS, FLAT, case_of, emulate, score
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.problem.simulator import Policy
@@ -30,7 +30,7 @@ LEARNED = {
     "g_and_k": dict.fromkeys("ABgk", stats.uniform(0, 10)),
     "matched_pairs": {"psi": stats.norm(0, 10)},
 }
-RESULTS, SBI_ROUNDS = Path("output/compare.csv"), 4
+RESULTS = Path("output/compare.csv")
 
 
 def by_emulator(name, case, budget, seed):
@@ -48,34 +48,20 @@ def by_smc(name, case, budget, seed, learn=False):
 
 
 def by_sbi(name, case, budget, seed):
-    import torch
-    from sbi.inference import NPE
-
-    torch.manual_seed(seed)
-    torch.set_num_threads(1)
     reader, rng, priors = ModelReader(case.model), np.random.default_rng(seed), LEARNED[name]
     problem, (quantity,) = reader.problem, reader.quantities(case.var)
 
     def values_at(scores):
-        shares = special.ndtr(scores.double().numpy()).clip(1e-12, 1 - 1e-12).T
+        shares = special.ndtr(scores).clip(1e-12, 1 - 1e-12).T
         own = {key: prior.ppf(u) for (key, prior), u in zip(priors.items(), shares, strict=True)}
         return problem.prior.draw(rng, len(scores)) | own
 
-    def tensor(summaries):
-        return torch.as_tensor(np.arcsinh(summaries), dtype=torch.float32)
+    def simulate(scores):
+        return simulate_at(problem.prior.flatten(values_at(scores)), problem, rng, Policy())[0]
 
-    prior = proposal = torch.distributions.MultivariateNormal(
-        torch.zeros(len(priors)), torch.eye(len(priors))
-    )
-    inference = NPE(prior, show_progress_bars=False)
-    for _ in range(SBI_ROUNDS):
-        scores = proposal.sample((budget // SBI_ROUNDS,))
-        summaries, _ = simulate_at(problem.prior.flatten(values_at(scores)), problem, rng, Policy())
-        inference.append_simulations(scores, tensor(summaries), proposal=proposal).train()
-        proposal = inference.build_posterior().set_default_x(tensor(problem.observed))
-    draws = [
-        quantity.evaluate(values_at(law.sample((n,)))) for law, n in [(proposal, 50_000), (prior, 10**6)]
-    ]
+    posterior = posterior_scores(simulate, problem.observed, len(priors), budget, seed, 50_000)
+    prior = rng.standard_normal((10**6, len(priors)))
+    draws = [quantity.evaluate(values_at(scores)) for scores in (posterior, prior)]
     return il.IntegratedLikelihood.from_draws(*draws)
 
 

@@ -16,11 +16,13 @@ class ExactPosterior:
 
     def __init__(self, draw, log_prior, log_likelihood):
         self.rng, self.log_prior, self.log_likelihood = np.random.default_rng(0), log_prior, log_likelihood
-        self.particles = self._tempered(draw(self.rng, _PARTICLES))
+        wide = self._tempered(draw(self.rng, _PARTICLES), 0, _POWER)
+        # The posterior itself may have a funnel's neck, which the wide particles miss.
+        self.particles = np.vstack([wide, self._tempered(wide, _POWER, 1)])
         spread = self.particles.std(axis=0)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a fit that has not converged is still a proposal
-            count = 24 if len(spread) < 6 else 2
+            count = 48 if len(spread) < 6 else 2
             fit = GaussianMixture(count, random_state=0, max_iter=40).fit(self.particles / spread)
         covariances = fit.covariances_ * np.outer(spread, spread)
         self.shares = np.r_[0.8 * fit.weights_, 0.2 * fit.weights_]
@@ -35,15 +37,15 @@ class ExactPosterior:
             logs[prior > -np.inf] = self.log_likelihood(u[prior > -np.inf])
         return prior, np.where(np.isnan(logs), -np.inf, logs)
 
-    def _tempered(self, u):
+    def _tempered(self, u, power, goal):
         """Sequential Monte Carlo, with moves along the differences between particles."""
-        rng, power, (prior, logs) = self.rng, 0.0, self._logs(u)
-        while power < _POWER:
+        rng, (prior, logs) = self.rng, self._logs(u)
+        while power < goal:
 
             def surplus(step, logs=logs):
                 return 1 / np.sum(special.softmax(step * logs) ** 2) - 0.4 * np.isfinite(logs).sum()
 
-            left = _POWER - power + 1e-12
+            left = goal - power + 1e-12
             step = (
                 left if surplus(left) > 0 else optimize.brentq(surplus, 1e-30, left, xtol=1e-30, maxiter=500)
             )
@@ -89,6 +91,12 @@ class ExactPosterior:
             return -np.inf, 0.0
         return special.logsumexp(logs) - np.log(n), np.linalg.norm(special.softmax(logs) - 1 / n)
 
+    def _precise_integral(self, j, psi):
+        """Return the same, from more draws wherever the error calls for them."""
+        value, error = self._integral(j, psi, 15_000)
+        enough = int(15_000 * min((error / 0.025) ** 2, 40))
+        return self._integral(j, psi, enough) if error > 0.04 else (value, error)
+
     def curve(self, j, prior):
         """Return a grid of one parameter, which has this `prior`, and its integrated log likelihood there."""
         low, high = self.particles[:, j].min(), self.particles[:, j].max()
@@ -100,7 +108,7 @@ class ExactPosterior:
         steps = np.flatnonzero(high_up[1:] & high_up[:-1])
         fine = np.linspace(grid[steps], grid[steps + 1], 1 + max(100 // len(steps), 1))
         grid = np.unique(np.r_[fine.ravel(), grid[[0, -1]]])
-        values, errors = np.transpose([self._integral(j, psi, 15_000) for psi in grid])
+        values, errors = np.transpose([self._precise_integral(j, psi) for psi in grid])
         values = values - prior.logpdf(grid)
         values -= values.max()
         assert errors[values > -2].max() < 0.05, "the importance sample is too uneven for a reference"

@@ -67,7 +67,7 @@ def score(case, make_curve):
 
 def summarise(runs):
     runs = runs.assign(warned=runs.warning.fillna("") != "")
-    runs = runs.assign(silent=(runs.error > 0.6) & ~runs.warned)
+    runs = runs.assign(silent=(runs.error > 0.5) & ~runs.warned)
     columns = {"runs": ("error", "size"), "worst": ("error", "max")}
     columns |= {
         name: (name, "median") for name in ("error", "standard_error", "peak_miss", "width", "seconds")

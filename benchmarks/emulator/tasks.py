@@ -41,6 +41,12 @@ class Task:
     def natural(self, u):
         return np.exp(u) if self.logs else u
 
+    def at_scores(self, scores):
+        """Return the parameters that follow the prior if these are standard normal."""
+        if self.box:
+            return self.box * (2 * special.ndtr(scores) - 1)
+        return self.natural(self.normal[0] + scores @ np.linalg.cholesky(self.normal[1]).T)
+
     def observed(self, data):
         rng = np.random.default_rng([7, data])
         return self.simulate(rng, self.natural(self.draw(rng, 1)[0]))

@@ -50,6 +50,7 @@ class Blend(Surrogate):
     reach: Reach  # of the networks, which have also seen simulations outside the region
     noise: Array  # standard normal values for each replicate, with a row for each member and one for the gap
     held_out: Array = field(default_factory=lambda: np.empty(0))
+    is_irregular: bool = False
 
     def _outcomes(self, summaries: Array, cases: int) -> Outcomes:
         seen = Outcomes.of(self.chain.responses, np.atleast_2d(summaries))
@@ -182,7 +183,7 @@ def blended(
         held_out[0] = np.nan
         for one in members:
             held_out[0, rows[one.held]] = one.held_out_scores(examples, rng)
-    return Blend(chain, members, share, blame, reach, noise, held_out)
+    return Blend(chain, members, share, blame, reach, noise, held_out, bool(z > _CHANCE_Z))
 
 
 def _best_pool(gains: Array) -> tuple[float, Array]:

@@ -63,10 +63,15 @@ class Counts:
         return np.log(low / self.predicted), np.log(high / self.predicted)
 
     @property
-    def gap(self) -> float:
-        """The largest error in log units that the counts prove; 0 if chance can explain them all."""
+    def gaps(self) -> Array:
+        """The error in log units that each count proves; 0 if chance can explain it."""
         low, high = self.log_ratio_limits()
-        return float(np.maximum(low, -high).max(initial=0))
+        return np.maximum(low, -high).clip(0)
+
+    @property
+    def gap(self) -> float:
+        """The largest of those."""
+        return float(self.gaps.max(initial=0))
 
 
 @dataclass
@@ -77,6 +82,7 @@ class Evidence:
     held_out: Array  # with a first axis: each simulation's normal score, and its predicted location and scale
     real: Array
     emulated: Array  # with a first axis of replicates
+    is_irregular: bool  # see `Surrogate`
 
     def held_out_counts(self) -> dict[str, Counts]:
         """Count the held-out scores of each summary."""
@@ -159,7 +165,9 @@ def gather_evidence(emulator: Emulator, rng: Generator) -> Evidence:
     with np.errstate(all="ignore"):
         real = surrogate.standardised(used.summaries)
         emulated = [surrogate.standardised(surrogate.simulate(variables, rng)) for _ in range(_EMULATED_EACH)]
-    return Evidence(labels, surrogate.held_out, real, np.array(emulated, dtype="float32"))
+    return Evidence(
+        labels, surrogate.held_out, real, np.array(emulated, dtype="float32"), surrogate.is_irregular
+    )
 
 
 def _summary_label(problem: Problem, column: int) -> str:

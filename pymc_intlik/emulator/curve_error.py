@@ -25,6 +25,9 @@ _BLOCK, _BEYOND_SHARE = 50, 0.5
 _SHIFT_IF_FAILED = 0.25
 # The same for each log unit by which the law of a summary is proven wrong. Most of that cancels along a curve; tuned.
 _SHIFT_PER_MISFIT = 0.08
+# The least where polynomials miss something. The networks then smooth over detail too, which no gap between the two
+# can show. It is tuned on a chaotic map, and is no evidence about this curve, so it leads to no warning.
+_SHIFT_IF_IRREGULAR = 0.1
 _BEYOND = 1.5  # times the interval's depth, down to which the curve is judged
 
 
@@ -62,17 +65,21 @@ def checked(
     pass_on(found)
     held_out, failed = evidence.held_out_counts(), any_failed(found)
     misfit = max((counts.gap for counts in held_out.values()), default=0)
-    if shift := _SHIFT_IF_FAILED if failed else min(_SHIFT_PER_MISFIT * misfit, _SHIFT_IF_FAILED):
-        result = result._with_shift_error(shift)
-    if not failed and (error := _largest_error(result, psi)) > ROUGH_ERROR:
+    shift = _SHIFT_IF_FAILED if failed else min(_SHIFT_PER_MISFIT * misfit, _SHIFT_IF_FAILED)
+    if not failed and (error := _largest_error(_shifted(result, shift), psi)) > ROUGH_ERROR:
         report(
             "emulator_error",
             f"The emulator's log likelihood of {result.name!r} has a standard error of up to {error:.2g} in or near "
             f"the 95% interval, too much to rely on its ends. {advice().simulate}{advice().or_smc}.",
         )
+    result = _shifted(result, max(shift, _SHIFT_IF_IRREGULAR * evidence.is_irregular))
     result = noted(result, emulator_check="failed" if failed else "passed")
     result._emulator_check = held_out, second
     return result
+
+
+def _shifted(result: Any, shift: float) -> Any:
+    return result._with_shift_error(shift) if shift else result
 
 
 def _has_a_gap(found: list[Finding]) -> bool:

@@ -1,5 +1,6 @@
 """Draws from an emulator for the curve of a quantity, and the tilts that send the next simulations along curves."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,12 @@ from .._utils.validation import Array
 from ..integrators.interface import Draws, Pace, Posterior, Request
 from ..integrators.tilted_draws import TiltedRounds
 from ..integrators.tilting import Tilt
+from ..problem.prior import Values
 from ..problem.quantity import Quantity, quantities_at
 from ..proposals.adaptive import LogFactor
 from ..results.curve import IntegratedLikelihood, table_of
+from ..thresholds import LARGEST_SECOND_GAP
+from .checks import Evidence, gather_evidence
 from .fitted import Emulator
 
 _DRAWS, _MOST_STEPS = 3000, 2  # for the rough curve that says where the next simulations go
@@ -24,6 +28,10 @@ _USUAL_REACH = 2.5
 # Simulations go to within this share of the curve's range from a bound, and then ten times nearer for as long as the
 # curve falls by so many log units on the way, up to so many times.
 _NEXT_TO_BOUND, _FALL, _DECADES = 0.02, 0.3, 20
+# Where the curve is high next to 0, the scale of the extra simulations there, and the distance within which they are
+# even; as shares of its range. They take about a fifth of a round.
+_NEAR_ZERO, _AT_ZERO = 0.04, 0.002
+_FOR_TROUBLE = 4.0  # times as many simulations go where the check fails
 
 
 @dataclass
@@ -65,7 +73,8 @@ class Focus:
             self.tilts = {
                 i: None for i in range(len(self.requests)) if self._falls_short(i, rough, rng, shared)
             }
-        factors = [self._follow(i, self.tilts, rough, rng) for i in self.tilts]
+        evidence = gather_evidence(rough, rng)
+        factors = [self._follow(i, self.tilts, rough, evidence, rng) for i in self.tilts]
         return factors if len(self.requests) == 1 else [None, *filter(None, factors)]
 
     def _rounds(self, i: int, rough: Emulator, rng: Generator, shared: Array | None = None) -> TiltedRounds:
@@ -81,7 +90,7 @@ class Focus:
         return rounds.rounds[0].depth < _USUAL_REACH and not table_of(rounds.rounds[0].curve).flat
 
     def _follow(
-        self, i: int, tilts: dict[int, Tilt | None], rough: Emulator, rng: Generator
+        self, i: int, tilts: dict[int, Tilt | None], rough: Emulator, evidence: Evidence, rng: Generator
     ) -> LogFactor | None:
         rounds = self._rounds(i, rough, rng)
         try:
@@ -91,8 +100,33 @@ class Focus:
             tilts[i] = None
         if (tilt := tilts[i]) is None:
             return None
-        quantity, limits = self.requests[i].quantities[0], _worth_lifting(rounds.rounds[-1].curve)
-        return lambda values: tilt(np.clip(quantity.evaluate(values), *limits))
+        quantities, curve = self.requests[i].quantities, rounds.rounds[-1].curve
+        limits, near_zero = _worth_lifting(curve), _near_zero(curve, tilt)
+        in_trouble = _in_trouble(evidence, quantities_at(quantities, rough.problem.prior, rough.x)[:, 0])
+
+        def log_factor(values: Values) -> Array:
+            psi = quantities[0].evaluate(values)
+            return tilt(np.clip(psi, *limits)) + near_zero(psi) + np.log(_FOR_TROUBLE) * in_trouble(psi)
+
+        return log_factor
+
+
+def _in_trouble(evidence: Evidence, trained_at: Array) -> Callable[[Array], Array]:
+    """Return a function that marks the values of the quantity at which the second estimate fails the emulator."""
+    if (counts := evidence.second_estimate(trained_at)) is None:
+        return np.zeros_like
+    failed = counts.gaps > LARGEST_SECOND_GAP
+    return lambda psi: failed[np.searchsorted(counts.edges, psi)]
+
+
+def _near_zero(curve: IntegratedLikelihood, tilt: Tilt) -> Callable[[Array], Array]:
+    """Return a tilt toward a bound at 0, unless `tilt` has one.
+
+    A rate or a scale switches off there, and the curve can plunge within a stretch that even simulations would miss.
+    """
+    if curve.bounds[0] != 0 or tilt.scale.low == 0 or table_of(curve).discrete:
+        return np.zeros_like
+    return lambda psi: np.log1p(_NEAR_ZERO / (np.abs(psi) / curve.trusted_range[1] + _AT_ZERO))
 
 
 def _worth_lifting(curve: IntegratedLikelihood) -> tuple[float, float]:

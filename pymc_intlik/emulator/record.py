@@ -26,6 +26,7 @@ def check_dataset(evidence: Evidence, rows: Array, findings: list[Finding]) -> x
     attrs = {
         "findings": json.dumps([one.message for one in findings]),
         "codes": json.dumps([one.code for one in findings]),
+        "irregular": int(evidence.is_irregular),
     }
     return xr.Dataset(arrays, coords, attrs)
 
@@ -52,8 +53,9 @@ def read_record(trace: Trace) -> Record:
             "Pass the whole trace of sample_emulator. Its groups sample_stats, simulations and emulator_check hold "
             "the emulator's error and its checks."
         )
-    arrays = (check[name].values for name in ("held_out", "real", "emulated"))
-    evidence = Evidence([str(label) for label in check["summary"].values], *arrays)
+    held_out, real, emulated = (check[name].values for name in ("held_out", "real", "emulated"))
+    labels = [str(label) for label in check["summary"].values]
+    evidence = Evidence(labels, held_out, real, emulated, bool(check.attrs.get("irregular")))
     trained = (
         simulations.sel(simulation=check["simulation"].values)
         .rename(simulation="draw")

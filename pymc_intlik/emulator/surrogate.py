@@ -20,6 +20,8 @@ class Surrogate(Protocol):
     # With shape (3, training simulation, summary), under a fit that left the simulation out: the summary's normal
     # score, and the centre and the spread of its law, by which the scores are grouped.
     held_out: Array
+    # Whether held-out simulations show that polynomials cannot follow the law.
+    is_irregular: bool = False
 
     def log_density(self, variables: Array, summaries: Array) -> Array:
         """Return the log density, or the log chance of counts; -inf where the fit is not believed."""

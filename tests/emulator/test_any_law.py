@@ -56,7 +56,7 @@ def mirrored_humps():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
-    [supports.marker, supports.trials, zero_inflated, mirrored_humps],
+    [supports.compound, supports.marker, supports.trials, zero_inflated, mirrored_humps],
     ids=lambda f: f.__name__,
 )
 def test_the_curve_is_exact_within_its_band(make):

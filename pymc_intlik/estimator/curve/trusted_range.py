@@ -22,8 +22,8 @@ _SHORTEST_STRETCH, _FEWEST_IN_STRETCH = 5, 8  # grid steps and draws: a few stra
 _CLIFF_DRAWS, _CLIFF_DROP = 15, 1.2
 
 _NEGLIGIBLE_GAP = 0.01  # of the 95% interval's width, which two printed digits do not show
-# The curve must be level out to this many gaps from the bound, and over this share of the width at least, so
-# that a slow fall over many orders of magnitude is seen.
+# The curve must be level out to this many gaps from the bound. So that a slow fall over many orders of magnitude is
+# seen, it must also be level over this share of the width, or over half of all the orders that the draws span.
 _STRETCH_GAPS, _STRETCH_SHARE = 10, 0.002
 # Log units, and standard errors on top of that. A curve that is smooth at the bound then changes by a
 # ninth as much across the gap.
@@ -190,7 +190,8 @@ def _is_level_near(table: Table, end: int, bound: float, width: float) -> bool:
     gap = distance[end]
     if not 0 < gap <= _NEGLIGIBLE_GAP * width:
         return False
-    stretch = np.flatnonzero(distance <= max(_STRETCH_GAPS * gap, _STRETCH_SHARE * width))
+    far_enough = min(_STRETCH_SHARE * width, np.sqrt(gap * width))
+    stretch = np.flatnonzero(distance <= max(_STRETCH_GAPS * gap, far_enough))
     if not table.resolved[stretch].all():
         return False
     # Measured from the inner end of the stretch, which is known far better than the last point is.
