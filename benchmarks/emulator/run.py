@@ -2,6 +2,7 @@
 
 python -m benchmarks.emulator.run [--cases NAME ...] [--budgets 2000 10000] [--seeds 20] [--trace]
 
+A name may also be one of the groups tasks, supports, modes and mixed.
 The error is the largest miss in log likelihood over the reference's 95% interval. Coverage is the share of that
 interval where the 95% band holds the reference. Results are added to output/emulator.csv.
 """
@@ -17,10 +18,12 @@ import numpy as np
 import pandas as pd
 
 import pymc_intlik as il
-from benchmarks.emulator import fresh, hard, kinds, modes, regular, supports, tasks
+from benchmarks.emulator import fresh, hard, kinds, mixed, modes, regular, supports, tasks
 
 MAKERS = {make.__name__: make for make in [*regular.CASES, *hard.CASES, *fresh.CASES, *kinds.CASES]}
-MAKERS |= {make.__name__: make for make in [*supports.CASES, *modes.CASES]} | tasks.MAKERS
+MAKERS |= {make.__name__: make for make in [*supports.CASES, *modes.CASES]} | tasks.MAKERS | mixed.MAKERS
+GROUPS = {"tasks": tasks.MAKERS, "mixed": mixed.MAKERS}
+GROUPS["supports"], GROUPS["modes"] = ([make.__name__ for make in one.CASES] for one in (supports, modes))
 DATA_SETS = 5  # that the seeds take in turn, where the data are simulated and the reference is cheap
 FLAT = 1.92  # the error where a curve gives no value
 
@@ -78,7 +81,7 @@ def summarise(runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=list(MAKERS), choices=list(MAKERS))
+    parser.add_argument("--cases", nargs="+", default=list(MAKERS), choices=[*MAKERS, *GROUPS])
     parser.add_argument("--budgets", nargs="+", type=int, default=[2000, 10_000])
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument(
@@ -88,7 +91,7 @@ def main():
     parser.add_argument("--output", type=Path, default=Path("output/emulator.csv"))
     options, header = parser.parse_args(), True
     options.output.parent.mkdir(exist_ok=True)
-    for name in options.cases:
+    for name in [name for one in options.cases for name in GROUPS.get(one, [one])]:
         for budget in options.budgets:
             rows = []
             for seed in range(options.first_seed, options.first_seed + options.seeds):

@@ -17,7 +17,9 @@ _WAVES = (4, 8, 16, 32, 64)  # numbers of cosines along a long vector that are t
 _PENALTIES = np.logspace(-7, 2, 10)  # per row, from none to overwhelming
 # Of a parameter's variance, that a prediction must explain on held-out rows; chance alone gives less.
 _USEFUL = 0.02
+_MOST_CROSSED = 12  # predictions whose products are used to compare two reductions
 _FOLDS = 5  # more would each leave out fewer simulations, but each takes a decomposition
+_LEAST_NOISE = 1e-3  # of the median column's variance
 # Of a summary's size: a smaller spread is rounding in its last two digits.
 _ROUNDING = 1e-14
 
@@ -65,34 +67,81 @@ def _independent(summaries: Array) -> Array:
 
 
 def _predictions(summaries: Array, observed: Array, parameters: Array) -> Reduced:
-    """Predict each parameter by the ridge regression that does best on held-out simulations.
+    """Predict the parameters in two ways, and keep the way that tells more about them.
 
     A simulation must be treated just as the data are, or its prediction would be better than theirs and the curve
     too narrow. So the features are made from both alike, and no fit sees the parameters of a row that it predicts.
     """
     scores = special.ndtri((stats.rankdata(parameters, axis=0) - 0.5) / len(summaries))
-    together, width = np.vstack([observed, summaries]), summaries.shape[1]
+    together = np.vstack([observed, summaries])
     features = fit_features(together)
-    linear, energy = np.hsplit(features(together), [width])
-    # A series or a sorted sample may be told by its slow waves, which take far fewer coefficients.
-    waves = fft.dct(linear * features.scale / np.median(features.scale), axis=1)
-    choices = [linear, *(waves[:, :count] for count in _WAVES if count < width / 2)]
+    linear, energy = np.hsplit(features(together), [summaries.shape[1]])
+    ways = [_by_ridge(linear, energy, features.scale, scores), _weighted_sums(linear, scores)]
+    predictions, variances = min(ways, key=lambda way: _left_unexplained(way[0][1:], scores))
 
-    predictions = np.zeros((len(together), scores.shape[1]))
-    least, variances = np.full((2, scores.shape[1]), np.inf)
-    for columns in choices:
-        for fitted, variance in zip(*_cross_fitted(columns, energy, scores), strict=True):
-            better = (error := np.mean((fitted[1:] - scores) ** 2, axis=0)) < least
-            predictions[:, better] = fitted[:, better]
-            least[better], variances[better] = error[better], variance
-    best = np.flatnonzero(least < (1 - _USEFUL) * scores.var(axis=0))
-    best = best[np.argsort(least[best] / scores.var(axis=0)[best], kind="stable")[:_MOST_KEPT]]
+    left = np.mean((predictions[1:] - scores) ** 2, axis=0)
+    best = np.flatnonzero(left < (1 - _USEFUL) * scores.var(axis=0))
+    best = best[np.argsort(left[best] / scores.var(axis=0)[best], kind="stable")[:_MOST_KEPT]]
     if not len(best):
         return Reduced(predictions[1:, best], predictions[0, best], None)
     best = best[_independent(predictions[1:, best])]
     return Reduced(
         predictions[1:, best], predictions[0, best], None, float(np.sqrt(np.median(variances[best])))
     )
+
+
+def _left_unexplained(predictions: Array, scores: Array) -> float:
+    """Return the log of the parameters' variance given a quadratic function of their predictions.
+
+    The emulator undoes any curvature, so a reduction must get no credit for merely being straighter.
+    """
+    standard = predictions / (predictions.std(axis=0) + 1e-100)
+    crossed = standard[:, np.argsort(np.mean((predictions - scores) ** 2, axis=0))[:_MOST_CROSSED]]
+    first, second = np.triu_indices(crossed.shape[1])
+    terms = np.column_stack([np.ones(len(scores)), standard, crossed[:, first] * crossed[:, second]])
+    residuals = scores - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ scores)[0]
+    return float(np.log(residuals.var(axis=0) + 1e-100).sum())
+
+
+def _by_ridge(linear: Array, energy: Array, scale: Array, scores: Array) -> tuple[Array, Array]:
+    """Return each parameter's best predictions by ridge regression, and the variance of the data's over the noise's."""
+    # A series or a sorted sample may be told by its slow waves, which take far fewer coefficients.
+    waves = fft.dct(linear * scale / np.median(scale), axis=1)
+    choices = [linear, *(waves[:, :count] for count in _WAVES if count < linear.shape[1] / 2)]
+    predictions = np.zeros((len(linear), scores.shape[1]))
+    least, variances = np.full((2, scores.shape[1]), np.inf)
+    for columns in choices:
+        for fitted, variance in zip(*_cross_fitted(columns, energy, scores), strict=True):
+            better = (error := np.mean((fitted[1:] - scores) ** 2, axis=0)) < least
+            predictions[:, better] = fitted[:, better]
+            least[better], variances[better] = error[better], variance
+    return predictions, variances
+
+
+def _weighted_sums(columns: Array, scores: Array) -> tuple[Array, Array]:
+    """Return the same from a regression of each column on the parameters.
+
+    Weights of slope over noise give the sufficient statistics where the values are independent given the parameters,
+    as trials are. They are then known far better than the coefficients of a regression on all the columns.
+    """
+    folds, design = np.arange(len(scores)) % _FOLDS, np.column_stack([np.ones(len(scores)), scores])
+    fitted, variances = np.zeros((len(columns), scores.shape[1])), np.zeros(scores.shape[1])
+    for fold in range(_FOLDS):
+        known = folds != fold
+        gaps = columns - columns[1:][known].mean(axis=0)
+        inverse = np.linalg.pinv(design[known].T @ design[known])
+        slopes = inverse @ design[known].T @ gaps[1:][known]
+        # The floor keeps a column that hardly ever varies from deciding alone.
+        noise = np.mean((gaps[1:][known] - design[known] @ slopes) ** 2, axis=0)
+        noise = np.maximum(noise, _LEAST_NOISE * np.median(noise) + 1e-100)
+        sums = gaps @ (slopes[1:] / noise).T
+        coefficients = np.linalg.lstsq(sums[1:][known], scores[known])[0]
+        own = sums @ coefficients
+        fitted[0] += own[0] / _FOLDS
+        fitted[1:][~known] = own[1:][~known]
+        of_slopes = np.sum(gaps[0] ** 2 / noise) * np.diag(coefficients.T @ inverse[1:, 1:] @ coefficients)
+        variances += of_slopes * (_FOLDS - 1) / _FOLDS**2
+    return fitted, variances / np.mean((fitted[1:] - scores) ** 2 + 1e-100, axis=0)
 
 
 def _cross_fitted(columns: Array, energy: Array, scores: Array) -> tuple[Array, Array]:
