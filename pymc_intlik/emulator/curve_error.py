@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from .._utils.validation import Array
-from ..estimator.smoother import polynomials
+from ..estimator.smoother import normal_scores, polynomials
 from ..estimator.table import INTERVAL_DEPTH, REGION_DEPTH
 from ..findings import Finding, advice, pass_on, report
 from ..results.base import noted, provenance_of
@@ -14,7 +15,9 @@ from ..thresholds import ROUGH_ERROR
 from .checks import Evidence, any_failed, check_comparable, check_second_estimate, check_support
 from .design import check_ends
 
-_DEGREES = {1: 5, 2: 3}  # of the regression, for a curve and for a surface: enough for two modes
+# Of the regression: the knots of a broken line for a curve, which keeps a large error where it is, and the degree for a
+# surface. Both are enough for two modes.
+_KNOTS, _DEGREE = 9, 3
 # Draws; beyond so many from an end the regression would only follow their noise, so it is level.
 _OUTERMOST = 10
 _LARGEST_OUTERMOST = 0.05  # share of the draws, that so many may be
@@ -124,7 +127,15 @@ def _within_simulations(curve: IntegratedLikelihood, psi: Array, extrapolated: A
 def mean_errors(psi: Array, errors: Array, weights: Array, at: Array) -> Array:
     """Return the mean of each column of `errors` given `psi`, which has a column per quantity, at the points `at`."""
     root, outermost = np.sqrt(weights)[:, None], min(_OUTERMOST / len(psi), _LARGEST_OUTERMOST)
-    own, at_points = (polynomials(psi, x, _DEGREES[psi.shape[1]], outermost) for x in (psi, at))
-    # A quantity with few values makes some powers copies of others, which `rcond` leaves out.
+    own, at_points = (_basis(psi, x, outermost) for x in (psi, at))
+    # A quantity with few values makes some columns copies of others, which `rcond` leaves out.
     coefficients = np.linalg.lstsq(own * root, errors * root, rcond=1e-8)[0]
     return at_points @ coefficients
+
+
+def _basis(psi: Array, at: Array, outermost: float) -> Array:
+    if psi.shape[1] > 1:
+        return polynomials(psi, at, _DEGREE, outermost)
+    scores = normal_scores(psi[:, 0], at[:, 0], outermost)
+    knots = special.ndtri(outermost) * np.linspace(1, -1, _KNOTS)
+    return np.column_stack([np.interp(scores, knots, peak) for peak in np.eye(_KNOTS)])

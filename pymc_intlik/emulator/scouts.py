@@ -35,7 +35,7 @@ def scouts(
         return found[0], fitted[0]
     u = finite(prior.to_free(prior.unflatten(table.x), rng))
     moves = prior.column_mask([var.log_density is not None for var in prior.variables])
-    units = robust_scale(u[in_region]) * moves
+    units, widest = robust_scale(u[in_region]) * moves, robust_scale(u)
     places = (u - np.median(u[in_region], axis=0)) / np.where(units > 0, units, np.inf)
     misses = np.sqrt(np.mean(_in_units(table.summaries - problem.observed, in_region) ** 2, axis=1))
     # A transform puts values that are next to a bound far from each other, and so must not decide alone.
@@ -56,7 +56,7 @@ def scouts(
         if followed[lead] or around.sum() > _EXPLORED * count or len(found) > _MOST_LEADS:
             continue
         followed |= around
-        widths = np.minimum(spread * units, robust_scale(u))
+        widths = np.minimum(spread * units, widest)
         found.append(_possible(problem, rng.normal(u[lead], widths, (count, len(units)))))
         fitted.append(np.full(len(found[-1]), is_match))
     return np.vstack(found), np.concatenate(fitted)

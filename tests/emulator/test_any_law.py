@@ -13,6 +13,8 @@ from benchmarks.emulator.cases import Case
 from benchmarks.emulator.kinds import formula
 from pymc_intlik._utils.numerics import Scale
 from pymc_intlik.calibration.synthetic_ratio import SyntheticRatio
+from pymc_intlik.emulator import focus
+from pymc_intlik.emulator.checks import Evidence
 from pymc_intlik.emulator.scouts import scouts
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.proposals import adaptive
@@ -132,3 +134,16 @@ def test_a_proposal_that_has_dropped_a_mode_is_mended(basins, monkeypatch):
     assert error() < Z
     monkeypatch.setattr(adaptive, "_MOST_REPAIRS", 0)
     assert error() > Z
+
+
+@pytest.mark.parametrize("wrong", [False, True])
+def test_the_next_simulations_go_where_the_second_estimate_fails(wrong):
+    """The real summary has a fold at large psi, which the emulated one may lack."""
+    rng = np.random.default_rng(0)
+    psi = rng.uniform(-3, 3, 4000)
+    folded = np.where(psi > 2, 0, psi)
+    real = rng.normal(folded)[:, None]
+    emulated = rng.normal(psi if wrong else folded, size=(8, len(psi)))[..., None]
+    in_trouble = focus._in_trouble(Evidence(["y"], np.empty(0), real, emulated, False), psi)
+    assert in_trouble(np.array([2.9]))[0] == wrong
+    assert wrong or not in_trouble(psi).any()

@@ -1,5 +1,6 @@
 """Where the emulator cannot be trusted, it says so."""
 
+import copy
 import warnings
 
 import arviz as az
@@ -80,6 +81,18 @@ def test_the_plot_of_a_sound_run(sound):
         assert [ax.get_title().split(": ")[1] for ax in axes] == ["passes", "passes"]
     with pytest.raises(ValueError, match="needs a trace of sample_emulator"):
         il.plot_emulator_check(il.sample_rejection_abc(50, tolerance=1, model=normal_model(), **QUIET))
+
+
+def test_an_irregular_law_widens_the_band_of_any_curve_from_the_trace(sound):
+    def variance(**attrs):
+        trace = copy.deepcopy(sound)
+        del trace["emulator_check"].attrs["irregular"]  # as in an older trace
+        trace["emulator_check"].attrs.update(attrs)
+        curve = il.integrated_likelihood(trace, "theta", model=normal_model())
+        return curve.standard_error(curve.interval()[1]) ** 2
+
+    # A shift of 0.1 sd moves an end of the interval by 1.96 times that, in log units.
+    assert variance(irregular=1) - variance() == pytest.approx(0.196**2, rel=0.1)
 
 
 def test_a_trace_without_its_error_is_refused(sound):

@@ -69,3 +69,11 @@ def test_fit_likelihood_carries_a_hierarchical_mean_to_its_bound():
     assert curve.log_likelihood(curve.interval()[0]) == pytest.approx(
         max(curve.log_likelihood(0), -CUT), abs=1e-6
     )
+
+
+def test_a_curve_that_is_level_over_many_orders_of_magnitude_reaches_the_bound():
+    """It is steep within a thousandth of its width from there."""
+    problem = Problem(lambda x: np.log(x + 0.003) - x, stats.lognorm(10), np.exp(line(-60, 4)))
+    posterior = problem.quantile(np.random.default_rng(0).random(100_000))
+    curve = il.IntegratedLikelihood.from_draws(posterior, problem.prior)
+    assert abs(curve.log_likelihood(0) - np.log(0.003) - 0.997) < 4 * curve.standard_error(0)
