@@ -19,6 +19,7 @@ _PENALTIES = np.logspace(-7, 2, 10)  # per row, from none to overwhelming
 _USEFUL = 0.02
 _MOST_CROSSED = 12  # predictions whose products are used to compare two reductions
 _FOLDS = 5  # more would each leave out fewer simulations, but each takes a decomposition
+_CLEAR_LOSS = 0.05  # of a parameter's log variance; two reductions that see the same differ by less
 _LEAST_NOISE = 1e-3  # of the median column's variance
 # Of a summary's size: a smaller spread is rounding in its last two digits.
 _ROUNDING = 1e-14
@@ -76,8 +77,14 @@ def _predictions(summaries: Array, observed: Array, parameters: Array) -> Reduce
     together = np.vstack([observed, summaries])
     features = fit_features(together)
     linear, energy = np.hsplit(features(together), [summaries.shape[1]])
-    ways = [_by_ridge(linear, energy, features.scale, scores), _weighted_sums(linear, scores)]
-    predictions, variances = min(ways, key=lambda way: _left_unexplained(way[0][1:], scores))
+    predictions, variances = _by_ridge(linear, energy, features.scale, scores)
+    sums, of_sums = _weighted_sums(linear, scores)
+    by_ridge = _left_unexplained(predictions[1:], scores)
+    # Sums cannot see a spread, so a parameter that they clearly miss keeps its prediction.
+    missed = _left_unexplained(sums[1:], scores) > by_ridge + _CLEAR_LOSS
+    sums[:, missed], of_sums[missed] = predictions[:, missed], variances[missed]
+    if _left_unexplained(sums[1:], scores).sum() < by_ridge.sum():
+        predictions, variances = sums, of_sums
 
     left = np.mean((predictions[1:] - scores) ** 2, axis=0)
     best = np.flatnonzero(left < (1 - _USEFUL) * scores.var(axis=0))
@@ -90,8 +97,8 @@ def _predictions(summaries: Array, observed: Array, parameters: Array) -> Reduce
     )
 
 
-def _left_unexplained(predictions: Array, scores: Array) -> float:
-    """Return the log of the parameters' variance given a quadratic function of their predictions.
+def _left_unexplained(predictions: Array, scores: Array) -> Array:
+    """Return the log of each parameter's variance given a quadratic function of all the predictions.
 
     The emulator undoes any curvature, so a reduction must get no credit for merely being straighter.
     """
@@ -100,7 +107,7 @@ def _left_unexplained(predictions: Array, scores: Array) -> float:
     first, second = np.triu_indices(crossed.shape[1])
     terms = np.column_stack([np.ones(len(scores)), standard, crossed[:, first] * crossed[:, second]])
     residuals = scores - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ scores)[0]
-    return float(np.log(residuals.var(axis=0) + 1e-100).sum())
+    return np.log(residuals.var(axis=0) + 1e-100)
 
 
 def _by_ridge(linear: Array, energy: Array, scale: Array, scores: Array) -> tuple[Array, Array]:
@@ -131,9 +138,11 @@ def _weighted_sums(columns: Array, scores: Array) -> tuple[Array, Array]:
         gaps = columns - columns[1:][known].mean(axis=0)
         inverse = np.linalg.pinv(design[known].T @ design[known])
         slopes = inverse @ design[known].T @ gaps[1:][known]
-        # The floor keeps a column that hardly ever varies from deciding alone.
         noise = np.mean((gaps[1:][known] - design[known] @ slopes) ** 2, axis=0)
-        noise = np.maximum(noise, _LEAST_NOISE * np.median(noise) + 1e-100)
+        # A constant column says nothing, and one that hardly ever varies must not decide alone.
+        varies = np.ptp(gaps[1:][known], axis=0) > 0
+        floor = _LEAST_NOISE * np.median(noise[varies]) + 1e-100 if varies.any() else 0
+        noise = np.where(varies, np.maximum(noise, floor), np.inf)
         sums = gaps @ (slopes[1:] / noise).T
         coefficients = np.linalg.lstsq(sums[1:][known], scores[known])[0]
         own = sums @ coefficients

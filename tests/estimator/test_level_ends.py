@@ -77,3 +77,11 @@ def test_a_curve_that_is_level_over_many_orders_of_magnitude_reaches_the_bound()
     posterior = problem.quantile(np.random.default_rng(0).random(100_000))
     curve = il.IntegratedLikelihood.from_draws(posterior, problem.prior)
     assert abs(curve.log_likelihood(0) - np.log(0.003) - 0.997) < 4 * curve.standard_error(0)
+
+
+@pytest.mark.filterwarnings("ignore:The interval for 'psi' is open")
+@pytest.mark.parametrize("seed", range(6))
+def test_a_slow_fall_over_those_orders_does_not(seed):
+    problem = Problem(lambda x: 0.05 * np.log(x) - x, stats.lognorm(10), np.exp(line(-60, 4)))
+    posterior = problem.quantile(np.random.default_rng(seed).random(4000))
+    assert il.IntegratedLikelihood.from_draws(posterior, problem.prior).trusted_range[0] > 0

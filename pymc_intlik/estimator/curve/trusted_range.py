@@ -22,8 +22,8 @@ _SHORTEST_STRETCH, _FEWEST_IN_STRETCH = 5, 8  # grid steps and draws: a few stra
 _CLIFF_DRAWS, _CLIFF_DROP = 15, 1.2
 
 _NEGLIGIBLE_GAP = 0.01  # of the 95% interval's width, which two printed digits do not show
-# The curve must be level out to this many gaps from the bound. So that a slow fall over many orders of magnitude is
-# seen, it must also be level over this share of the width, or over half of all the orders that the draws span.
+# The curve must be level out to this many gaps from the bound, and over this share of the width at least, so
+# that a slow fall over many orders of magnitude is seen.
 _STRETCH_GAPS, _STRETCH_SHARE = 10, 0.002
 # Log units, and standard errors on top of that. A curve that is smooth at the bound then changes by a
 # ninth as much across the gap.
@@ -32,6 +32,8 @@ _AGREEMENT_Z = 3  # standard errors between two values, as many pairs are compar
 # A likelihood that vanishes like this power of the distance must be ruled out, by so many standard errors.
 # One event or one observation gives a power of at least 1/2.
 _VANISHING_POWER, _RULED_OUT_Z = 0.5, 3
+# Where the curve is level over only half of the orders of magnitude that the draws span, even this power must be.
+_SLOW_POWER = 0.04
 
 
 def tabulate(fit: RatioFit, posterior: Sample, prior: Prior, draws: PosteriorDraws, bounds: Bounds) -> Table:
@@ -157,8 +159,8 @@ def carry_to_bounds(table: Table, bounds: Bounds) -> Table:
     """Extend a normalised table to each bound that lies a negligible gap beyond a level end."""
     width = float(np.ptp(table.grid[table.values >= -INTERVAL_DEPTH]))
     for end, padding in ((0, (1, 0)), (-1, (0, 1))):
-        if _is_level_near(table, end, bounds[end], width):
-            last = _last_needed(table, end, bounds[end], width)
+        if reach := _level_reach(table, end, bounds[end], width):
+            last = _last_needed(table, end, bounds[end], reach)
             rows = np.arange(last, len(table.grid)) if end == 0 else np.arange(last + 1)
             table = table.take(np.pad(rows, padding, mode="edge"))
             table.grid[end] = bounds[end]
@@ -166,7 +168,7 @@ def carry_to_bounds(table: Table, bounds: Bounds) -> Table:
     return table
 
 
-def _last_needed(table: Table, end: int, bound: float, width: float) -> int:
+def _last_needed(table: Table, end: int, bound: float, reach: float) -> int:
     """Return the row whose value stands for the curve from there to the bound.
 
     The last row rests on three draws however many there are. So move inwards while the value agrees with
@@ -175,7 +177,7 @@ def _last_needed(table: Table, end: int, bound: float, width: float) -> int:
     order = np.arange(len(table.grid))[:: 1 if end == 0 else -1]
     noise = np.hstack([table.posterior_noise, table.prior_noise])[order]
     values, best = table.values[order], 0
-    for row in np.flatnonzero(np.abs(table.grid[order] - bound) <= _STRETCH_SHARE * width):
+    for row in np.flatnonzero(np.abs(table.grid[order] - bound) <= reach):
         errors = np.linalg.norm(noise[:row] - noise[row], axis=1)
         if np.any(np.abs(values[:row] - values[row]) > _AGREEMENT_Z * errors):
             break
@@ -184,14 +186,23 @@ def _last_needed(table: Table, end: int, bound: float, width: float) -> int:
     return int(order[best])
 
 
-def _is_level_near(table: Table, end: int, bound: float, width: float) -> bool:
-    """Tell whether the end with index 0 or -1 is close to `bound`, and level on a log scale from it."""
+def _level_reach(table: Table, end: int, bound: float, width: float) -> float:
+    """Return a distance from `bound` within which the curve is level, if the end with index 0 or -1 is close; or 0."""
+    gap = abs(table.grid[end] - bound)
+    if not 0 < gap <= _NEGLIGIBLE_GAP * width:
+        return 0.0
+    usual = _STRETCH_SHARE * width
+    for reach, power in ((usual, _VANISHING_POWER), (min(usual, np.sqrt(gap * width)), _SLOW_POWER)):
+        if _is_level(table, end, bound, reach, power):
+            return reach
+    return 0.0
+
+
+def _is_level(table: Table, end: int, bound: float, reach: float, power: float) -> bool:
+    """Tell whether the curve is level on a log scale from `bound`, and does not vanish like a `power`."""
     distance = np.abs(table.grid - bound)
     gap = distance[end]
-    if not 0 < gap <= _NEGLIGIBLE_GAP * width:
-        return False
-    far_enough = min(_STRETCH_SHARE * width, np.sqrt(gap * width))
-    stretch = np.flatnonzero(distance <= max(_STRETCH_GAPS * gap, far_enough))
+    stretch = np.flatnonzero(distance <= max(_STRETCH_GAPS * gap, reach))
     if not table.resolved[stretch].all():
         return False
     # Measured from the inner end of the stretch, which is known far better than the last point is.
@@ -199,5 +210,5 @@ def _is_level_near(table: Table, end: int, bound: float, width: float) -> bool:
     change = np.abs(table.values - table.values[inner])
     error = np.linalg.norm(table.noise - table.noise[inner], axis=1)
     is_level = np.all((change <= _LEVEL_CHANGE + _LEVEL_Z * error)[stretch])
-    vanishing = _VANISHING_POWER * (np.log(distance[inner]) - np.log(gap))
+    vanishing = power * (np.log(distance[inner]) - np.log(gap))
     return bool(is_level and change[end] + _RULED_OUT_Z * error[end] < vanishing)
