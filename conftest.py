@@ -20,6 +20,11 @@ settings.load_profile("quick")
 
 # Slow tests that lean on PyMC's own behaviour, and so are never left to the other version.
 _ON_BOTH = ("tests/model/", "tests/released/")
+# Statistical runs that lean on our own code, and so are shared out even if each is quick.
+_ON_EITHER = tuple(
+    f"tests/{name}"
+    for name in ("abc/", "emulator/", "estimator/", "remedies/", "tables/test_batches", "test_rewrites")
+)
 
 
 def pytest_addoption(parser):
@@ -33,7 +38,8 @@ def pytest_collection_modifyitems(config, items):
     """Leave out the other run's half."""
 
     def is_left_out(item):
-        shared_out = item.get_closest_marker("slow") and not item.nodeid.startswith(_ON_BOTH)
+        is_long = item.get_closest_marker("slow") or item.nodeid.startswith(_ON_EITHER)
+        shared_out = is_long and not item.nodeid.startswith(_ON_BOTH)
         return shared_out and zlib.crc32(item.nodeid.encode()) % 2 != config.getoption("slow_half")
 
     if config.getoption("slow_half") is not None:

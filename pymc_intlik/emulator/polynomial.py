@@ -19,6 +19,7 @@ _POOL, _SHORTLIST = 24, 100
 _COLLINEAR = 1e-10
 # The χ² that a term must reach, over the log of the number of terms of its degree that could pass by chance; tuned.
 _PRICE = 1.8
+_LEAST_PRICE = 4.0  # or with one or two variables a term in four would enter by chance
 _TOGETHER = 2.0  # times their prices, that the linear terms must bring to enter all at once; chance does not
 
 
@@ -86,6 +87,7 @@ def revised_polynomial(
     gram = rows @ rows.T
     moments = rows @ (score / root) + gram[:, :present] @ polynomial.coefficients
     prices = _PRICE * np.log([math.comb(len(variables) + len(term), len(term)) for term in terms])
+    prices = np.where(prices > 0, np.maximum(prices, _LEAST_PRICE), 0)  # the intercept is free
     chosen = _add(gram, moments, discount * prices, present, most)
     if discount < 1:
         coefficients = np.pad(polynomial.coefficients, (0, len(terms) - present))[chosen]

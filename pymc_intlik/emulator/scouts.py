@@ -18,6 +18,7 @@ from ..simulation.table import Simulations
 _LEAD = 3.0
 _PEERS = 0.8  # quantile of the misses of simulations that lie about as far off, which it must beat as clearly
 _MATCH = 1.5  # distance of the summaries, which most of the region's own are within
+_MIDWAY = 0.2  # share of the way to a lead, on each side of the middle, where a barrier is sought
 _MOST_LEADS, _EACH = 3, 0.04  # that a round follows, and the share of it that each gets
 _FOR_A_MATCH = 0.2  # the same for a lead that matches the data, which is enough for the next fit to notice
 _EXPLORED = 3  # times a lead's scouts, that may lie around it already
@@ -48,6 +49,10 @@ def scouts(
         # Weak summaries, such as a few yes/no answers, are near the data from anywhere.
         peers = (distances > distances[lead] / _LEAD) & (distances <= distances[lead])
         if np.quantile(misses[peers], _PEERS) < _LEAD * max(misses[lead], 1):
+            continue
+        # A summary that levels off is near the data all the way out. Another mode has a barrier before it.
+        midway = (np.abs(distances / distances[lead] - 0.5) < _MIDWAY) & (places @ places[lead] > 0)
+        if (misses[midway] <= max(misses[lead], _MATCH)).any():
             continue
         # The mode may be as far from a lead as its summaries are from the data.
         is_match, spread = misses[lead] < _MATCH, max(misses[lead], 1)

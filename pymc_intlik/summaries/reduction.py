@@ -82,13 +82,13 @@ def _predictions(summaries: Array, observed: Array, parameters: Array) -> Reduce
     by_ridge = _left_unexplained(predictions[1:], scores)
     # Sums cannot see a spread, so a parameter that they clearly miss keeps its prediction.
     missed = _left_unexplained(sums[1:], scores) > by_ridge + _CLEAR_LOSS
+    missed |= _share_left(sums[1:], scores) > 1 - _USEFUL
     sums[:, missed], of_sums[missed] = predictions[:, missed], variances[missed]
     if _left_unexplained(sums[1:], scores).sum() < by_ridge.sum():
         predictions, variances = sums, of_sums
 
-    left = np.mean((predictions[1:] - scores) ** 2, axis=0)
-    best = np.flatnonzero(left < (1 - _USEFUL) * scores.var(axis=0))
-    best = best[np.argsort(left[best] / scores.var(axis=0)[best], kind="stable")[:_MOST_KEPT]]
+    left = _share_left(predictions[1:], scores)
+    best = np.argsort(left, kind="stable")[: min(np.sum(left < 1 - _USEFUL), _MOST_KEPT)]
     if not len(best):
         return Reduced(predictions[1:, best], predictions[0, best], None)
     best = best[_independent(predictions[1:, best])]
@@ -97,13 +97,18 @@ def _predictions(summaries: Array, observed: Array, parameters: Array) -> Reduce
     )
 
 
+def _share_left(predictions: Array, scores: Array) -> Array:
+    """Return each prediction's squared error over its parameter's variance; 1 for a constant."""
+    return (np.mean((predictions - scores) ** 2, axis=0) + 1e-20) / (scores.var(axis=0) + 1e-20)
+
+
 def _left_unexplained(predictions: Array, scores: Array) -> Array:
     """Return the log of each parameter's variance given a quadratic function of all the predictions.
 
     The emulator undoes any curvature, so a reduction must get no credit for merely being straighter.
     """
     standard = predictions / (predictions.std(axis=0) + 1e-100)
-    crossed = standard[:, np.argsort(np.mean((predictions - scores) ** 2, axis=0))[:_MOST_CROSSED]]
+    crossed = standard[:, np.argsort(_share_left(predictions, scores))[:_MOST_CROSSED]]
     first, second = np.triu_indices(crossed.shape[1])
     terms = np.column_stack([np.ones(len(scores)), standard, crossed[:, first] * crossed[:, second]])
     residuals = scores - terms @ np.linalg.lstsq(terms.T @ terms, terms.T @ scores)[0]
@@ -119,7 +124,9 @@ def _by_ridge(linear: Array, energy: Array, scale: Array, scores: Array) -> tupl
     least, variances = np.full((2, scores.shape[1]), np.inf)
     for columns in choices:
         for fitted, variance in zip(*_cross_fitted(columns, energy, scores), strict=True):
-            better = (error := np.mean((fitted[1:] - scores) ** 2, axis=0)) < least
+            # The data may be unusual in just those columns whose coefficients are noise.
+            error = np.mean((fitted[1:] - scores) ** 2, axis=0) * (1 + min(variance, 1))
+            better = error < least
             predictions[:, better] = fitted[:, better]
             least[better], variances[better] = error[better], variance
     return predictions, variances

@@ -147,3 +147,13 @@ def test_the_next_simulations_go_where_the_second_estimate_fails(wrong):
     in_trouble = focus._in_trouble(Evidence(["y"], np.empty(0), real, emulated, False), psi)
     assert in_trouble(np.array([2.9]))[0] == wrong
     assert wrong or not in_trouble(psi).any()
+
+
+def test_scouts_do_not_follow_a_summary_that_only_levels_off(basins, monkeypatch):
+    rng = np.random.default_rng(0)
+    ridge = np.column_stack([rng.uniform(-4, 10, 100), rng.normal(-4, 0.4, (100, 2))])
+    x = np.vstack([rng.uniform(-10, 10, (300, 3)), ridge, rng.normal(-4, 0.4, (300, 3))])
+    table = Simulations(x, rng.normal(np.column_stack([np.minimum(x[:, 0], -3.5), x[:, 1:]]), 0.2))
+    assert not len(scouts(basins, table, np.arange(len(x)) >= 400, 500, rng)[0])
+    monkeypatch.setattr("pymc_intlik.emulator.scouts._MIDWAY", 0)
+    assert len(scouts(basins, table, np.arange(len(x)) >= 400, 500, rng)[0])

@@ -104,7 +104,13 @@ def test_plain_parameters_are_not_taken_for_effects(name):
 def test_bambis_effects_and_smooth_terms():
     bmb = pytest.importorskip("bambi")
     data = pd.DataFrame({"y": np.tile(Y, 4), "x": np.linspace(0, 3, 32), "g": np.repeat(list("abcd"), 8)})
-    effects = found(bmb.Model("y ~ hsgp(x, m=10, c=1.5) + (1|g)", data), "sigma").random
+    assert found(bmb.Model("y ~ x + (1|g)", data), "sigma").random == ["1|g_offset"]
+    smooth = bmb.Model("y ~ hsgp(x, m=10, c=1.5) + (1|g)", data)
+    try:
+        smooth.build()
+    except TypeError as error:
+        pytest.skip(f"This Bambi cannot build a smooth term with this PyMC: {error}")
+    effects = found(smooth, "sigma").random
     assert sorted(effects) == ["1|g_offset", "hsgp(x, m=10, c=1.5)_weights_raw"]
 
 
