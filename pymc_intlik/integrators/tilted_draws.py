@@ -78,7 +78,13 @@ class TiltedRounds:
         draws = self.first_draws
         goal = self.pace.error_goal * np.sqrt(DEFAULT_DRAWS / (draws * self.chains))
         while (new := self.posterior.draw(len(self.rounds), tilt, draws, self.chains)) is not None:
-            last = self._add(new)
+            try:
+                last = self._add(new)
+            except ValueError:
+                if not self.rounds:
+                    raise
+                self.draws.pop()  # a tilt that went too far must not cost the rounds before it
+                break
             if self.posterior.stopped or self._good_enough(last, goal * new.refine_from):
                 break
             if last.depth < self.depth and self._levels_off():

@@ -51,6 +51,12 @@ class Forgetful(OnAGrid):
         return replace(super().draw(*given), tilt=None)
 
 
+class Collapsing(OnAGrid):
+    def draw(self, number, *given):
+        draws = super().draw(number, *given)
+        return replace(draws, psi=np.ones_like(draws.psi)) if number else draws
+
+
 def fit(target, integrator=by_tilted_draws):
     request = SimpleNamespace(
         quantities=target.marginal.quantities, depth=4, draws=1000, chains=4, bounds=None
@@ -69,6 +75,12 @@ def test_a_new_target_gets_its_curve(pooled):
 def test_a_target_that_forgets_its_tilt_fails_that_test():
     curve = said(fit, Forgetful(Pace(power=0.3, error_goal=0.1)))[0].result
     assert curve.attrs["depth"] < 4 or not curve_z(curve, log_likelihood, np.linspace(0.3, 5.7, 30)) < Z
+
+
+def test_a_round_that_gives_no_curve_does_not_lose_the_earlier_ones():
+    found, messages = said(fit, Collapsing(Pace(power=0.3, error_goal=0.1)))
+    assert len(found.rounds) == found.result.attrs["rounds"] == 1
+    assert "a round had too few draws" in str(messages)
 
 
 def test_quadrature_gives_way_without_a_density():
