@@ -203,7 +203,7 @@ class DensityNull(NullModel):
 
 def _have_one_law(*samples: NullSample) -> bool:
     roots = [np.repeat(one.roots, one.counts.astype(int)).round(2) for one in samples]
-    return not stats.ks_2samp(*roots, nan_policy="omit").pvalue < _SAME_LAW
+    return not stats.ks_2samp(*roots, method="asymp", nan_policy="omit").pvalue < _SAME_LAW
 
 
 def _place_afresh(null: NodeSimulator, nodes: Array, joint: Integral, rng: Generator) -> dict[str, Any]:

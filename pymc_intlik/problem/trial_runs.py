@@ -183,9 +183,9 @@ def _check_same_law(simulator: Simulator, alike: list[np.ndarray], mixed: np.nda
             continue
         if all(x[0] == x[-1] for x in (first, second, among)) and first[0] != second[0]:
             _refuse(simulator, "simulator", "all rows get the same noise")
-        if stats.ks_2samp(first, second).pvalue < _KS_LEVEL:
+        if stats.ks_2samp(first, second, method="asymp").pvalue < _KS_LEVEL:
             _refuse(simulator, "simulator", "the rows of one call share some of their noise")
-        if stats.ks_2samp(both, among).pvalue < _KS_LEVEL:
+        if stats.ks_2samp(both, among, method="asymp").pvalue < _KS_LEVEL:
             _refuse(simulator, "simulator", "a draw gives other results among others than among its like")
 
 
