@@ -17,7 +17,7 @@ from .surrogate import REPLICATES, Surrogate
 
 # Times the largest leverage of a training simulation, and share of a variable's range that is added at each end.
 _LEVERAGE, _RANGE_MARGIN = 3.0, 0.2
-_BEYOND = 1.2  # the same leverage, at which more than the chance of a few draws lies between
+_BEYOND, _CLEAR_MARGIN = 1.2, 0.05  # the same two, at which more than the chance of a few draws lies between
 # Of a summary's spread over the simulations. A fit that ends so near its lowest scale has found no noise.
 _LEAST_NOISE = 3 * np.exp(LOG_SCALES[0])
 
@@ -32,7 +32,8 @@ class Reach:
     terms: list[Term]
     inverse: Array
     used: Array  # variables
-    limits: Array  # the lower and the upper one of each
+    ends: Array  # the lower and the upper one of each
+    stretch: float = 1.0  # about how many times further out it is taken
 
     @classmethod
     def fit(cls, polynomials: list[list[Term]], variables: Array) -> "Reach":
@@ -43,11 +44,8 @@ class Reach:
         rows = design(terms, variables)
         gram = rows @ rows.T
         ends = push_out(np.array([variables[used].min(axis=1), variables[used].max(axis=1)]))
-        limits = pull_in(ends + _RANGE_MARGIN * (ends - ends[::-1]))
         # The variables are standardised, and the ridge only lets terms be copies of each other.
-        reach = cls(
-            terms, np.linalg.inv(gram + 1e-9 * np.diag(np.diag(gram) + 1)), np.array(used, int), limits
-        )
+        reach = cls(terms, np.linalg.inv(gram + 1e-9 * np.diag(np.diag(gram) + 1)), np.array(used, int), ends)
         reach.inverse /= reach.leverage(variables).max() * (1 + 1e-9)
         return reach
 
@@ -58,12 +56,19 @@ class Reach:
 
     def extrapolated(self, variables: Array) -> Array:
         """Mark the columns that lie clearly beyond all the training simulations."""
-        return self.leverage(variables) > _BEYOND
+        return ~self._in_box(variables, _CLEAR_MARGIN) | (self.leverage(variables) > _BEYOND)
 
     def allows(self, variables: Array) -> Array:
         """Mark the columns that are within reach."""
-        own, (low, high) = variables[self.used], self.limits[..., None]
-        return ((own >= low) & (own <= high)).all(axis=0) & (self.leverage(variables) <= _LEVERAGE)
+        in_box = self._in_box(variables, self.stretch**2 * _RANGE_MARGIN)
+        return in_box & (self.leverage(variables) <= self.stretch**4 * _LEVERAGE)
+
+    def _in_box(self, variables: Array, margin: float) -> Array:
+        own, (low, high) = (
+            variables[self.used],
+            pull_in(self.ends + margin * (self.ends - self.ends[::-1]))[..., None],
+        )
+        return ((own >= low) & (own <= high)).all(axis=0)
 
 
 @dataclass

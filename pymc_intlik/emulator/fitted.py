@@ -77,6 +77,14 @@ class Emulator:
         """Whether they have a share in the likelihood."""
         return isinstance(self.surrogate, Blend) and self.surrogate.share > 0
 
+    def stretched(self, times: float) -> "Emulator":
+        """Return its polynomials alone, believed so many times further out. They are only fit to steer by."""
+        chain = self.surrogate.chain if isinstance(self.surrogate, Blend) else self.surrogate
+        assert isinstance(chain, Chain)
+        return replace(
+            self, surrogate=replace(chain, reach=chain.reach and replace(chain.reach, stretch=times))
+        )
+
     def variables(self, x: Array) -> Array:
         """Return what the surrogate takes for these draws."""
         return self.regressors(parameter_columns(self.problem, x))

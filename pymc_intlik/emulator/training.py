@@ -30,6 +30,8 @@ _LARGE_ROUND, _LARGE_GROWTH = 0.05, 4.0
 _TO_AIM = 30  # simulations in the region for each parameter; a fit to fewer would scatter so large a round
 _POWER = 0.35  # of the likelihood, which spreads a round 1.7 times as wide as the posterior
 _OUTSIDE = 0.02  # share of a round that defines the edge of the region
+# If this share of a round would lie beyond all the simulations, half of it goes so many times further out.
+_PRESSING, _STRETCH = 0.3, 3.0
 _PROBED_EVERY = 3  # rounds, unless a network steered the last
 _MARGIN = 2.0  # log units below that edge, as a rough fit can be so far off there
 _FOCUS_FROM = 0.12  # share of the budget in the region, from which rounds follow a quantity's curve
@@ -47,6 +49,7 @@ class Training(TableRounds):
     in_region: Array = field(default_factory=lambda: np.empty(0, bool))  # of each simulation, done or planned
     proposal: Proposal | None = None
     flexible: bool = False  # whether a network steered the last round, or scouts have found a match
+    is_moving: bool = False  # whether the last round's draws pressed against the edge of the simulations
     learn: bool = given_by_the_call(False)
     focus: Tilts | None = given_by_the_call()
 
@@ -82,7 +85,7 @@ class Training(TableRounds):
         return max(least, int(self._growth(run) * self.in_region.sum()))
 
     def _growth(self, run: Run) -> float:
-        is_aimed = self.in_region.sum() >= _TO_AIM * run.problem.prior.size
+        is_aimed = self.in_region.sum() >= _TO_AIM * run.problem.prior.size and not self.is_moving
         return _LARGE_GROWTH if run.prefers_large_rounds and is_aimed else _GROWTH
 
     def next_round(self, run: Run, left: int) -> Array:
@@ -119,6 +122,10 @@ class Training(TableRounds):
             tilts = self.focus(emulator, rng)
         if len((sample := self.around(emulator, tilts, rng, wanted)).x):
             self.in_region = emulator.log_likelihood(self.x) >= edge_of_region(emulator, sample, rng)
+            beyond = emulator.surrogate.extrapolated(emulator.variables(sample.x))
+            self.is_moving = bool(sample.weights @ beyond > _PRESSING)
+        if self.is_moving:  # or the rounds would shrink against their own edge, and creep along a ridge
+            return joined([sample, self.around(emulator.stretched(_STRETCH), [None], rng, wanted)])
         return sample
 
     def from_the_prior(self, run: Run, rng: Generator, wanted: int) -> Weighted:

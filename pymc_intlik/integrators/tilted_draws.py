@@ -27,6 +27,7 @@ _MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and 
 _LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over what its error forecasts
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
+_FULL_DEPTH = 1.0  # the same units, for reaching the depth, as a curve that falls short is warned of
 # A curve from gradients is judged within its 95% interval, where it is to be so many times more precise.
 _GRADIENT_GAIN = 2.0
 _NO_SIMULATIONS = "the simulations reach no further"
@@ -102,7 +103,10 @@ class TiltedRounds:
 
     def best(self) -> int:
         """Return the number of the round whose curve is best. If rounds are pooled, the last has the draws of all."""
-        merits = [min(one.depth, self.depth) - _ERROR_COST * one.error for one in self.rounds]
+        merits = [
+            one.depth + _FULL_DEPTH * (one.depth >= self.depth) - _ERROR_COST * one.error
+            for one in self.rounds
+        ]
         return len(merits) - 1 if self.pace.pooled else int(np.argmax(merits))
 
     def _add(self, draws: Draws) -> Round:

@@ -179,7 +179,7 @@ def _rename(names: dict[str, Any], encoded: Any) -> Any:
 def _unchanged(encoded: Any) -> Any:
     """Version 3 added `RunState.early` and the `Tally` of lost calls, whose defaults are right for older files.
 
-    So is that of `Training.flexible`, which version 5 added.
+    So are those of `Training.flexible` and `is_moving`, which version 5 added.
     """
     return encoded
 

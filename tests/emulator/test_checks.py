@@ -12,8 +12,10 @@ import pytest
 import pymc_intlik as il
 from benchmarks.emulator import kinds
 from pymc_intlik._utils.versions import group, make_trace
+from pymc_intlik.emulator import training
 from pymc_intlik.emulator.fitted import Emulator
-from tests.harness import QUIET, normal_model, said
+from pymc_intlik.proposals.adaptive import Weighted
+from tests.harness import QUIET, Z, curve_z, normal, normal_model, said
 
 
 @pytest.fixture(autouse=True)
@@ -116,3 +118,29 @@ def test_a_variable_that_was_added_to_the_posterior_cannot_be_checked(sound):
 def test_compare_tolerances_explains_that_there_is_none(sound):
     with pytest.raises(ValueError, match="emulator has no tolerance"):
         il.compare_tolerances(sound, "theta", model=normal_model())
+
+
+@pytest.fixture
+def astray(monkeypatch):
+    """Start the rounds in a small patch on a ridge, far from its top, as a poor first fit can."""
+
+    def patch(self, run, rng, wanted):
+        x = rng.uniform(-0.05, 0.05, (wanted, 2)) + np.array([1, 4])
+        return Weighted(x, np.zeros(wanted), np.zeros(wanted), None)
+
+    monkeypatch.setattr(training.Training, "from_the_prior", patch)
+    with pm.Model() as model:
+        pm.Simulator("a", il.batched(normal), 10 * pm.Normal("psi", 0, 10), observed=[10.0])
+        pm.Simulator("b", il.batched(normal), 5 * pm.Normal("other", 0, 10), observed=[0.0])
+    return lambda: said(il.fit_likelihood, "psi", sampler="emulator", model=model, **QUIET)
+
+
+def test_rounds_that_press_against_their_edge_move_on(astray):
+    curve, messages = astray()
+    assert not messages
+    assert curve_z(curve, lambda psi: -50 * (psi - 1) ** 2, np.linspace(0.8, 1.2, 20)) < Z
+
+
+def test_rounds_that_stay_at_their_edge_fail_the_check(astray, monkeypatch):
+    monkeypatch.setattr(training, "_PRESSING", 2)
+    assert "has not closed in on the data" in str(astray()[1])
