@@ -1,6 +1,6 @@
 """Learned summaries, regression adjustment and coverage against exact answers.
 
-python benchmarks/learned.py g-and-k
+python benchmarks/learned.py g-and-k [smc]
 python benchmarks/learned.py reef path/to/trawl.dat
 python benchmarks/learned.py adjustment
 python benchmarks/learned.py coverage
@@ -10,6 +10,7 @@ import argparse
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 import pymc_intlik as il
 from pymc_intlik import studies
@@ -36,14 +37,28 @@ def print_ranges(rows):
     print(pd.DataFrame(rows).T.describe().loc[["min", "50%", "max"]])
 
 
-def g_and_k(_):
+def raw_g_and_k(y):
+    def sample(rng, *parameters):
+        return studies.g_and_k_quantile(rng.random(len(y)), *parameters[:-1])
+
+    with pm.Model() as model:
+        theta = [pm.Uniform(name, 0, 10) for name in TRUTH]
+        for percent in (5, 10, 25, 50):
+            pm.Deterministic(f"q{percent:02}", studies.g_and_k_quantile(percent / 100, *theta))
+        pm.Simulator("y", sample, *theta, observed=y)
+    return model
+
+
+def g_and_k(route):
     rows = {}
     for seed in range(101, 106):
         y = g_and_k_data(seed)
-        model = studies.g_and_k_model(y, summaries="sort")
-        trace = il.sample_smc_abc(
-            model=model, summaries="learn", max_simulations=10**6, random_seed=seed, progressbar=False
-        )
+        model = raw_g_and_k(y)
+        options = {"model": model, "random_seed": seed, "progressbar": False}
+        if route == "smc":
+            trace = il.sample_smc_abc(summaries="learn", max_simulations=10**6, **options)
+        else:
+            trace = il.sample_emulator(**options)
         for name, exact in studies.g_and_k_likelihoods(y).items():
             curve = il.integrated_likelihood(trace, name, model=model)
             rows[seed, name] = compare(curve, exact)
@@ -58,7 +73,13 @@ def reef(path):
         exact = studies.regression_likelihood(*survey, "latitude", noise_prior=prior)
         rows = {}
         for seed in range(101, 106):
-            options = {"depth": 2.5, "summaries": "learn", "random_seed": seed, "progressbar": False}
+            options = {
+                "sampler": "smc",
+                "depth": 2.5,
+                "summaries": "learn",
+                "random_seed": seed,
+                "progressbar": False,
+            }
             rows[seed] = compare(il.fit_likelihood("beta[latitude]", model=model, **options), exact)
             print(prior, seed, rows[seed], flush=True)
         print_ranges(rows)
@@ -113,6 +134,6 @@ if __name__ == "__main__":
     parts = {"g-and-k": g_and_k, "reef": reef, "adjustment": adjustment, "coverage": coverage}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("path", nargs="?", help="the reef survey table")
+    parser.add_argument("path", nargs="?", help="the reef survey table, or smc for the g-and-k")
     arguments = parser.parse_args()
     parts[arguments.part](arguments.path)

@@ -100,7 +100,10 @@ def model_calls():
         options = {"draws": 300, "tolerance": cases[label].tolerance, "max_simulations": 10**6, **QUIET}
         yield f"fit, {label}", partial(il.fit_likelihood, "theta", model=cases[label].model(), **options)
     options = {"model": poisson(), "max_simulations": 400_000, **QUIET}
-    yield "fit, learned", partial(il.fit_likelihood, "ratio", draws=200, summaries="learn", **options)
+    yield (
+        "fit, learned",
+        partial(il.fit_likelihood, "ratio", sampler="smc", draws=200, summaries="learn", **options),
+    )
     yield "fit, surface", partial(il.fit_likelihood, ["rate_x", "rate_y"], tolerance=0.5, **options)
     yield (
         "fit, NUTS",

@@ -12,6 +12,8 @@ from .diagnostics.pilot import Pilot as Pilot
 from .diagnostics.pilot import pilot_run as pilot_run
 from .diagnostics.sensitivity import PriorSensitivity as PriorSensitivity
 from .diagnostics.sensitivity import check_prior_sensitivity as check_prior_sensitivity
+from .diagnostics.summaries import SummaryLoss as SummaryLoss
+from .diagnostics.summaries import check_summaries as check_summaries
 from .diagnostics.tolerances import ToleranceLadder as ToleranceLadder
 from .diagnostics.tolerances import compare_tolerances as compare_tolerances
 from .emulator.api import sample_emulator as sample_emulator

@@ -56,6 +56,8 @@ SCATTERED_FITS = 2
 # How many times smaller the errors of learned summaries become if only the simulations nearest the data are fitted.
 # Sound summaries stay under 1.1, and those over this gave intervals ten times too wide.
 POOR_SUMMARIES_GAIN = 1.2
+# The factor by which a user's summaries widen an interval. Less could be the chance of two estimates of a spread.
+NOTICEABLE_LOSS = 1.1
 TOO_FEW_FOR_SMC = 10_000  # simulations, which give it about 100 rough draws
 # Of the prior's draws. The paper's IG(0.01, 0.01) overflows once in 1,200, which is harmless.
 MOST_OVERFLOW = 0.02

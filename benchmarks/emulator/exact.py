@@ -70,10 +70,14 @@ class ExactPosterior:
 
     def draws(self, n):
         """Return so many draws of the posterior."""
-        u, proposal = self._propose(self.shares, self.means, self.covariances, 40 * n)
-        weights = special.softmax(sum(self._logs(u)) - proposal)
-        assert 1 / (weights @ weights) > n, "the importance sample is too uneven for a reference"
-        return u[self.rng.choice(len(u), n, p=weights)]
+        u, logs = np.empty((0, self.means.shape[1])), np.empty(0)
+        for _ in range(10):
+            new, proposal = self._propose(self.shares, self.means, self.covariances, 40 * n)
+            u, logs = np.vstack([u, new]), np.r_[logs, sum(self._logs(new)) - proposal]
+            weights = special.softmax(logs)
+            if 1 / (weights @ weights) > n:
+                return u[self.rng.choice(len(u), n, p=weights)]
+        raise AssertionError("the importance sample is too uneven for a reference")
 
     def _integral(self, j, psi, n):
         """Return the log of the joint density's integral over the other parameters, and its error."""

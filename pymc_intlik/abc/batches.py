@@ -142,12 +142,13 @@ def simulate_batch(
     if not len(rows):
         return rows, _nothing(problem), tally
 
-    residuals = np.concatenate(kept, axis=1) - problem.observed
+    summaries = np.concatenate(kept, axis=1)
     if metric.learned is not None:
-        keep, distance, residuals = metric.learned.measure(residuals, tolerance)
+        summaries -= metric.learned.offset(problem.observed)
+        keep, distance, residuals = metric.learned.measure(summaries, tolerance)
         tally.smallest = float(distance.min(initial=np.inf)) if tolerance < np.inf else np.inf
         rows, log_kernel, values = rows[keep], log_kernel[keep], take(values, keep)
-    elif residuals.shape[1] > _STORED_SUMMARIES:
+    elif (residuals := summaries - problem.observed).shape[1] > _STORED_SUMMARIES:
         residuals = residuals[:, metric.stored_columns(problem)]
     x, distance = problem.prior.flatten(values), np.minimum(distance, tolerance)
     return rows, Particles(x, np.zeros(len(x)), log_kernel, distance, residuals), tally

@@ -152,7 +152,7 @@ def start_sampling(
             size, budget = run.problem.observed.size, options.max_simulations or np.inf
             learner = run.drive("learn", SummaryLearner.begin(size, budget, learn_for, learn.regressor))
             learner.check()
-            call.training, call.proposal = learner.sample(), learner.proposal
+            call.training, call.proposal = learner.sample(run.problem), learner.proposal
             call.metric = replace(metric, learned=learner.distance)
         yield call
 
@@ -212,6 +212,7 @@ def kept_residuals(call: SamplingCall, population: Population, residuals: Array)
     """Reduce residuals, which have a last axis of summaries, to those from which a curve judges its blur."""
     if population.particles is call.training and (regions := call.metric.learned.regions):
         flat = residuals.reshape(-1, residuals.shape[-1])  # the raw summaries are too far from normal
+        flat = flat + (call.run.problem.observed - call.metric.learned.offset(call.run.problem.observed))
         return regions[-1].ridge.predict(regions[-1].features(flat)).reshape(*residuals.shape[:-1], -1)
     return residuals @ residual_map(call, population)
 

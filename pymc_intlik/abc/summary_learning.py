@@ -1,19 +1,21 @@
 """The phase that learns summaries from pilot simulations, narrowing in on the data by rounds."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..findings import report
+from ..problem.problem import Problem
 from ..problem.quantity import Quantity
 from ..proposals.fitting import fit_proposal
 from ..proposals.proposal import Proposal
 from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run, Sampler
 from ..summaries.learned import LearnedDistance
+from ..summaries.reduction import Recipe, recipe_for
 from ..summaries.training import fit_region, fit_summary, regress
 from ..thresholds import POOR_SUMMARIES_GAIN
 from .batches import Metric, Particles, importance_batch, join
@@ -34,9 +36,9 @@ class SummaryLearner(Sampler):
     round_size: int
     final_size: int
     allowance: float  # simulations that narrowing may spend
-    distance: LearnedDistance = field(default_factory=LearnedDistance)
+    distance: LearnedDistance = field(default_factory=lambda: LearnedDistance(takes_residuals=False))
     proposal: Proposal | None = None
-    parts: list[Particles] = field(default_factory=list)
+    parts: list[Particles] = field(default_factory=list)  # whose `residuals` are what the distance is given
     nearest: Particles | None = None  # a few draws within all the regions
     cost: int = 0
     spent: int = 0
@@ -79,9 +81,14 @@ class SummaryLearner(Sampler):
         self.status = f"learning summaries, round {len(self.distance.regions) + 1}"
         return run.batches(int(max(min(wanted, 4 * max(self.cost, self.round_size)), 64)))
 
-    def sample(self) -> Particles | None:
+    def sample(self, problem: Problem) -> Particles | None:
         """Return draws within the regions, for the misfit check or as the result of a run that stopped."""
-        return self.nearest if self.nearest is not None or not self.parts else join(self.parts)
+        if (some := self.nearest if self.nearest is not None or not self.parts else join(self.parts)) is None:
+            return None
+        return replace(some, residuals=some.residuals - self._observed(problem)) if len(some) else some
+
+    def _observed(self, problem: Problem) -> np.ndarray:
+        return problem.observed - self.distance.offset(problem.observed)
 
     def check(self) -> None:
         """Report it if learning ended before its simulations had come close to the data."""
@@ -95,19 +102,23 @@ class SummaryLearner(Sampler):
             )
 
     def _train(self, run: Run, training: Particles, rate: float) -> None:
-        values, regions = run.problem.prior.unflatten(training.x), self.distance.regions
-        fit = regress(
-            [quantity.evaluate(values) for quantity in self.quantities], training.x, training.residuals
-        )
+        problem, regions, recipe = run.problem, self.distance.regions, None
+        if not self.distance.takes_residuals:
+            recipe, rows = recipe_for(problem, training.x, training.residuals, np.arange(len(training)), True)
+            training = training[rows]
+        values = problem.prior.unflatten(training.x)
+        quantities = [quantity.evaluate(values) for quantity in self.quantities]
+        recipe = replace(recipe or Recipe(), rough=self.narrowing)
+        fit = regress(quantities, training.x, training.residuals, self._observed(problem), recipe)
         self.nearest = training[:_KEPT]
         if not self.narrowing:
-            self.distance = LearnedDistance(regions, fit_summary(fit, self.regressor))
+            self.distance = replace(self.distance, summary=fit_summary(fit, self.regressor))
             self.parts, self.spent = [], run.tally.simulations
         elif (narrower := fit_region(fit)) is None:
             self.narrowing = False
         else:
             region, inside = narrower[0], training[narrower[1]]
-            self.distance, self.nearest = LearnedDistance([*regions, region]), inside[:_KEPT]
+            self.distance, self.nearest = replace(self.distance, regions=[*regions, region]), inside[:_KEPT]
             self.proposal = fit_proposal(run.problem.prior, inside.x, inside.weights(0), run.rng())
             affordable = run.tally.simulations < self.allowance and rate > _LEAST_RATE
             self.parts, self.cost, self.narrowing = [], 0, affordable and len(regions) + 1 < _MOST_REGIONS

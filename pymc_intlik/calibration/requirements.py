@@ -1,11 +1,11 @@
 """What a model must allow before any work is spent on its calibration, and how the budgets are then shared."""
 
-import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..emulator.pilot import is_too_long
 from ..findings import report
 from ..integrators.interface import Request
 from ..model.potentials import Potentials, require_simulable
@@ -64,7 +64,9 @@ def require_calibratable(reader: ModelReader, quantities: list[Quantity], potent
 def effects_of_a_simulator(request: Request, options: Options) -> Effects:
     """Find the random effects at draws of the prior, and refuse now what would fail after the curve is made."""
     reader, (quantity,), problem = request.reader, request.quantities, request.reader.problem
-    check_memory(simulations_left(options, 0), problem.observed.size + problem.prior.size)
+    datasets = simulations_left(options, 0)
+    if request.sampler != "emulator" or not is_too_long(problem, datasets):
+        check_memory(datasets, problem.observed.size + problem.prior.size)
     draws = problem.prior.draw(np.random.default_rng(0), _EXAMINED_DRAWS)
     if (allowed := problem.prior.allowed(draws)).sum() >= CHECKED_DRAWS:
         draws = take(draws, allowed)
@@ -115,7 +117,5 @@ def simulations_left(options: Options, spent: int, calibrations: int = 1) -> int
 
 def for_calibration(options: Options, first: Run, simulations: int) -> Options:
     """Return the options for a later run, which has the time that is left since the `first` began."""
-    # With no time left, the run stops at once and says so.
-    seconds = options.max_seconds and max(first.started + options.max_seconds - time.monotonic(), 1e-9)
-    budgets: dict[str, Any] = {"max_simulations": simulations, "max_seconds": seconds}
-    return _CalibrationOptions(**vars(options) | budgets)
+    left = options.until(first.started + (options.max_seconds or np.inf))
+    return _CalibrationOptions(**vars(replace(left, max_simulations=simulations)))

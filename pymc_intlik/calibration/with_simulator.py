@@ -10,6 +10,7 @@ from numpy.random import Generator
 from .._utils.numerics import Scale
 from .._utils.random_streams import stream
 from .._utils.validation import Array
+from ..emulator.pilot import condense_if_too_long
 from ..emulator.regressors import Regressors, parameter_columns, push_out
 from ..emulator.target import EmulatorTarget, emulate
 from ..estimator.table import INTERVAL_DEPTH
@@ -24,7 +25,8 @@ from ..simulation.driver import Run
 from ..simulation.reporting import report_failures
 from ..simulation.rounds import TableRounds
 from ..simulation.table import Simulations
-from ..summaries.reduction import reduced
+from ..summaries.learned import as_request
+from ..summaries.reduction import kept_as_they_are, recipe_for, reduced
 from ..thresholds import NOTICEABLE_BLUR
 from . import layout
 from .driver import NullModel, too_few_datasets
@@ -113,6 +115,8 @@ class SimulatorNull(NullModel):
         # SMC that is far from its target would put the other parameters where the data rule them out.
         self.guided = made.tolerance is not None and (first.stopped or (made.blur or 0) > NOTICEABLE_BLUR)
         guide = self._emulated_guide(target, first) if self.guided else Guide.of(fit.result, fit.rounds)
+        if isinstance(target, EmulatorTarget):
+            self.problem = first.problem  # whose long data may be condensed
         table, plan, run = self.datasets(self.plan(guide), first)
         return self._null_roots(plan, guide.curve, table, run.side_rng(0)), run
 
@@ -194,6 +198,7 @@ class SimulatorNull(NullModel):
         try:
             # The advice on its curve would be about no curve that the user gets.
             with run.progress, silenced():
+                condense_if_too_long(run)
                 emulator = EmulatorTarget(emulate(run, [request]), request)
                 rounds = TiltedRounds(emulator, target.marginal, request, partial(stream, target.entropy, 2))
                 rounds.sample()
@@ -208,6 +213,7 @@ class SimulatorNull(NullModel):
             report(
                 one.code, f"SMC was too blurred to guide the calibration, so an emulator did. {one.message}"
             )
+        self.problem = run.problem
         return Guide.of(rounds.rounds[-1].curve, rounds.draws)
 
     def evaluate(self, x: Array) -> Array:
@@ -236,9 +242,9 @@ class SimulatorNull(NullModel):
         self, plan: Plan, curve: IntegratedLikelihood, table: Simulations, rng: Generator
     ) -> NullRoots:
         """Fit the statistic to the simulations, and apply it to them and to the observed data."""
+        table, summaries, observed = self._reduced(table)
         axis, psi = plan.axis, self.evaluate(table.x)
         x, (candidates, prior_draws, close_up) = axis(psi), self._candidates(table.x, psi, rng)
-        summaries, observed = self._reduced(np.column_stack([psi, table.x]), table.summaries)
         bounds = np.array(curve.bounds)
 
         def fit(rows: Array, flexible: bool | None = None) -> SyntheticRatio:
@@ -255,19 +261,28 @@ class SimulatorNull(NullModel):
         found.spread = float(np.sqrt(np.mean(variances)))
         return found
 
-    def _reduced(self, parameters: Array, summaries: Array) -> tuple[Array, Array]:
-        """Return a few summaries, simulated and observed: the model's own, or predictions of the `parameters`."""
-        prior, observed = self.problem.prior, self.problem.observed
-        fixed = [var.name not in self.redrawn for var in prior.variables for _ in range(var.example.size)]
+    def _reduced(self, table: Simulations) -> tuple[Simulations, Array, Array]:
+        """Return the usable simulations, and a few summaries of them and of the data: the model's own, or learned."""
+        problem = self.problem
+        fixed = [
+            var.name not in self.redrawn for var in problem.prior.variables for _ in range(var.example.size)
+        ]
+        parameters = np.column_stack([self.evaluate(table.x), table.x[:, fixed]])
         # Few summaries are kept even if the curve learned its own. Those are tuned to the observed data, which
         # would then look more extreme than they are.
-        used = reduced(summaries, observed, parameters[:, [True, *fixed]], learn=False)
+        recipe, rows = recipe_for(problem, parameters, table.summaries, np.arange(len(table)), asked=False)
+        if recipe is not None:
+            table, learn = table[rows], as_request(self.options.summaries)
+            recipe = replace(recipe, regressor=learn and learn.regressor)
+            used = reduced(table.summaries, problem.observed, parameters[rows], recipe)
+        else:
+            used = kept_as_they_are(table.summaries, problem.observed)
         if not len(used.observed):
             raise layout.CannotCalibrateError(
                 "The curve cannot be calibrated, as no summary varies with the parameters. Choose other summaries."
             )
         kept = informative(used.summaries)
-        return used.summaries[:, kept], used.observed[kept]
+        return table, used.summaries[:, kept], used.observed[kept]
 
     def _candidates(self, draws: Array, psi: Array, rng: Generator) -> list[Array]:
         """Return the views of the parameters that a regression may use: at the draws, under the prior, and close up."""

@@ -132,6 +132,10 @@ class NearestDataset:
     scale: np.ndarray
     norm: int
 
+    def offset(self, observed: np.ndarray) -> np.ndarray:
+        """Return what is taken from the summaries before they are measured."""
+        return observed
+
     def measure(self, residuals: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the rows within `tolerance` of some data set, their distances, and their residuals."""
         points = (residuals / self.scale).clip(-1e100, 1e100)

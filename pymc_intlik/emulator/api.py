@@ -54,8 +54,9 @@ def sample_emulator(
         Stop simulating after this long. The fit that follows takes some seconds more.
     checkpoint : path, optional
         A file that keeps every finished simulation. A later call carries on from it, also to a larger budget.
-    summaries : "learn", optional
-        Reduce the summaries to predictions of the parameters, as is done anyway for a long vector.
+    summaries : "learn" or regressor, optional
+        Reduce the summaries to predictions of the parameters, as is done anyway for raw data or a long vector. An
+        object with ``fit`` and ``predict`` makes them in place of ridge regression.
     simulations, columns
         Simulations that exist already, as for `fit_likelihood`. `max_simulations` is then the number of new ones.
     model, random_seed, cores, progressbar, simulation_timeout, on_error, executor

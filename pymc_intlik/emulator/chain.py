@@ -56,7 +56,11 @@ class Reach:
 
     def extrapolated(self, variables: Array) -> Array:
         """Mark the columns that lie clearly beyond all the training simulations."""
-        return ~self._in_box(variables, _CLEAR_MARGIN) | (self.leverage(variables) > _BEYOND)
+        return self.leverage(variables) > _BEYOND
+
+    def near_its_limit(self, variables: Array) -> Array:
+        """Mark those too that are only beyond the box, against whose margin a posterior may have piled up."""
+        return self.extrapolated(variables) | ~self._in_box(variables, _CLEAR_MARGIN)
 
     def allows(self, variables: Array) -> Array:
         """Mark the columns that are within reach."""

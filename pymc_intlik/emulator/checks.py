@@ -4,7 +4,7 @@ They judge the curve and not each summary. The main one compares counts of simul
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -44,6 +44,7 @@ _EMULATED_EACH = 8  # emulated data sets per simulation, which add 6% to the noi
 # A discarded simulation is a match if it lands closer to the data than this share of the training set.
 _NEAR_SHARE = 0.1
 _FAR = 5.0  # robust sds, beyond which a summary is no match and must not stretch the covariance
+_MOST_SHUFFLED = 2000  # simulations; a leak only grows as they get fewer
 _MOST_MATCHED = 8  # summaries; among more, even the nearest simulations are no match
 
 
@@ -162,6 +163,7 @@ def gather_evidence(emulator: Emulator, rng: Generator) -> Evidence:
     labels = [f"learned summary {k}" for k in range(len(used.observed))]
     if used.columns is not None:
         labels = [_summary_label(emulator.problem, column) for column in used.columns]
+        labels = [label + ", off its point mass" * (label in labels[:k]) for k, label in enumerate(labels)]
     with np.errstate(all="ignore"):
         real = surrogate.standardised(used.summaries)
         emulated = [surrogate.standardised(surrogate.simulate(variables, rng)) for _ in range(_EMULATED_EACH)]
@@ -200,7 +202,7 @@ def any_failed(findings: Iterable[Finding]) -> bool:
 
 
 def _check_reach(emulator: Emulator, variables: Array) -> Iterator[Finding]:
-    if (share := emulator.surrogate.extrapolated(variables).mean()) > MOST_EXTRAPOLATED:
+    if (share := emulator.beyond_its_simulations(variables).mean()) > MOST_EXTRAPOLATED:
         yield finding(
             "emulator_check",
             f"{share:.0%} of the emulator's posterior lies beyond all its simulations, so it has not closed in on "
@@ -252,9 +254,22 @@ def _check_reduction(emulator: Emulator, table: Simulations, rng: Generator) -> 
             f"No summary that the emulator learned tells it about the parameters, so it ignores them all. {remedy}",
         )
         return
-    own = table[emulator.rows[table.succeeded[emulator.rows]]]
-    shuffled = rng.permutation(own.x)
-    learned = reduced(own.summaries, emulator.problem.observed, shuffled, learn=True).summaries
+    if unusual := emulator.summaries.unusual:
+        yield finding(
+            "misfit",
+            f"Model misfit: in the {unusual}, the data are far from all the simulations that are otherwise like them. "
+            "The learned summaries use that, so the intervals are not to be trusted. Widen the model, or choose a "
+            "sum_stat that ignores what the model is not meant to describe.",
+        )
+    rows = emulator.rows[table.succeeded[emulator.rows]]
+    own = table[rows[:: len(rows) // _MOST_SHUFFLED + 1]]
+    shuffled = rng.permutation(
+        own.x[:, np.argmax(np.ptp(own.x, axis=0) > 0), None]
+    )  # one shows a leak as well as all
+    recipe = replace(
+        emulator.summaries.recipe, regressor=None
+    )  # a user's is slow, and is held out in the same way
+    learned = reduced(own.summaries, emulator.problem.observed, shuffled, recipe).summaries
     found, sought = (stats.zscore(stats.rankdata(values, axis=0)) for values in (learned, shuffled))
     # A constant parameter gives NaN, which is no correlation.
     if (np.abs(found.T @ sought) > CHANCE_CORRELATION * np.sqrt(len(own))).any():
@@ -323,7 +338,8 @@ def _check_strays(training: Training, emulator: Emulator, table: Simulations) ->
         return  # too few for the test below to fail
     # In many dimensions a near miss is no match. It is not if the law there explains it, and not the data.
     variables, law = emulator.variables(matches.x), emulator.surrogate.wide_log_density
-    of_own, of_data = law(variables, matches.summaries[:, used]), law(variables, emulator.summaries.observed)
+    own = emulator.summaries.of(matches.summaries, emulator.problem.observed)
+    of_own, of_data = law(variables, own), law(variables, emulator.summaries.observed)
     floor = np.quantile(emulator.log_likelihood(emulator.x), 0.9) - STRAY_DEPTH
     explained = (of_own > floor) & (of_data < of_own - RULED_OUT)
     strays = np.sum((emulator.log_likelihood(matches.x) < floor) & ~explained)

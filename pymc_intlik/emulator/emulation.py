@@ -23,14 +23,15 @@ from ..simulation.table import Simulations, simulate_at
 from ..simulation.trace import build_trace, simulations_dataset
 from ..summaries.learned import as_request
 from ..vectorize.program import rechecking
+from .budget import DEFAULT_BUDGET
 from .checks import gather_evidence, run_findings
 from .design import check_design, check_own_noise
 from .fitted import Emulator
 from .from_table import TableTraining
+from .pilot import condense_if_too_long, is_too_long
 from .record import check_dataset
 from .training import FEWEST_TO_FIT, Tilts, Training
 
-DEFAULT_BUDGET = 10_000  # at which the error of a curve is about 0.1 on ordinary problems
 _LEAST_BUDGET = 100  # beside the trial calls: three small rounds
 _CHECKED_DRAWS = 4000  # of the posterior, which give a share to under 1%
 
@@ -43,9 +44,7 @@ def start_emulation(
 
     `calls` counts the trial simulations. With a `table` and no budget, the simulator is never called.
     """
-    learn = as_request(options.summaries)
-    if learn is not None and learn.regressor is not None:
-        raise ValueError('The emulator reduces summaries by its own regression. Pass summaries="learn".')
+    as_request(options.summaries)  # which refuses anything else
     budget, least = options.max_simulations, _LEAST_BUDGET if table is None else 1
     if table is not None and budget is None:
         check_memory(draws, reader.problem.prior.size)
@@ -55,7 +54,8 @@ def start_emulation(
     budget = DEFAULT_BUDGET if budget is None or budget == float("inf") else int(budget)
     _require_budget(budget, least, 0)
     with supervised(options.simulation_timeout):  # reading a model can take trial calls
-        check_memory(budget, reader.problem.observed.size + reader.problem.prior.size)
+        if table is not None or not is_too_long(reader.problem, budget):
+            check_memory(budget, reader.problem.observed.size + reader.problem.prior.size)
     options, settings = replace(options, max_simulations=budget), {"simulations": table and table.digest}
     with start_run(
         "Emulator", reader, options, draws, settings, jobs_in=simulate_at.__module__, frugal=True
@@ -65,6 +65,8 @@ def start_emulation(
             _require_budget(budget, least, trials)
         left = max(budget - run.tally.simulations, 0) - run.replan(keep_begun=True)
         run.charge(min(trials, left))
+        if table is None:
+            condense_if_too_long(run)
         yield run
 
 
@@ -84,7 +86,8 @@ def _require_budget(budget: int, least: int, trials: int) -> None:
 class Emulation:
     """Making one spends the run's budget and fits the emulator, also if the run stops early.
 
-    It then takes so many `draws` in each of the `chains`, with no tilt.
+    It then takes so many `draws` in each of the `chains`, with no tilt. A run that may yet raise its budget says how
+    many simulations it makes at `most`.
     """
 
     def __init__(
@@ -95,12 +98,13 @@ class Emulation:
         chains: int,
         table: Simulations | None = None,
         focus: Tilts | None = None,
+        most: int | None = None,
     ) -> None:
         self.reader, self.run, self.table_rows = reader, run, None if table is None else len(table)
         self.of_the_call = found_so_far()
-        learn = run.options.summaries is not None
+        learn = as_request(run.options.summaries)
         if table is None:
-            self.training = Training.begin(run.problem, learn=learn, focus=focus)
+            self.training = Training.begin(run.problem, learn=learn, focus=focus, most=most)
         else:
             self.training = TableTraining.after(table, learn=learn, focus=focus)
         if run.options.max_simulations:

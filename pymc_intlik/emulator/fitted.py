@@ -13,7 +13,8 @@ from ..problem.problem import Problem, recheck
 from ..proposals.adaptive import LogFactor, Weighted, weighted_draws
 from ..proposals.proposal import Proposal
 from ..simulation.table import Simulations
-from ..summaries.reduction import Reduced, reduced
+from ..summaries.learned import LearnedSummaries
+from ..summaries.reduction import Reduced, recipe_for, reduced, with_hurdles
 from .blend import Blend, blended
 from .chain import Chain
 from .regressors import Regressors, parameter_columns
@@ -27,6 +28,7 @@ ROUGH_ROWS = 3000  # at most, which are enough to choose the next round
 
 # A rough fit only shows where to simulate next. A flexible one also tries a network for that.
 Effort = Literal["rough", "flexible", "full"]
+Learn = LearnedSummaries | None  # a user's request to reduce summaries, also if they are few
 
 
 @dataclass
@@ -43,18 +45,25 @@ class Emulator:
 
     @classmethod
     def fit(
-        cls, problem: Problem, table: Simulations, region: Array, rng: Generator, effort: Effort, learn: bool
+        cls, problem: Problem, table: Simulations, region: Array, rng: Generator, effort: Effort, learn: Learn
     ) -> "Emulator":
         """Fit the rows of the table that lie in the `region`, and `learn` a few summaries from them or not."""
         rough = effort != "full"
+        recipe, region = recipe_for(problem, table.x, table.summaries, region, learn is not None)
+        if recipe is not None:
+            recipe = replace(
+                recipe, rough=rough, regressor=None if rough or learn is None else learn.regressor
+            )
         rows = region[:: len(region) // ROUGH_ROWS + 1] if rough else region
         own = table[rows]
         columns, good = parameter_columns(problem, own.x), own[own.succeeded]
         regressors = Regressors.fit(columns, problem.prior)
         if len(good) < _FEWEST_SIMULATIONS:  # only in a rough fit, as a run that ends with so few is refused
             used = Reduced(np.empty((len(good), 0)), np.empty(0), np.empty(0, dtype=int))
+        elif recipe is None:
+            used = with_hurdles(good.summaries, problem.observed, good.x)
         else:
-            used = reduced(good.summaries, problem.observed, good.x, learn)
+            used = reduced(good.summaries, problem.observed, good.x, recipe)
         variables, summaries = regressors(columns), np.full((len(own), len(used.observed)), np.nan)
         summaries[own.succeeded] = used.summaries
 
@@ -64,7 +73,7 @@ class Emulator:
             if used.columns is None or not len(others):
                 return None
             some = table[rng.permutation(others)[: len(good)]]
-            return regressors(parameter_columns(problem, some.x)), some.summaries[:, used.columns]
+            return regressors(parameter_columns(problem, some.x)), used.of(some.summaries, problem.observed)
 
         chain = Chain.fit(variables, summaries, own.succeeded, used.observed, rng, rough)
         surrogate: Surrogate = chain
@@ -77,13 +86,21 @@ class Emulator:
         """Whether they have a share in the likelihood."""
         return isinstance(self.surrogate, Blend) and self.surrogate.share > 0
 
-    def stretched(self, times: float) -> "Emulator":
-        """Return its polynomials alone, believed so many times further out. They are only fit to steer by."""
+    @property
+    def _chain(self) -> Chain:
         chain = self.surrogate.chain if isinstance(self.surrogate, Blend) else self.surrogate
         assert isinstance(chain, Chain)
-        return replace(
-            self, surrogate=replace(chain, reach=chain.reach and replace(chain.reach, stretch=times))
-        )
+        return chain
+
+    def beyond_its_simulations(self, variables: Array) -> Array:
+        """Mark the cases that lie outside them, where the likelihood is soon cut off."""
+        assert self._chain.reach is not None
+        return self._chain.reach.near_its_limit(variables)
+
+    def stretched(self, times: float) -> "Emulator":
+        """Return its polynomials alone, believed so many times further out. They are only fit to steer by."""
+        assert self._chain.reach is not None
+        return replace(self, surrogate=replace(self._chain, reach=replace(self._chain.reach, stretch=times)))
 
     def variables(self, x: Array) -> Array:
         """Return what the surrogate takes for these draws."""

@@ -16,7 +16,7 @@ from ..proposals.adaptive import Weighted
 from ..simulation.driver import Run
 from ..simulation.table import Simulations, mixed
 from .design import gaps_in_design
-from .fitted import ROUGH_ROWS, Emulator
+from .fitted import ROUGH_ROWS, Emulator, Learn
 from .training import FEWEST_TO_FIT, Training, edge_of_region, joined
 
 # Each step keeps at least this share of the rows, so that a poor early fit cannot lose the data's neighbourhood.
@@ -78,7 +78,7 @@ class TableTraining(Training):
         return joined([self.around(emulator, [None], rng, wanted), aimed])
 
 
-def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generator, learn: bool) -> Array:
+def closest_rows(problem: Problem, table: Simulations, fewest: int, rng: Generator, learn: Learn) -> Array:
     """Return, in random order, the rows where the likelihood matters, or if those are too few the `fewest` nearest.
 
     They are chosen by their parameters, as a choice by their summaries would distort the law that is fitted.
@@ -129,7 +129,7 @@ def _evenly_spread(x: Array, rows: Array, rng: Generator) -> tuple[Array, bool]:
     return rows[kept], bool(kept.mean() < _SETTLED)
 
 
-def _rough_fit(problem: Problem, table: Simulations, rows: Array, rng: Generator, learn: bool) -> Emulator:
+def _rough_fit(problem: Problem, table: Simulations, rows: Array, rng: Generator, learn: Learn) -> Emulator:
     count = np.searchsorted(np.cumsum(table.succeeded[rows]), ROUGH_ROWS)
     with np.errstate(all="ignore"):
         return Emulator.fit(problem, table, rows[: min(int(count) + 1, _MOST_FITTED)], rng, "rough", learn)

@@ -18,7 +18,7 @@ from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run
 from ..simulation.rounds import TableRounds
 from ..simulation.table import TWINS
-from .fitted import ROUGH_ROWS, Effort, Emulator
+from .fitted import ROUGH_ROWS, Effort, Emulator, Learn
 from .scouts import scouts
 
 # A narrowing round has so many simulations times the root of the budget, and the first has half as many more.
@@ -50,11 +50,14 @@ class Training(TableRounds):
     proposal: Proposal | None = None
     flexible: bool = False  # whether a network steered the last round, or scouts have found a match
     is_moving: bool = False  # whether the last round's draws pressed against the edge of the simulations
-    learn: bool = given_by_the_call(False)
+    learn: Learn = given_by_the_call()
     focus: Tilts | None = given_by_the_call()
+    most: int | None = given_by_the_call()  # simulations, if the budget may yet be raised
 
     def describe(self, run: Run) -> str:
         """Return the progress bar's status."""
+        if self.most:
+            return f"at most {self.most:,}, round {self.rounds}"
         return f"budget {run.options.max_simulations:,}, round {self.rounds}"
 
     def leave_out(self, size: int) -> None:
@@ -122,7 +125,7 @@ class Training(TableRounds):
             tilts = self.focus(emulator, rng)
         if len((sample := self.around(emulator, tilts, rng, wanted)).x):
             self.in_region = emulator.log_likelihood(self.x) >= edge_of_region(emulator, sample, rng)
-            beyond = emulator.surrogate.extrapolated(emulator.variables(sample.x))
+            beyond = emulator.beyond_its_simulations(emulator.variables(sample.x))
             self.is_moving = bool(sample.weights @ beyond > _PRESSING)
         if self.is_moving:  # or the rounds would shrink against their own edge, and creep along a ridge
             return joined([sample, self.around(emulator.stretched(_STRETCH), [None], rng, wanted)])

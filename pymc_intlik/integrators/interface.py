@@ -36,6 +36,7 @@ class Request:
     quantities: list[Quantity]
     options: Options
     sampler: str | None = None
+    is_plain: bool = False  # whether the emulator is our choice, and so is its budget
     calibrate: bool = False
     random_effects: list[str] | None = None
     depth: float = DEFAULT_DEPTH

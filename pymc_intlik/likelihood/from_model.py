@@ -82,9 +82,11 @@ def fit_likelihood(
         As for `integrated_likelihood`. Two quantities give their joint surface, and are sampled once, with no tilt.
         For a curve of each, use `fit_model`.
     sampler : {"smc", "emulator", "importance", "nuts"}, optional
-        The route. A model with a Simulator takes ``"smc"``, the default, or ``"emulator"``, which needs only
-        thousands of simulations; see `sample_emulator`. Any other model takes ``"importance"`` or ``"nuts"``, and
-        by default the first if its checks pass. ``attrs["route"]`` says which was taken.
+        The route. A model with a Simulator takes ``"emulator"`` or ``"smc"``. The default is the emulator, with as
+        many simulations as fix the interval's ends to 1% of its width, up to 40,000; if it fails its check and the
+        simulator is cheap, SMC follows. SMC is the default if `tolerance`, `adjust` or the Simulator's ``epsilon``
+        or ``distance`` is set, or if the simulator has no noise. Any other model takes ``"importance"`` or
+        ``"nuts"``, and by default the first if its checks pass. ``attrs["route"]`` says which was taken.
     calibrate : bool
         Take intervals and p-values from the simulated law of the likelihood ratio, and not from χ². Any route but
         NUTS can do it. Budgets, workers and the checkpoint also apply to its data sets, which get half of a

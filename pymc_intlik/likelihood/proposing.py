@@ -24,6 +24,7 @@ from ..model.potentials import Potentials
 from ..model.reader import Model, ModelReader
 from ..simulation.driver import Run
 from ..simulation.options import check_memory
+from ..summaries.learned import as_request
 from ..tables.columns import Columns
 from ..tables.reading import elements
 from .requests import requested
@@ -102,7 +103,7 @@ def propose_simulations(
 
 
 def _for_curves(requests: list[Request], run: Run, n: int, rng: Generator) -> Array:
-    table, learn = requests[0].table, run.options.summaries is not None
+    table, learn = requests[0].table, as_request(run.options.summaries)
     given = {"learn": learn, "focus": Focus(requests)}
     training = (
         TableTraining.begin(run.problem, **given) if table is None else TableTraining.after(table, **given)

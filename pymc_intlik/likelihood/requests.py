@@ -24,6 +24,7 @@ from ..problem.simulator import counting_calls
 from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
 from ..tables.reading import NEEDS_A_SIMULATOR, given_table
 from ..thresholds import TOO_FEW_FOR_SMC
+from .plain_call import takes_the_emulator
 from .routes import ROUTES
 
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
@@ -87,6 +88,10 @@ def requested(
         for one in asked:
             _check_question(shared, one)
         _check_route(shared)
+        if takes_the_emulator(shared):
+            shared = replace(shared, sampler="emulator", is_plain=True)
+        elif reader.simulated and shared.sampler is None and shared.tolerance is None:
+            _report_a_small_budget(options.max_simulations)
         table = given_table(simulations, arguments["columns"], reader, options)
         yield [
             replace(shared, table=table, position=position, count=len(asked), **vars(one))
@@ -142,8 +147,6 @@ def _check_route(request: Request) -> None:
         raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")
     if not reader.simulated:
         _check_with_density(request)
-    elif sampler is None and request.tolerance is None:
-        _report_a_small_budget(request.options.max_simulations)
 
 
 def check_sampler(
@@ -191,7 +194,7 @@ def _report_a_small_budget(budget: float | None) -> None:
     if budget is not None and budget <= TOO_FEW_FOR_SMC:
         report(
             "small_budget",
-            f"The default sampler, SMC, seldom makes a useful curve from max_simulations={budget:,}. Use "
+            f"This model takes SMC, which seldom makes a useful curve from max_simulations={budget:,}. Use "
             'fit_likelihood(sampler="emulator"), which is made for such budgets, or pass sampler="smc" to go on '
             "without this warning.",
         )

@@ -24,6 +24,7 @@ from ..integrators.interface import Fit, Integrator, Request, Target, Targets
 from ..integrators.tilted_draws import by_tilted_draws
 from ..quadrature.integral import UnsuitableError
 from ..results.base import Origin, noted, provenance_of, with_findings, with_origin
+from .plain_call import for_abc, reason_for_abc
 
 # By route: what is known of the likelihood, and how it is integrated.
 ROUTES: dict[str, tuple[Callable[[list[Request]], AbstractContextManager[Targets]], Integrator]] = {
@@ -82,6 +83,31 @@ def route_of(request: Request) -> str:
 
 
 def answer(requests: list[Request]) -> Answers:
+    """Take the route. A plain call goes on to ABC if the emulator fails its check and the simulator is cheap."""
+    answers = _by_one_route(requests)
+    if not requests[0].is_plain:
+        return answers
+    results, run = list(answers.results.values()), next(iter(answers.fits.values()))[1].run
+    assert run is not None
+    for result in results:  # which ABC gave a plain call, and a program may read
+        result.attrs |= {"tolerance": 0.0, "blur": 0.0}
+    if not (failure := reason_for_abc(results, run)) or not (again := for_abc(requests, results[0])):
+        return answers
+    pass_on(answers.of_the_run)
+    try:
+        by_abc = _by_one_route(again)
+    except (ValueError, RuntimeError, KeyboardInterrupt):
+        take_back()
+        return answers  # whose findings say why it is not to be relied on
+    if by_abc.failures or any(provenance_of(one).stopped for one in by_abc.results.values()):
+        return answers
+    for position, result in by_abc.results.items():
+        spent = (provenance_of(result).n_simulations or 0) + (provenance_of(results[0]).n_simulations or 0)
+        by_abc.results[position] = noted(result, route_reason=failure, n_simulations=spent)
+    return by_abc
+
+
+def _by_one_route(requests: list[Request]) -> Answers:
     """Make all the curves, and then any calibrations. One that fails does not lose the others."""
     first, route = requests[0], route_of(requests[0])
     nulls = [null_model(request) for request in requests if request.calibrate]

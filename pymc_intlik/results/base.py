@@ -165,6 +165,13 @@ class Result(ABC):
             return advising(FROM_TABLE)
         return advising(advice() if self._provenance.rounds is None else FROM_MODEL)
 
+    def _after_reduction(self, found: Finding) -> Finding:
+        """Add that learned summaries may be why a likelihood is flat."""
+        if found.code != "flat_curve" or self._provenance.summaries != "learned":
+            return found
+        why = "The reduction of the data to learned summaries may be why: try a sum_stat that you know to depend on it."
+        return replace(found, message=f"{found.message} {why}")
+
     def _needs_simulations(self) -> bool:
         return self._provenance.sampler == "emulator"
 

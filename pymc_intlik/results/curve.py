@@ -337,7 +337,7 @@ class IntegratedLikelihood(Result):
         if problem and table is not self._table:
             _report_beyond_calibration(f"The {100 * level:g}% interval for {self.name!r}")
         elif problem:
-            pass_on([problem])
+            pass_on([self._after_reduction(problem)])
         return pieces
 
     def limit(self, level: float = 0.95, side: str = "upper") -> float:

@@ -20,7 +20,7 @@ from .._utils.validation import Array, as_numbers
 from ..estimator.samples import read_pair_labels
 from ..estimator.surface import NODES, Lattice, estimate_surface, square
 from ..estimator.table import REGION_DEPTH, compress, false_peak_variance, standard_normals
-from ..findings import report
+from ..findings import finding, pass_on, report
 from . import storage
 from .base import DEFAULT_PRECISION, Result, format_number, report_if_rough
 from .intervals import depth_of
@@ -115,11 +115,12 @@ class LikelihoodSurface(Result):
         """
         outlines = self._grid.outlines(depth_of(level, support, dimensions=2))
         if self._lattice.flat:
-            report(
+            flat = finding(
                 "flat_curve",
                 f"The likelihood of {self.name} is flat, as far as the draws can tell, so it has no peak. "
                 "Check that the data and summaries identify them, and that the effective draws are enough.",
             )
+            pass_on([self._after_reduction(flat)])
         elif any(np.isnan(outline).any() for outline in outlines):
             report(
                 "open_interval",

@@ -23,12 +23,16 @@ _STORED = {
     "simulation.table": ["Tally"],
     "proposals.proposal": ["Proposal"],
     "proposals.mixture": ["Mixture"],
-    "summaries.learned": ["LearnedDistance", "TrainingRegion", "SummaryRegression", "Features", "Ridge"],
+    "summaries.learned": ["LearnedDistance", "TrainingRegion", "SummaryRegression"],
+    "summaries.features": ["Features"],
+    "summaries.regression": ["Ridge"],
+    "summaries.statistics": ["View"],
     "abc.batches": ["Metric", "Particles"],
     "abc.rejection": ["Rejection"],
     "abc.smc": ["SMC", "Population"],
     "abc.mcmc": ["LockstepChains", "Metropolis", "ChainStates", "Candidates", "Points"],
     "abc.summary_learning": ["SummaryLearner"],
+    "emulator.pilot": ["Pilot"],
     "emulator.training": ["Training"],
     "emulator.from_table": ["TableTraining"],
     "calibration.layout": ["NullSample"],
@@ -118,6 +122,15 @@ class Checkpoint:
         return ValueError(f"The checkpoint {str(self.path)!r} {reason}. Give another path to start afresh.")
 
 
+def sampler_of(path: pathlib.Path) -> str | None:
+    """Return the title of the run that began a checkpoint; None if there is none that can be read."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            return json.loads(archive["header"].tobytes())["content"]["items"]["settings"]["items"]["sampler"]
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
+        return None  # a damaged one is refused when it is loaded
+
+
 def given_by_the_call(default: Any = None) -> Any:
     """Mark a field of a sampler that is never saved. A resumed sampler takes it from the present call."""
     return dataclasses.field(default=default, metadata={"given": True}, kw_only=True, repr=False)
@@ -179,13 +192,19 @@ def _rename(names: dict[str, Any], encoded: Any) -> Any:
 def _unchanged(encoded: Any) -> Any:
     """Version 3 added `RunState.early` and the `Tally` of lost calls, whose defaults are right for older files.
 
-    So are those of `Training.flexible` and `is_moving`, which version 5 added.
+    So are those of `Training.flexible` and `is_moving` in version 5, and of the statistics of raw data in version 6.
     """
     return encoded
 
 
 FORMAT = Format(
-    migrations=(partial(_rename, _RENAMED_IN_2), _unchanged, partial(_rename, _RENAMED_IN_4), _unchanged)
+    migrations=(
+        partial(_rename, _RENAMED_IN_2),
+        _unchanged,
+        partial(_rename, _RENAMED_IN_4),
+        _unchanged,
+        _unchanged,
+    )
 )
 
 

@@ -76,6 +76,7 @@ class RunState:
     followers: dict[str, "RunState"] = field(default_factory=dict)
     # The result and tally of each pending batch that has finished ahead of its turn, by its key.
     early: dict[str, Any] = field(default_factory=dict)
+    goal: int = 0  # the budget that a run which sets its own was last working to
 
     def keys(self) -> list[str]:
         """Name each pending batch by its stream, first proposal and size, which a new plan may keep or change."""
@@ -127,7 +128,7 @@ class Run:
         self._save: Callable[[RunState], None] | None = None
         self._next_save, self._proposed_here, self._left = 0.0, 0, 0.0
         self._unsaved, self._last_absorbed = False, self.started
-        self._interrupts = InterruptGuard()
+        self._interrupts, self._seconds_simulating = InterruptGuard(), 0.0
         self.use(problem)
 
     def resume(self, checkpoint: Checkpoint) -> None:
@@ -163,6 +164,17 @@ class Run:
     def prefers_large_rounds(self) -> bool:
         """Whether a small round takes about as long as a large one."""
         return self.problem.batched or self.workers.width >= _WIDE
+
+    @property
+    def seconds_each(self) -> float:
+        """The time that a proposal has taken in this call; NaN before the first."""
+        return self._seconds_simulating / (self._proposed_here or np.nan)
+
+    def aim_at(self, simulations: int, most: int) -> int:
+        """Set the budget to so many, or to where a checkpoint was going if that is further; return it."""
+        self._state.goal = min(max(simulations, self._state.goal, self.tally.simulations), most)
+        self.options = replace(self.options, max_simulations=self._state.goal)
+        return self._state.goal
 
     def rng(self) -> np.random.Generator:
         """Return the next stream."""
@@ -267,7 +279,9 @@ class Run:
                             break
                     self._left = max(sampler.forecast - state.offset, 0)  # it was made before the round
                     self._stop_if_hopeless(sampler.forecast)
+                    start = time.monotonic()
                     self._round(sampler)
+                    self._seconds_simulating += time.monotonic() - start
         except KeyboardInterrupt:
             self.stop("interrupted", "it was interrupted")
         except OutOfTimeError:

@@ -1,7 +1,8 @@
 """The arguments that all runs share, how a round is split into batches, and when a run cannot end well."""
 
 import numbers
-from dataclasses import dataclass, fields
+import time
+from dataclasses import dataclass, fields, replace
 from os.path import abspath, dirname, isdir
 from typing import Any, ClassVar, Literal
 
@@ -49,6 +50,10 @@ class Options:
         if arguments.get("simulations") is not None and given.get("max_simulations") == 0:
             given["max_simulations"] = None  # beside a table, that is the default
         return cls(**given)
+
+    def until(self, deadline: float) -> "Options":
+        """Return them with the time that is left. With none left, a run stops at once and says so."""
+        return replace(self, max_seconds=self.max_seconds and max(deadline - time.monotonic(), 1e-9))
 
     def changed(self, *names: str) -> list[str]:
         """List those among these options that are not at their defaults."""

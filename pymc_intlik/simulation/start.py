@@ -17,7 +17,14 @@ from ..problem.fingerprint import problem_fingerprint
 from ..problem.problem import Problem
 from ..problem.quantity import Quantity
 from ..problem.simulator import is_batched
-from ..problem.trial_runs import TRIAL_ROWS, check_batches, check_streams, settle_padding, trials_until
+from ..problem.trial_runs import (
+    TRIAL_ROWS,
+    check_batches,
+    check_streams,
+    noise_source,
+    settle_padding,
+    trials_until,
+)
 from .checkpoint import Checkpoint
 from .driver import Run
 from .options import Options, check_memory
@@ -59,7 +66,7 @@ def start_run(
             if options.simulation_timeout or options.checkpoint or frugal or is_batched(simulator.fn):
                 prepared(simulator.fn)
         run = Run(problem, options, workers, title, draws, frugal=frugal)
-        with _trial_calls(run, timeout):
+        with _trial_calls(run.deadline, timeout):
             if frugal:
                 _frugal_trials(problem, options)
             else:
@@ -73,6 +80,16 @@ def start_run(
                 run.resume(Checkpoint(Path(options.checkpoint), {"sampler": title} | settings, fingerprint))
         with run.progress:
             yield run
+
+
+def has_noise(problem: Problem, options: Options) -> bool:
+    """Tell whether any Simulator has noise of its own, by a few trial calls. One that fails them is taken to."""
+    problem.require_live()
+    timeout = _timeout_here(options, Workers(options.cores or 1, options.executor, ""))
+    x = problem.prior.flatten(problem.prior.draw(np.random.default_rng(0), CHECKED_DRAWS))
+    with _trial_calls(time.monotonic() + (options.max_seconds or np.inf), timeout):
+        settle_padding(problem, always=True)
+        return any(noise_source(problem, i, x) != "none" for i in range(len(problem.simulators)))
 
 
 def _require_a_trace(reader: ModelReader, draws: int, residuals: int) -> None:
@@ -93,9 +110,9 @@ def _timeout_here(options: Options, workers: Workers) -> float | None:
 
 
 @contextmanager
-def _trial_calls(run: Run, timeout: float | None) -> Iterator[None]:
+def _trial_calls(deadline: float, timeout: float | None) -> Iterator[None]:
     """Hold the block's simulations to `max_seconds`."""
-    deadline = max(run.deadline, time.monotonic() + _LEAST_TRIAL_SECONDS)
+    deadline = max(deadline, time.monotonic() + _LEAST_TRIAL_SECONDS)
     try:
         with supervised(timeout, deadline), trials_until(deadline):
             yield

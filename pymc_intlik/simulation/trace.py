@@ -14,6 +14,7 @@ from ..problem.fingerprint import prior_record
 from ..problem.prior import Prior, Values, take
 from ..problem.problem import Problem
 from ..problem.quantity import Labels, labelled
+from ..summaries.condensed import Condensed
 from .table import Simulations
 
 FORMAT = Format()  # of `sample_stats`; the other groups are ArviZ's own
@@ -49,6 +50,8 @@ def simulations_dataset(table: Simulations, problem: Problem, labels: Labels) ->
         dataset[name] = ("simulation", *dims), table.summaries[:, columns].reshape(len(table), *shape)
         dataset = dataset.assign_coords(dims)
     data = {simulator.name: simulator.data for simulator in problem.simulators}
+    if any(isinstance(simulator, Condensed) for simulator in problem.simulators):
+        dataset = dataset.assign_attrs(condensed=1)
     return dataset.assign_attrs(
         record=json.dumps(simulation_record(problem, take(values, np.arange(1)), data))
     )

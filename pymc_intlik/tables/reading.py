@@ -176,6 +176,11 @@ def _of_a_trace(trace: Any, problem: Problem) -> pd.DataFrame:
             "That fit or trace keeps no table of simulations. Only the emulator's does: the draws of ABC were chosen "
             "for their match to the data, and so cannot stand for the simulator."
         )
+    if simulations.attrs.get("condensed"):
+        raise ValueError(
+            "That run's data were too long to keep, so it has only statistics of them, which no other run can use. "
+            "Take other curves from the fit or the trace itself. To be able to add simulations, run with checkpoint=."
+        )
     stored, data = (
         json.loads(simulations.attrs.get("record", "{}")),
         group(trace, "observed_data") or xr.Dataset(),

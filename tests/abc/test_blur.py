@@ -132,7 +132,7 @@ def test_a_run_stopped_early_says_how_much_too_wide_it_is():
         beta, gamma = pm.LogNormal("beta", 0.5, 0.7), pm.LogNormal("gamma", -0.7, 0.7)
         pm.Deterministic("R0", beta / gamma)
         pm.Simulator("y", influenza, beta, gamma, observed=in_bed)
-        options = {"summaries": "learn", "max_simulations": 20_000, "progressbar": False}
+        options = {"sampler": "smc", "summaries": "learn", "max_simulations": 20_000, "progressbar": False}
         found = [said(il.fit_likelihood, "R0", random_seed=seed, **options) for seed in range(6)]
     widths = [np.ptp(said(curve.interval)[0]) / (4.83 - 2.91) for curve, _ in found]
     stated = [1 + curve.attrs["blur"] for curve, _ in found]

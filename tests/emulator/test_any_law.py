@@ -19,6 +19,7 @@ from pymc_intlik.emulator.scouts import scouts
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.proposals import adaptive
 from pymc_intlik.simulation.table import Simulations
+from pymc_intlik.summaries.hurdles import find_hurdle
 from tests.emulator.test_curves import assert_right, fit
 from tests.harness import Z
 
@@ -157,3 +158,15 @@ def test_scouts_do_not_follow_a_summary_that_only_levels_off(basins, monkeypatch
     assert not len(scouts(basins, table, np.arange(len(x)) >= 400, 500, rng)[0])
     monkeypatch.setattr("pymc_intlik.emulator.scouts._MIDWAY", 0)
     assert len(scouts(basins, table, np.arange(len(x)) >= 400, 500, rng)[0])
+
+
+@pytest.mark.parametrize(
+    ("is_zero", "found"),
+    [(lambda y, u: u < 0.4, True), (lambda y, u: y < 0, False), (lambda y, u: abs(y) < 0.5, False)],
+)
+def test_only_a_point_mass_with_a_chance_of_its_own_is_split_off(is_zero, found):
+    rng = np.random.default_rng(0)
+    mean = rng.normal(size=2000)
+    y = rng.normal(mean)
+    summary = np.where(is_zero(y, rng.random(2000)), 0, y)
+    assert (find_hurdle(summary, mean[:, None]) is not None) == found

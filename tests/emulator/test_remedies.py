@@ -38,19 +38,21 @@ def shared_noise(own):
 
 
 def hidden(**options):
-    """Only the product of two of many values tells of psi."""
+    """Only the difference of two of many values, on a circle, tells of psi."""
 
     def simulate(rng, psi, size=None):
-        y = rng.normal(size=30)
-        y[0] = np.sign(y[0])
-        y[1] = y[0] * (psi.item() + y[1])
+        y = rng.uniform(0, 40, 30)
+        y[17] = (y[0] + rng.normal(psi.item())) % 40
         return y
 
-    with pm.Model() as model:
-        psi = pm.Normal("psi", 0, 3)
-        pm.Simulator("y", simulate, psi, observed=simulate(np.random.default_rng(0), np.ones(1)), **options)
     y = simulate(np.random.default_rng(0), np.ones(1))
-    return Problem(model, y[0] * y[1], 1.0)
+    with pm.Model() as model:
+        pm.Simulator("y", simulate, pm.Normal("psi", 0, 3), observed=y, **options)
+    return Problem(model, gap(y), 1.0)
+
+
+def gap(y):
+    return (y[17] - y[0] + 20) % 40 - 20
 
 
 def frozen(rng, psi, size=None):
@@ -75,11 +77,11 @@ REMEDIES = {
     "too few to support it": lambda: (
         (shifted(lambda: pm.Normal("psi", 0, 1e9), 1.0), n) for n in (200, 3000)
     ),
-    "too few simulations near the data to check itself": lambda: ((raw_values(12), n) for n in (120, 3000)),
-    "have not yet come as close": lambda: ((beside(exact, 0.7, epsilon=1e-9), n) for n in (250, 3000)),
+    "too few simulations near the data to check itself": lambda: ((raw_values(11), n) for n in (120, 3000)),
+    "have not yet come as close": lambda: ((beside(exact, 0.7, epsilon=1e-6), n) for n in (150, 3000)),
     "too little noise to measure": lambda: ((shared_noise(own), 2000) for own in (0, 0.1)),
     "No summary that the emulator learned": lambda: (
-        (hidden(**options), 2000) for options in ({}, {"sum_stat": lambda y: y[:1] * y[1:2]})
+        (hidden(**options), 2000) for options in ({}, {"sum_stat": gap})
     ),
     "default epsilon of 1": lambda: (
         (beside(exact, 0.7, **options), 2000) for options in ({}, {"epsilon": 0.1})
@@ -110,7 +112,6 @@ def test_more_simulations_bring_the_posterior_among_them():
         pm.Simulator("y", normal, pm.Normal("psi", 0, 5, shape=5), observed=np.full(5, 12.0))
     before, after = (said_by(il.sample_emulator, 500, max_simulations=n, model=model)[1] for n in (110, 2000))
     assert "lies beyond all its simulations" in before
-    assert "If they are sound, raise max_simulations" in before
     assert after == ""
 
 

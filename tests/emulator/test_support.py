@@ -20,14 +20,14 @@ def leak(monkeypatch):
     """Predictions that keep a share of their own parameter, and so seem to be better than they are."""
 
     def put_back(share):
-        right = reduction._cross_fitted
+        right = reduction.predicted
 
-        def wrong(columns, energy, scores):
-            fitted, variances = right(columns, energy, scores)
-            fitted[:, 1:] += share * (scores - fitted[:, 1:])
-            return fitted, variances
+        def wrong(summaries, observed, responses, recipe):
+            fit = right(summaries, observed, responses, recipe)
+            fit.simulated += share * (responses - fit.simulated)
+            return fit
 
-        monkeypatch.setattr(reduction, "_cross_fitted", wrong)
+        monkeypatch.setattr(reduction, "predicted", wrong)
 
     return put_back
 
@@ -37,7 +37,7 @@ def noise_of_the_reduction(n, width):
     rng = np.random.default_rng(0)
     direction, psi = rng.choice([-1, 1], width) / np.sqrt(width), rng.normal(0, 2, (n, 1))
     used = reduction.reduced(
-        psi * direction + rng.normal(size=(n, width)), rng.normal(size=width), psi, False
+        psi * direction + rng.normal(size=(n, width)), rng.normal(size=width), psi, reduction.Recipe()
     )
     line = stats.linregress(psi[:, 0], used.summaries[:, 0])
     return line.stderr * np.sqrt(n) * psi.std() / line.slope
@@ -58,7 +58,7 @@ def test_nor_does_abc_pick_its_training_rows_by_their_parameters(width):
     rng = np.random.default_rng(0)
     psi = rng.normal(0, 10, (200, 1))
     residuals = psi / np.sqrt(width) + rng.normal(size=(200, width))
-    region, inside = fit_region(regress([], psi, residuals))
+    region, inside = fit_region(regress([], psi, residuals, np.zeros(width), reduction.Recipe()))
     fresh = rng.normal(0, 10, (2000, 1))
     passed = region.distance(fresh / np.sqrt(width) + rng.normal(size=(2000, width))) <= region.radius
     error = np.sqrt(1 / inside.sum() + 1 / passed.sum()) / np.sqrt(2)

@@ -124,7 +124,7 @@ def test_bad_arguments_fail_before_sampling(arguments, message):
 
 
 def test_a_small_budget_is_warned_of_before_smc_spends_it():
-    model = normal_model(lambda rng, mean, size: pytest.fail("simulated"))
+    model = normal_model(lambda rng, mean, size: pytest.fail("simulated"), epsilon=0.3)
     with pytest.raises(
         il.IntLikWarning, match='sampler="emulator"'
     ):  # the tests turn our warnings into errors

@@ -41,7 +41,7 @@ def first_of_two(pick):
         return il.sample_smc_abc(300, tolerance=0.7, **QUIET)
 
 
-def median_curve(size, g=(-50, 50)):
+def median_curve(size, g=(-200, 200)):
     y = il.studies.g_and_k_quantile(np.random.default_rng(0).random(size), A=3, B=1, g=9, k=1)
     return il.studies.g_and_k_likelihoods(y, quantiles=[0.5], bounds={"g": g})["q50"]
 

@@ -28,8 +28,8 @@ def ordinary(prior_sd=10, n=1):
     return model
 
 
-def simulated(simulator=None):
-    return normal_model(simulator, observed=0.0, sigma=10)
+def simulated(simulator=None, **options):
+    return normal_model(simulator, observed=0.0, sigma=10, **options)
 
 
 def fit(model=ordinary, var="theta", **options):
@@ -233,7 +233,7 @@ ROWS = [
     Row(
         "a small budget for SMC",
         "seldom makes a useful curve",
-        partial(fit, simulated, max_simulations=4000),
+        partial(fit, partial(simulated, epsilon=0.3), max_simulations=4000),
         UNIT,
         [Remedy('sampler="emulator"', partial(fit, simulated, **EMULATED))],
         slow=True,

@@ -197,8 +197,11 @@ def mean_and_log_sd(y):
 
 
 def learn(model, budget=30_000):
-    """Learning gets less of the budget than usual, so that it surely ends too soon."""
-    with mock.patch("pymc_intlik.abc.summary_learning._NARROWING_SHARE", 0.01):
+    """Learning gets less of the budget than usual and no statistics of the sample, so that it surely ends too soon."""
+    with (
+        mock.patch("pymc_intlik.abc.summary_learning._NARROWING_SHARE", 0.01),
+        mock.patch("pymc_intlik.summaries.reduction.find_views", return_value=[]),
+    ):
         return sample(
             model, 100, tolerance=0.7, summaries=il.LearnedSummaries("theta"), max_simulations=budget
         )

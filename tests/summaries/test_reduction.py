@@ -1,4 +1,4 @@
-"""The emulator's reduction of a long vector."""
+"""The reduction of a long vector."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def noise_beside_the_sufficient_statistics():
     rng = np.random.default_rng(1)
     theta = rng.normal(size=(SIMULATIONS, WIDTH))
     y = rng.normal(theta @ COVARIATES.T, 4)
-    learned, sufficient = reduction.reduced(y, y[0], theta, learn=False).summaries, y @ COVARIATES
+    learned, sufficient = reduction.reduced(y, y[0], theta, reduction.Recipe()).summaries, y @ COVARIATES
     design = np.column_stack([np.ones(SIMULATIONS), sufficient])
     noise, posterior = (np.linalg.lstsq(design, one)[1].sum() for one in (learned, theta))
     return noise / posterior
@@ -23,9 +23,7 @@ def test_independent_trials_are_reduced_with_less_noise_than_any_regression_on_t
     # Least squares adds this share of the posterior variance. Weighted sums add a tenth of it at this signal.
     of_least_squares = TRIALS / SIMULATIONS
     assert noise_beside_the_sufficient_statistics() < of_least_squares / 2
-    monkeypatch.setattr(
-        reduction, "_left_unexplained", lambda *_: np.zeros(WIDTH)
-    )  # which leaves the ridge regression
+    monkeypatch.setattr(reduction, "_better", lambda ridges, *_: ridges)
     assert noise_beside_the_sufficient_statistics() > of_least_squares / 2
 
 
@@ -33,7 +31,7 @@ def test_a_spread_is_kept_beside_many_coefficients():
     rng = np.random.default_rng(0)
     slopes, log_sd = rng.normal(0, 0.15, (1500, 20)), rng.normal(0, 0.1, (1500, 1))
     y = rng.normal(slopes @ rng.normal(size=(20, 200)), np.exp(log_sd))
-    learned = reduction.reduced(y, y[0], np.hstack([slopes, log_sd]), learn=False).summaries
+    learned = reduction.reduced(y, y[0], np.hstack([slopes, log_sd]), reduction.Recipe()).summaries
     # The residuals of the true slopes would explain 80% of it, and sums of the values none.
     left = np.linalg.lstsq(np.column_stack([np.ones(1500), learned]), log_sd)[1][0]
     assert left < 0.5 * 1500 * log_sd.var()
@@ -45,4 +43,4 @@ def test_a_rare_count_among_constant_columns_leaves_the_error_small():
     y = np.hstack([rng.poisson(rate, (1200, 100)), np.zeros((1200, 115))])
     observed = y[0].copy()
     observed[-1] = 1
-    assert reduction.reduced(y, observed, rate, learn=False).error < 1
+    assert reduction.reduced(y, observed, rate, reduction.Recipe()).error < 1

@@ -7,7 +7,7 @@ from scipy import stats
 from sklearn.linear_model import HuberRegressor
 
 import pymc_intlik as il
-from pymc_intlik.summaries.learned import fit_ridge
+from pymc_intlik.summaries.regression import held_out, ridge_fits
 from tests.harness import LINE, QUIET, SMALL, Case, Z, normal, normal_model, pdf, worst_z, z_score
 
 DATA = np.random.default_rng(0).normal(1, 1, 30)
@@ -37,14 +37,14 @@ def test_learned_for_one_quantity_the_width_follows_the_unknown_spread():
         variance = pm.InverseGamma("variance", 0.5, 0.5)
         noisy = il.batched(lambda rng, mean, v, size: rng.normal(mean, np.sqrt(v), size))
         pm.Simulator("y", noisy, pm.Normal("theta", 0, 10), variance, observed=DATA)
-        curve = il.fit_likelihood("theta", depth=2.5, summaries="learn", **QUIET)
+        curve = il.fit_likelihood("theta", sampler="smc", depth=2.5, summaries="learn", **QUIET)
     squares = ((DATA - DATA.mean()) ** 2).sum()
     exact = stats.t(30, DATA.mean(), np.sqrt((squares + 1) / 900))
     half_width = exact.std() * np.sqrt(28 * np.expm1(stats.chi2.ppf(0.95, 1) / 31))
     (peak, low, high), errors = curve.summary()[["estimate", "mc_error"]].to_numpy().T
     assert abs(peak - DATA.mean()) < Z * errors[0]
-    # The regression's own error: 35 coefficients from 20,000 simulations, at R² near 0.7.
-    assert 0.5 < curve.attrs["summary_error"] / np.sqrt(35 / 20_000 / 0.7) < 2
+    # The regression's own error lies between those of 1 and of 35 coefficients, from 20,000 simulations at R² near 0.7.
+    assert 0.5 * np.sqrt(1 / 20_000) < curve.attrs["summary_error"] < 2 * np.sqrt(35 / 20_000 / 0.7)
     assert abs(high - low - 2 * half_width) < Z * (errors[1] + errors[2])
 
 
@@ -54,7 +54,7 @@ def test_narrowing_leaves_the_prior_of_the_nuisance_parameter_whole():
         pm.Simulator(
             "y", il.batched(normal), pm.Normal("theta", 0, 10) + pm.Laplace("other", 0, 1), observed=DATA
         )
-        curve = il.fit_likelihood("theta", summaries="learn", **QUIET)
+        curve = il.fit_likelihood("theta", sampler="smc", summaries="learn", **QUIET)
     spread = 30**-0.5
     grid = DATA.mean() + np.array([-3.5, -3, -2, -1, 1, 2, 3, 3.5])
     shapes = curve.log_likelihood(grid) - np.log(
@@ -88,6 +88,9 @@ def test_learning_finds_a_signal_that_noisy_simulations_hide():
 @pytest.mark.slow
 def test_learning_that_stops_too_soon_is_far_too_wide_and_says_so(monkeypatch):
     monkeypatch.setattr("pymc_intlik.summaries.training._WORTHWHILE_GAIN", np.inf)
+    monkeypatch.setattr(
+        "pymc_intlik.summaries.reduction.find_views", lambda *_: []
+    )  # whose statistics would find it
     model, exact_sd = reef_under_a_vague_process_variance()
     with pytest.warns(il.IntLikWarning, match="mostly unlike the data"):
         assert learned_spread(model) > 2 * exact_sd
@@ -99,8 +102,9 @@ def test_the_regression_knows_its_error_with_more_summaries_than_simulations(row
     theta = rng.normal(size=(rows + 2000, 1))
     # Even the best prediction leaves 1 / 11 of the variance.
     summaries = theta + rng.normal(0, 10, (len(theta), 1000))
-    ridge, claimed = fit_ridge(summaries[:rows], theta[:rows])
-    actual = theta[rows:] - ridge.predict(summaries[rows:])
+    fits = ridge_fits(summaries[:rows], np.zeros(1000, int), theta[:rows])
+    claimed = theta[:rows] - held_out(np.array([fit.predict(summaries[:rows]) for fit in fits]))
+    actual = theta[rows:] - fits[0].predict(summaries[rows:])
     assert abs(np.log(claimed.std() / actual.std())) < Z * np.sqrt(1 / (2 * rows) + 1 / 4000)
 
 
