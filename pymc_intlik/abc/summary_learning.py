@@ -15,7 +15,8 @@ from ..proposals.proposal import Proposal
 from ..simulation.checkpoint import given_by_the_call
 from ..simulation.driver import Run, Sampler
 from ..summaries.learned import LearnedDistance
-from ..summaries.reduction import Recipe, recipe_for
+from ..summaries.prediction import Recipe
+from ..summaries.reduction import recipe_for
 from ..summaries.training import fit_region, fit_summary, regress
 from ..thresholds import POOR_SUMMARIES_GAIN
 from .batches import Metric, Particles, importance_batch, join

@@ -106,7 +106,7 @@ def _factor(squares: Array, penalty: Array) -> tuple[Array, Array]:
 def _penalties(
     squares: Array, moments: Array, totals: Array, count: int, family: Array, rough: bool
 ) -> list[Array]:
-    """Return those that maximise each response's marginal likelihood (MacKay 1992); inf drops a family."""
+    """Return those that maximise each response's marginal likelihood, by iteration; inf drops a family."""
     first = (
         _FIRST_PENALTY * count * np.bincount(family)
     )  # which expects as much of a small family as of a large one

@@ -9,7 +9,7 @@ from scipy import special
 from .._utils.numerics import robust_scale
 from .._utils.validation import Array
 from .learned import SummaryRegression, TrainingRegion
-from .reduction import Prediction, Recipe, predicted
+from .prediction import Prediction, Recipe, predicted
 from .regression import Ridge, mean_of, ridge_fits
 from .structure import normal_scores
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_intlik.summaries import reduction
+from pymc_intlik.summaries import prediction, reduction
 
 TRIALS, SIMULATIONS, WIDTH = 150, 3000, 3
 COVARIATES = np.random.default_rng(0).normal(size=(TRIALS, WIDTH))
@@ -23,7 +23,7 @@ def test_independent_trials_are_reduced_with_less_noise_than_any_regression_on_t
     # Least squares adds this share of the posterior variance. Weighted sums add a tenth of it at this signal.
     of_least_squares = TRIALS / SIMULATIONS
     assert noise_beside_the_sufficient_statistics() < of_least_squares / 2
-    monkeypatch.setattr(reduction, "_better", lambda ridges, *_: ridges)
+    monkeypatch.setattr(prediction, "_better", lambda ridges, *_: ridges)
     assert noise_beside_the_sufficient_statistics() > of_least_squares / 2
 
 
