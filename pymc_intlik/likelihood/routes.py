@@ -23,7 +23,7 @@ from ..integrators.by_quadrature import by_quadrature
 from ..integrators.interface import Fit, Integrator, Request, Target, Targets
 from ..integrators.tilted_draws import by_tilted_draws
 from ..quadrature.integral import UnsuitableError
-from ..results.base import Origin, noted, provenance_of, with_findings, with_origin
+from ..results.base import Origin, noted, provenance_of, with_attrs, with_findings, with_origin
 from .plain_call import for_abc, reason_for_abc
 
 # By route: what is known of the likelihood, and how it is integrated.
@@ -89,8 +89,8 @@ def answer(requests: list[Request]) -> Answers:
         return answers
     results, run = list(answers.results.values()), next(iter(answers.fits.values()))[1].run
     assert run is not None
-    for result in results:  # which ABC gave a plain call, and a program may read
-        result.attrs |= {"tolerance": 0.0, "blur": 0.0}
+    # ABC gave a plain call these, and a program may read them.
+    answers.results = {i: with_attrs(one, tolerance=0.0, blur=0.0) for i, one in answers.results.items()}
     if not (failure := reason_for_abc(results, run)) or not (again := for_abc(requests, results[0])):
         return answers
     pass_on(answers.of_the_run)

@@ -243,6 +243,13 @@ def noted(result: R, **entries: Any) -> R:
     return new
 
 
+def with_attrs(result: R, **entries: Any) -> R:
+    """Return a copy of the result with these entries in its `attrs` alone, where no code of ours reads them."""
+    new = copy.copy(result)
+    new.attrs = result.attrs | entries
+    return new
+
+
 def with_findings(result: R, findings: Iterable[Finding]) -> R:
     """Return a copy of the result that has these findings in place of its own, each once."""
     new = copy.copy(result)

@@ -111,7 +111,10 @@ def test_a_table_calibrates_six_values_to_students_interval():
     is_students = has_interval(*stats.ttest_1samp(SIX, 0).confidence_interval())
     curve = il.fit_likelihood("mean", simulations=table, model=made, calibrate=True, **QUIET)
     assert curve.attrs["calibration"] == "simulated" and is_students(curve)
-    assert not is_students(il.fit_likelihood("mean", simulations=table, model=made, **QUIET))
+    # The band allows for a shift, which would hide the miss of the χ² interval. It cannot hide its width.
+    exact = np.ptp(stats.ttest_1samp(SIX, 0).confidence_interval())
+    calibrated, by_chi_squared = np.ptp(curve.interval()), np.ptp(curve.interval(support=np.exp(-1.92)))
+    assert abs(calibrated - exact) < abs(by_chi_squared - exact) / 2
 
 
 @pytest.mark.slow
