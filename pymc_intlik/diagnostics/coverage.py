@@ -80,7 +80,8 @@ def check_coverage(
         A procedure of your own: ``fit(model, rng)`` gets the model with simulated data and returns a curve
         or ``(low, high)``. The default is `sample_smc_abc`, or `pm.sample`, and then `integrated_likelihood`.
     sampler, calibrate, random_effects
-        With any, each data set goes through `fit_likelihood` with these arguments, as your own data did.
+        With any, each data set goes through `fit_likelihood` with these arguments, as your own data did. With
+        none, a Simulator is fitted by ABC, so to test a plain call of `fit_likelihood` pass ``sampler="emulator"``.
     draws : int
         For each data set, in all.
     tolerance : float, "auto" or None

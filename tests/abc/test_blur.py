@@ -76,7 +76,7 @@ def test_blur_that_no_parameter_shows(name, tolerance, factor):
 
 
 def test_fit_likelihood_and_surfaces_judge_it_too():
-    curve, messages = said(il.fit_likelihood, "psi", model=sharp_sum(), depth=2, **QUIET)
+    curve, messages = said(il.fit_likelihood, "psi", model=sharp_sum(), sampler="smc", depth=2, **QUIET)
     assert len(messages) == 1 and "default epsilon of 1" in messages[0] and curve.attrs["blur"] > 50
     with pm.Model() as model:
         pm.Simulator("y", il.batched(normal), pm.Normal("m", 0, 6, shape=2), epsilon=1.5, observed=[0.0, 0.0])

@@ -78,7 +78,7 @@ def test_polynomials_alone_fail_that_test(no_networks):
 @pytest.mark.slow
 def test_a_table_is_served_too():
     case, rng = mirrored_humps(), np.random.default_rng(0)
-    psi, side = rng.uniform(0, 8, 6000), rng.choice([-1, 1], 6000)
+    psi, side = rng.uniform(0, 8, 12_000), rng.choice([-1, 1], 12_000)
     table = {"psi": psi, "y[0]": rng.normal(side * psi), "y[1]": rng.normal(side * np.sin(2 * psi), 0.4)}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*pieces")

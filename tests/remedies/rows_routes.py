@@ -233,7 +233,7 @@ ROWS = [
     Row(
         "a small budget for SMC",
         "seldom makes a useful curve",
-        partial(fit, partial(simulated, epsilon=0.3), max_simulations=4000),
+        partial(fit, partial(simulated, epsilon=1.5), max_simulations=4000),
         UNIT,
         [Remedy('sampler="emulator"', partial(fit, simulated, **EMULATED))],
         slow=True,
