@@ -183,7 +183,8 @@ def blended(
         held_out[0] = np.nan
         for one in members:
             held_out[0, rows[one.held]] = one.held_out_scores(examples, rng)
-    return Blend(chain, members, share, blame, reach, noise, held_out, bool(gain.sum() > _EVIDENCE_FOR_ENSEMBLE))
+    is_irregular = bool(gain.sum() > _EVIDENCE_FOR_ENSEMBLE)
+    return Blend(chain, members, share, blame, reach, noise, held_out, is_irregular)
 
 
 def _best_pool(gains: Array) -> tuple[float, Array]:
