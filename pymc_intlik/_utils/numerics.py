@@ -102,6 +102,11 @@ def robust_scale(rows: np.ndarray) -> np.ndarray:
     return scale
 
 
+def rank_scores(values: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Return the normal score of each value's rank along an axis. Ties share their mean rank."""
+    return scipy.special.ndtri((scipy.stats.rankdata(values, axis=axis) - 0.5) / values.shape[axis])
+
+
 class RidgePath:
     """Ridge regressions of centred responses on a centred design, for any penalty, from one decomposition."""
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
-from .._utils.numerics import Scale, robust_scale
+from .._utils.numerics import Scale, rank_scores, robust_scale
 from .._utils.validation import Array
 from ..emulator.chain import Chain
 from ..emulator.ensemble import Examples, Member, fit_ensemble, fit_probe, is_clear
@@ -253,7 +253,7 @@ def _is_function(values: Array, others: Array) -> bool:
         term for degree in range(4) for term in combinations_with_replacement(range(len(others)), degree)
     ]
     both = np.vstack([values, others])
-    for own in (both, special.ndtri((stats.rankdata(both, axis=1) - 0.5) / len(values))):
+    for own in (both, rank_scores(both, axis=1)):
         rows = design(terms, own[1:])
         if np.var(own[0] - np.linalg.lstsq(rows.T, own[0])[0] @ rows) < _OWN_SHARE * np.var(own[0]):
             return True

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 from numpy.random import Generator
-from scipy import special, stats
+from scipy import special
 
-from .._utils.numerics import Scale, robust_scale
+from .._utils.numerics import Scale, rank_scores, robust_scale
 from .._utils.validation import Array
 
 # Share of a value's size, or of the usual size, within which another is the same sum added up in another order.
@@ -283,7 +283,7 @@ def spread_over_cells(summary: Array, rng: Generator) -> Array:
 
 def _long_tailed_scores(values: Array) -> Array:
     """Return normal scores whose tails go on as the values do. Ranks alone would put a wide miss beside a near one."""
-    scores = special.ndtri((stats.rankdata(values) - 0.5) / len(values))
+    scores = rank_scores(values)
     for side in (-1, 1):
         inner, outer = np.quantile(values, special.ndtr([side * _TAIL_FROM, side * _TAIL_TO]))
         beyond = side * values > side * outer

@@ -90,7 +90,7 @@ def fit_features(
     if family is None:
         singly = np.ones(width, bool)
         for view in views:  # where no place is special, a coefficient for each would be noise
-            singly[view.places] &= view.covariates.shape[1] > 1 or view.places.size <= _SHORT
+            singly[view.places] &= view.has_covariates or view.places.size <= _SHORT
         features.waves = int(_WAVE_EDGES[singly.sum() / 2 > _WAVE_EDGES].max(initial=0))
         family = np.where(singly & (singly.sum() <= _MOST_SINGLY), 0, -1)
     for more in (

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from .._utils.numerics import rank_scores
 from .._utils.validation import Array
-from .structure import normal_scores
 
 _LEAST_SHARE, _FEWEST = 0.05, 100  # simulations at the point mass, and also away from it
 _DISTINCT = 0.9  # share of the other values, for them to be continuous
@@ -50,7 +50,7 @@ def find_hurdle(summary: Array, parameters: Array) -> Hurdle | None:
         or len(values) < _DISTINCT * others.sum()
     ):
         return None
-    scores = normal_scores(parameters)
+    scores = rank_scores(parameters)
     basis = np.column_stack([np.ones(len(scores)), scores, scores**2])
     distance = np.abs(stats.rankdata(summary[others]) - np.sum(summary < mass))
     expected = basis @ np.linalg.lstsq(basis[others], distance)[0]

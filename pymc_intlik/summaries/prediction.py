@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._utils.numerics import rank_scores
 from .._utils.validation import Array
 from .features import Features, fit_features
 from .regression import (
@@ -21,7 +22,6 @@ from .regression import (
     weighted_sums,
 )
 from .statistics import View, orthogonal
-from .structure import normal_scores
 
 # Of a parameter's variance, that a prediction must explain on held-out rows; chance alone gives less.
 USEFUL = 0.02
@@ -121,7 +121,7 @@ def _better(
     loss = _left_unexplained(by_sums, responses) - _left_unexplained(by_ridge, responses)
     is_quieter = typical_variance(by_fold[1]) < typical_variance(by_fold[0])
     # With no covariate, a weight for each place can only add noise, unless the pilot has missed one.
-    is_quieter &= not recipe.views or any(view.covariates.shape[1] > 1 for view in recipe.views)
+    is_quieter &= not recipe.views or any(view.has_covariates for view in recipe.views)
     taken = loss < np.where(is_quieter, _CLEAR_LOSS, -_CLEAR_LOSS)
     taken &= share_left(by_sums, responses) < 1 - USEFUL  # as they cannot see a spread
     return [
@@ -140,7 +140,7 @@ def of_squares(fit: Prediction, scores: Array, is_predicted: Array, known: Array
     terms = [np.prod(some, axis=0) for k in (1, 2, 3) for some in combinations_with_replacement(known.T, k)]
     basis = np.column_stack([np.ones(len(known)), *terms])
     # A regression would follow a square's flat bottom with a parabola, and so fold two values into one.
-    sizes = np.where(is_predicted, scores**2, normal_scores(np.abs(scores)))
+    sizes = np.where(is_predicted, scores**2, rank_scores(np.abs(scores)))
     left = sizes - basis @ np.linalg.lstsq(basis, sizes)[0]
     by_fold = np.array([one.predict(fit.together) for one in ridge_fits(fit.design, fit.family, left)])
     rows = np.vstack([by_fold[:, 0].mean(axis=0), held_out(by_fold[:, 1:])])

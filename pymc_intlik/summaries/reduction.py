@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import stats
 
-from .._utils.numerics import robust_scale
+from .._utils.numerics import rank_scores, robust_scale
 from .._utils.validation import Array
 from ..problem.problem import Problem
 from .condensed import Condensed
@@ -13,7 +13,7 @@ from .features import family_of_each
 from .hurdles import Hurdle, find_hurdle
 from .prediction import MOST_CURVED, USEFUL, Prediction, Recipe, of_squares, predicted, share_left
 from .statistics import View, families
-from .structure import find_views, normal_scores
+from .structure import find_views
 
 # Each link of the emulator's chain adds time and error. So many are always kept, and never more than so many.
 _ALWAYS_KEPT, _MOST_KEPT = 20, 40
@@ -82,14 +82,14 @@ def recipe_for(
             views += find_views(summaries[pilot], x[pilot], simulator.observed.shape, columns.start)
     if not asked and not any(_are_alike(view) for view in views):
         return None, rows
-    if any(view.covariates.shape[1] > 1 for view in views):
+    if any(view.has_covariates for view in views):
         rows = rows[~np.isin(rows, inner)]
     return Recipe(views, family if family.any() else None), rows
 
 
 def _are_alike(view: View) -> bool:
     """Tell whether it is a plain sample, whose values would each add error to the emulator and little else."""
-    return view.places.shape[1] >= _MANY_ALIKE and view.covariates.shape[1] == 1 and not view.is_serial
+    return view.places.shape[1] >= _MANY_ALIKE and not view.has_covariates and not view.is_serial
 
 
 def kept_as_they_are(summaries: Array, observed: Array) -> Reduced:
@@ -113,7 +113,7 @@ def with_hurdles(summaries: Array, observed: Array, parameters: Array) -> Reduce
 
 def reduced(summaries: Array, observed: Array, parameters: Array, recipe: Recipe) -> Reduced:
     """Return the predictions of those parameters that the summaries tell something about, and of a few squares."""
-    scores = normal_scores(parameters)
+    scores = rank_scores(parameters)
     fit = predicted(summaries, observed, scores, recipe)
     left = share_left(fit.simulated, scores)
     best = np.argsort(left, kind="stable")[: min(np.sum(left < 1 - USEFUL), _MOST_KEPT)]

@@ -39,6 +39,11 @@ class View:
     is_serial: bool = False  # whether neighbouring units are dependent
     starts: Array | None = None  # of the groups of units, if there are any
 
+    @property
+    def has_covariates(self) -> bool:
+        """Whether there are any beside the constant."""
+        return self.covariates.shape[1] > 1
+
 
 def statistics(views: Sequence[View], data: Array) -> Array:
     """Return all of them, with a row for each row of flat `data`."""
@@ -73,7 +78,7 @@ def _of_a_view(view: View, values: Array) -> Iterator[Family]:
     if len(view.atoms):
         yield "shares of tied values", np.stack([np.mean(values == one, -1) for one in view.atoms], axis=1)
 
-    if view.is_serial or view.covariates.shape[1] > 1 or values.shape[1] > 1:
+    if view.is_serial or view.has_covariates or values.shape[1] > 1:
         curves = transforms(values)
         yield from _dependence(view, curves, "values")
         coefficients, residuals = _regression(view, values, curves)
@@ -144,7 +149,7 @@ def standardised(values: Array) -> Array:
 def _dependence(view: View, curves: Array, of: str) -> Iterator[Family]:
     """Yield the products of the `transforms` with the covariates, with each other, and with their own past."""
     count, channels, _, n = curves.shape
-    if view.covariates.shape[1] > 1:
+    if view.has_covariates:
         for kind in np.moveaxis(curves @ view.covariates[:, 1:], 2, 0):
             yield f"dependence of the {of} on the covariates", kind
     if view.is_serial:

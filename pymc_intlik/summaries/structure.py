@@ -7,8 +7,9 @@ only adds statistics that the regression drops. It cannot bias a curve.
 from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import sparse
 
+from .._utils.numerics import rank_scores
 from .._utils.validation import Array
 from .statistics import View, orthogonal, standardised, transforms
 
@@ -42,14 +43,9 @@ def find_views(pilot: Array, parameters: Array, shape: tuple[int, ...], start: i
     return views
 
 
-def normal_scores(columns: Array) -> Array:
-    """Return those of each column."""
-    return special.ndtri((stats.rankdata(columns, axis=0) - 0.5) / len(columns))
-
-
 def _terms(parameters: Array) -> Array:
     """Return orthonormal functions of the parameters, with a row for each."""
-    scores = normal_scores(parameters).T
+    scores = rank_scores(parameters).T
     products = [a * b for a, b in combinations_with_replacement(scores, 2) if len(scores) <= _MOST_CROSSED]
     columns = np.column_stack([*scores, *products])[:, : len(parameters) // _ROWS_PER_TERM]
     return orthogonal(columns).T / np.sqrt(len(parameters))

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .._utils.numerics import robust_scale
+from .._utils.numerics import rank_scores, robust_scale
 from .._utils.validation import Array
 from .learned import SummaryRegression, TrainingRegion
 from .prediction import Prediction, Recipe, predicted
 from .regression import Ridge, mean_of, ridge_fits
-from .structure import normal_scores
 
 MOST_PARAMETERS = 8  # that are predicted, as ABC cannot match many more summaries closely
 _UNINFORMED = 0.97  # of a parameter's variance: if more is left unexplained, its prediction is only noise
@@ -59,7 +58,7 @@ def regress(
     scale = robust_scale(columns)
     standard = (columns - np.median(columns, axis=0)) / np.where(scale > 0, scale, 1)
     tame = np.quantile(np.abs(standard), _TAME_QUANTILE, axis=0) < _TAME
-    responses = np.where(tame, standard.clip(-_FARTHEST, _FARTHEST), normal_scores(columns))
+    responses = np.where(tame, standard.clip(-_FARTHEST, _FARTHEST), rank_scores(columns))
     fit = predicted(summaries, observed, responses, recipe)
     unexplained = ((responses - fit.simulated).var(axis=0) + 1e-300) / (responses.var(axis=0) + 1e-300)
     order = k + np.argsort(unexplained[k:], kind="stable")[:MOST_PARAMETERS]

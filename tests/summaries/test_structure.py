@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.raw import fresh, tuned
+from pymc_intlik._utils.numerics import rank_scores
 from pymc_intlik.summaries import reduction
 from pymc_intlik.summaries.statistics import statistics
-from pymc_intlik.summaries.structure import find_views, normal_scores
+from pymc_intlik.summaries.structure import find_views
 from tests.harness import Z
 
 
@@ -70,7 +71,7 @@ def width_over_the_exact(problem, with_statistics, checked=1000):
     x = truth * rng.uniform(0.75, 1.25, (2500, len(truth)))
     data = np.array([problem.simulate(rng, *row).ravel() for row in x], float)
     recipe = reduction.Recipe(views_of(problem) if with_statistics else ())
-    fit = reduction.predicted(data, data[0], normal_scores(x), recipe)
+    fit = reduction.predicted(data, data[0], rank_scores(x), recipe)
 
     fresh_data, steps = [problem.simulate(rng, *truth) for _ in range(checked)], 1e-4 * np.eye(len(truth))
     around = np.vstack([truth + steps, truth - steps]).T[..., None]
