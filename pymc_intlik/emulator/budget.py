@@ -13,7 +13,7 @@ DEFAULT_BUDGET = 10_000  # at which the error of a curve is about 0.1 on ordinar
 FIRST_LOOK = 4000  # simulations, from which a plain call forecasts how many it needs
 # At most, in a plain call. That halves the default's error; data that are reduced take more time and memory each.
 _MOST, _MOST_REDUCED = 40_000, 20_000
-_MOST_VALUES = 2 * 10**7  # in all the simulations: 160 MB
+MOST_VALUES = 2 * 10**7  # that are kept of all the simulations: 160 MB, of which a fit makes copies
 _RAISED = 2.5  # times, at most, by a larger budget, which may have been meant for ABC
 _SAFETY, _LEAST_GROWTH = (
     1.3,
@@ -24,7 +24,7 @@ _SAFETY, _LEAST_GROWTH = (
 def most_for_a_plain_call(problem: Problem, given: float | None) -> int | None:
     """Return the number at which it stops, however rough its curve is; None if it is to spend just what was `given`."""
     most = _MOST_REDUCED if is_long(problem, problem.prior.size) else _MOST
-    most = int(np.clip(_MOST_VALUES // problem.observed.size, DEFAULT_BUDGET, most))
+    most = int(np.clip(MOST_VALUES // problem.observed.size, DEFAULT_BUDGET, most))
     if given is None:
         return most
     return int(min(given, _RAISED * most)) if given > most else None

@@ -39,6 +39,7 @@ class Emulator:
     regressors: Regressors
     summaries: Reduced  # with a row for each training simulation, which is NaN if that failed
     surrogate: Surrogate
+    chain: Chain  # its polynomials, which steer the rounds
     rows: Array  # of those, in the table of all simulations
     x: Array
     proposal: Proposal | None = None  # the last that was adapted to its posterior
@@ -79,28 +80,22 @@ class Emulator:
         surrogate: Surrogate = chain
         if effort != "rough":
             surrogate = blended(chain, variables, summaries, own.succeeded, outside, rng, rough)
-        return cls(problem, regressors, replace(used, summaries=summaries), surrogate, rows, own.x)
+        return cls(problem, regressors, replace(used, summaries=summaries), surrogate, chain, rows, own.x)
 
     @property
     def uses_networks(self) -> bool:
         """Whether they have a share in the likelihood."""
         return isinstance(self.surrogate, Blend) and self.surrogate.share > 0
 
-    @property
-    def _chain(self) -> Chain:
-        chain = self.surrogate.chain if isinstance(self.surrogate, Blend) else self.surrogate
-        assert isinstance(chain, Chain)
-        return chain
-
     def beyond_its_simulations(self, variables: Array) -> Array:
         """Mark the cases that lie outside them, where the likelihood is soon cut off."""
-        assert self._chain.reach is not None
-        return self._chain.reach.near_its_limit(variables)
+        assert self.chain.reach is not None
+        return self.chain.reach.near_its_limit(variables)
 
     def stretched(self, times: float) -> "Emulator":
         """Return its polynomials alone, believed so many times further out. They are only fit to steer by."""
-        assert self._chain.reach is not None
-        return replace(self, surrogate=replace(self._chain, reach=replace(self._chain.reach, stretch=times)))
+        assert self.chain.reach is not None
+        return replace(self, surrogate=replace(self.chain, reach=replace(self.chain.reach, stretch=times)))
 
     def variables(self, x: Array) -> Array:
         """Return what the surrogate takes for these draws."""

@@ -12,11 +12,11 @@ from ..simulation.rounds import TableRounds
 from ..summaries.condensed import condensed
 from ..summaries.statistics import View
 from ..summaries.structure import find_views
+from .budget import MOST_VALUES
 
-# Values in a data set, and in all the simulations, up to which they are kept: 160 MB, of which a fit makes copies.
-_LONGEST_KEPT, _MOST_KEPT = 2000, 2 * 10**7
+_LONGEST_KEPT = 2000  # values in a data set, up to which it is kept whatever the budget
 # The pilot has this share of the budget, within 50 MB, but enough simulations to show a strong covariate.
-_SHARE, _MOST_VALUES, _FEWEST = 0.04, 6 * 10**6, 30
+_SHARE, _PILOT_VALUES, _FEWEST = 0.04, 6 * 10**6, 30
 
 
 @dataclass
@@ -54,7 +54,7 @@ class Pilot(TableRounds):
 def is_too_long(problem: Problem, simulations: float) -> bool:
     """Tell whether the summaries of so many simulations are too much to keep."""
     longest = max(one.observed.size for one in problem.simulators)
-    return longest > _LONGEST_KEPT and simulations * problem.observed.size > _MOST_KEPT
+    return longest > _LONGEST_KEPT and simulations * problem.observed.size > MOST_VALUES
 
 
 def condense_if_too_long(run: Run) -> None:
@@ -62,6 +62,6 @@ def condense_if_too_long(run: Run) -> None:
     problem, budget = run.problem, run.options.max_simulations or 0
     if not run.phase("pilot") and (run.phase("emulator") or not is_too_long(problem, budget)):
         return
-    size = int(np.maximum(min(_SHARE * budget, _MOST_VALUES / problem.observed.size), _FEWEST))
+    size = int(np.maximum(min(_SHARE * budget, _PILOT_VALUES / problem.observed.size), _FEWEST))
     if views := run.drive("pilot", Pilot.begin(problem, size=size)).views:
         run.use(condensed(problem, views))

@@ -29,7 +29,8 @@ class Condensed(Simulator):
 
 def _statistics(views: Sequence[View], rows: Array) -> Array:
     succeeded = np.isfinite(rows).all(axis=1, keepdims=True)
-    return np.where(succeeded, statistics(views, np.where(succeeded, rows, 0)), np.nan)
+    own = statistics(views, rows if succeeded.all() else np.where(succeeded, rows, 0))
+    return np.where(succeeded, own, np.nan)
 
 
 def _of_data(whole: Simulator, views: Sequence[View], data: Array) -> Array:

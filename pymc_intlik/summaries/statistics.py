@@ -21,6 +21,8 @@ _LEVELS, _SHORT = np.array([0.003, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.275, 0.3
 # Lags are taken singly up to a year of months, and then in ever wider windows.
 _LAG_EDGES = np.array([*range(1, 14), 16, 20, 24, 25, 32, 48, 64, 96, 128])
 _NEAR_LAGS = 2  # that enter the regression on the past, and the products of two different transforms
+# Lengths of the windows in which a series' variance is measured, and what is added to that before its log.
+_WINDOWS, _LEAST_VARIANCE = 2 ** np.arange(1, 7), 0.01
 _FEW_CHANNELS = 3  # with more, only the values and their sizes are compared between them
 _RIDGE = 1e-9  # per unit, which only keeps a regression on copies solvable
 _LEAST_RESIDUAL = 0.02  # of their mean size, which is added to each before its log
@@ -69,8 +71,9 @@ def _flat(rows: Array) -> Array:
 
 def _of_a_view(view: View, values: Array) -> Iterator[Family]:
     ordered = np.sort(values)
-    yield from _shape(ordered, "values")
-    yield "quantiles", _block_means(ordered)
+    blocks = _block_means(ordered)
+    yield from _shape(ordered, "values", blocks)
+    yield "quantiles", blocks
     # Sizes show a gap around 0, as signed response times have, and their logs suit positive values.
     sizes = ordered if ordered.min(initial=0) >= 0 else np.sort(np.abs(values))
     smallest = sizes.min(axis=-1, keepdims=True, where=sizes > 0, initial=np.inf)  # which stands for 0
@@ -89,9 +92,9 @@ def _of_a_view(view: View, values: Array) -> Iterator[Family]:
         yield from _of_groups(view, view.starts, values)
 
 
-def _shape(ordered: Array, of: str) -> Iterator[Family]:
+def _shape(ordered: Array, of: str, blocks: Array | None = None) -> Iterator[Family]:
     """Yield the location and the scale of sorted values, and their quantiles in those units."""
-    blocks = _block_means(ordered)
+    blocks = _block_means(ordered) if blocks is None else blocks
     middle, outer = blocks.shape[-1] // 2, blocks.shape[-1] // 5
     centre, spread = (
         blocks[..., middle - 1 : middle + 1].mean(-1),
@@ -162,6 +165,9 @@ def _dependence(view: View, curves: Array, of: str) -> Iterator[Family]:
         for kind in np.moveaxis(np.add.reduceat(by_lag, edges[:-1], axis=-1), 2, 0):
             yield f"autocorrelation of the {of}", kind[..., :_NEAR_LAGS]
             yield f"autocorrelation of the {of}", kind[..., _NEAR_LAGS:]
+    if view.is_serial and view.starts is None:
+        for kind in (0, 1):
+            yield f"changes in the spread of the {of}", _local_spread(curves[:, :, kind])
 
     kept = curves if channels == 1 else curves[:, :, [0, 1, 3] if channels <= _FEW_CHANNELS else [0, 3]]
     rows = kept.reshape(count, channels * kept.shape[2], n)
@@ -173,6 +179,21 @@ def _dependence(view: View, curves: Array, of: str) -> Iterator[Family]:
         products = rows[..., lag:] @ rows[..., : n - lag].transpose(0, 2, 1)
         yield f"correlations of the {of}", products[:, pairs & both_plain]
         yield f"nonlinear dependence of the {of}", products[:, pairs & ~both_plain]
+
+
+def _local_spread(values: Array) -> Array:
+    """Return the mean, the variance and the mean squared step of the log variance in moving windows of each length.
+
+    Autocorrelations are linear in the sizes, and so weigh calm stretches badly against wild ones.
+    """
+    sums, found = np.cumsum(values**2, axis=-1), [values[..., :0]]
+    for length in _WINDOWS[values.shape[-1] // 4 >= _WINDOWS]:
+        step = max(length // 4, 1)
+        ends, apart = sums[..., ::step], length // step
+        logs = np.log((ends[..., apart:] - ends[..., :-apart]) / length + _LEAST_VARIANCE)
+        jumps = logs[..., apart:] - logs[..., :-apart]
+        found.append(np.stack([logs.mean(-1), logs.var(-1), np.mean(jumps**2, -1)], axis=-1))
+    return np.concatenate(found, axis=-1)
 
 
 def _regression(view: View, values: Array, curves: Array) -> tuple[list[Family], Array]:
