@@ -18,7 +18,7 @@ from ..problem.simulator import Simulator, unchanged
 from ..results.base import Origin, provenance_of, reported
 from ..results.curve import IntegratedLikelihood, table_of
 from ..simulation.options import Options
-from ..simulation.start import has_noise
+from ..simulation.start import have_noise
 from ..thresholds import NOTICEABLE_LOSS
 
 
@@ -122,7 +122,9 @@ def check_summaries(
     arguments |= {"simulations": simulations, "columns": columns, "calibrate": False, "random_effects": None}
     arguments["depth"] = DEFAULT_DEPTH
     learned = _curve(arguments, origin, raw=True)
-    own = result if _serves(result, var) else _curve(arguments | {"checkpoint": None}, origin, raw=False)
+    own = result
+    if not _serves(result, var, model):
+        own = _curve(arguments | {"checkpoint": None}, origin, raw=False)
     pass_on(one for one in own.findings if one.severity == "serious")
 
     (wide, of_wide), (narrow, of_narrow) = _width(own, level, True), _width(learned, level, False)
@@ -130,9 +132,11 @@ def check_summaries(
     return SummaryLoss(factor, factor * float(np.hypot(of_wide / wide, of_narrow / narrow)), own, learned)
 
 
-def _serves(result: Any, var: Any) -> bool:
+def _serves(result: Any, var: Any, model: Model | None) -> bool:
     """Tell whether it is already the emulator's curve of the model's own summaries."""
     if not isinstance(result, IntegratedLikelihood) or var not in (None, result.name):
+        return False
+    if model is not None and model is not origin_for(result, var, None, None, None).model:
         return False
     made = provenance_of(result)
     return made.sampler == "emulator" and made.calibration is None and not made.stopped
@@ -147,15 +151,19 @@ def _question(origin: Origin, raw: bool, shared: Request) -> list[Question]:
     reader = shared.reader
     quantities = reader.quantities(origin.var, most=1)
     if raw:
-        problem = reader.problem
-        if all(one.keeps_its_data for one in problem.simulators):
+        if not reader.simulated or all(one.keeps_its_data for one in reader.problem.simulators):
             raise ValueError("No Simulator of this model has a sum_stat, so there are no summaries to check.")
-        if not (any(one.is_external for one in problem.simulators) or has_noise(problem, shared.options)):
+        problem = reader.problem
+        is_external = any(one.is_external for one in problem.simulators)
+        noisy = [True] * len(problem.simulators) if is_external else have_noise(problem, shared.options)
+        if not any(noisy):
             raise ValueError(
                 "The simulator has no noise of its own, so its kernel on the summaries is the model of the noise, "
                 "and the raw data have no likelihood. Add the noise in the simulator."
             )
-        reader.problem = replace(problem, simulators=list(map(_without_summary, problem.simulators)))
+        pairs = zip(problem.simulators, noisy, strict=True)  # any other's kernel is part of the model
+        simulators = [_without_summary(one) if has_noise else one for one, has_noise in pairs]
+        reader.problem = replace(problem, simulators=simulators)
     return [Question(origin.var, quantities, origin.bounds)]
 
 

@@ -10,7 +10,7 @@ from ..integrators.interface import Request
 from ..results.base import provenance_of
 from ..simulation.checkpoint import sampler_of
 from ..simulation.driver import Run
-from ..simulation.start import has_noise
+from ..simulation.start import have_noise
 
 # ABC gets so many simulations, if each takes under so many seconds: seldom more than a few minutes in all.
 _FOR_ABC, _CHEAP = 1_000_000, 1e-3
@@ -28,7 +28,7 @@ def takes_the_emulator(request: Request) -> bool:
         return False
     if options.checkpoint is not None and (begun_by := sampler_of(Path(options.checkpoint))):
         return begun_by == "Emulator"
-    return has_noise(request.reader.problem, options)
+    return any(have_noise(request.reader.problem, options))
 
 
 def reason_for_abc(results: list[Any], run: Run) -> str | None:

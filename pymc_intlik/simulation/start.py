@@ -82,14 +82,14 @@ def start_run(
             yield run
 
 
-def has_noise(problem: Problem, options: Options) -> bool:
-    """Tell whether any Simulator has noise of its own, by a few trial calls. One that fails them is taken to."""
+def have_noise(problem: Problem, options: Options) -> list[bool]:
+    """Tell whether each Simulator has noise of its own, by a few trial calls. One that fails them is taken to."""
     problem.require_live()
     timeout = _timeout_here(options, Workers(options.cores or 1, options.executor, ""))
     x = problem.prior.flatten(problem.prior.draw(np.random.default_rng(0), CHECKED_DRAWS))
     with _trial_calls(time.monotonic() + (options.max_seconds or np.inf), timeout):
         settle_padding(problem, always=True)
-        return any(noise_source(problem, i, x) != "none" for i in range(len(problem.simulators)))
+        return [noise_source(problem, i, x) != "none" for i in range(len(problem.simulators))]
 
 
 def _require_a_trace(reader: ModelReader, draws: int, residuals: int) -> None:

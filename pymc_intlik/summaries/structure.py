@@ -40,7 +40,34 @@ def find_views(pilot: Array, parameters: Array, shape: tuple[int, ...], start: i
         is_explained = bool(views) and (shortest == 2 or views[0].is_serial)
         if places.size >= _FEWEST_UNITS and not is_explained:
             views += _views_of(places[None], pilot, terms)
+            is_flat = places.ndim == 1 and views[0].starts is None
+            if is_flat and (pieces := _pieces(pilot[:, places])) > 1:
+                views += _views_of(places.reshape(pieces, -1), pilot, terms)
     return views
+
+
+def _pieces(values: Array) -> int:
+    """Return the number of measurements of the same units that were joined end to end; 1 if none seem to be.
+
+    The steps of such pieces are more correlated within a data set than between two.
+    """
+    rows, strengths = values[:: len(values) // _SERIAL_ROWS + 1].clip(-1e100, 1e100), {1: 0.0}
+    for count in range(2, _MOST_CHANNELS + 1):
+        length, left_over = divmod(rows.shape[1], count)
+        if left_over or length < _FEWEST_UNITS:
+            continue
+        steps = standardised(np.diff(rows.reshape(len(rows), count, length)))
+        within, between = _alignment(steps, steps), _alignment(steps, np.roll(steps, 1, axis=0))
+        excess = np.log((within + length) / (between + length))
+        if excess.mean() > _SURE * excess.std() / np.sqrt(len(rows)):
+            strengths[count] = np.mean(within - between) / length / count
+    return max(strengths, key=lambda count: strengths[count])
+
+
+def _alignment(a: Array, b: Array) -> Array:
+    """Return each data set's sum of the squared products of two different pieces, at lags up to 1."""
+    products = np.array([a @ np.roll(b, lag, axis=-1).mT for lag in (-1, 0, 1)])
+    return np.sum(np.triu(products, 1) ** 2, axis=(0, 2, 3))
 
 
 def _terms(parameters: Array) -> Array:

@@ -42,3 +42,14 @@ def test_a_tolerance_is_not_taken_for_a_loss():
 def test_what_cannot_be_checked_is_refused(model, words):
     with pytest.raises(ValueError, match=words):
         il.check_summaries(None, "mean", model=model())
+
+
+def test_a_simulator_with_no_noise_keeps_its_kernel():
+    model = model_with("mean")
+    exact = il.batched(lambda rng, mean, size: mean + np.zeros(size))
+    with model:
+        pm.Simulator("z", exact, model["mean"], sum_stat="mean", epsilon=0.05, observed=np.ones(4))
+    loss = il.check_summaries(
+        il.fit_likelihood("mean", model=model, sampler="emulator", **OPTIONS), **OPTIONS
+    )
+    assert abs(loss.factor - 1) < Z * loss.error

@@ -95,3 +95,14 @@ def test_learned_summaries_are_nearly_sufficient(make):
 def test_the_values_alone_fail_that_test():
     ratio, error = width_over_the_exact(fresh.heavy_tails(), False)
     assert ratio > 1.2 + Z * error
+
+
+@pytest.mark.parametrize("pieces", [1, 2, 3, 4])
+@pytest.mark.parametrize("is_walk", [False, True])
+def test_measurements_that_were_joined_end_to_end_are_found(pieces, is_walk):
+    rng = np.random.default_rng(0)
+    x, units = rng.uniform(-1, 1, (300, 1)), 120 // pieces
+    data = rng.normal(size=(300, pieces, units))
+    data[:, 1:] += x[..., None] * data[:, :1]
+    data = data.cumsum(axis=2) if is_walk else data
+    assert len(find_views(data.reshape(300, -1), x, (120,))[-1].places) == pieces
