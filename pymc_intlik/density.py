@@ -17,16 +17,18 @@ from ._utils.random_streams import entropy_of, stream
 from ._utils.validation import Array
 from ._utils.versions import Trace
 from .findings import Finding, found_so_far, pass_on, report
-from .integrators.interface import Draws, Pace, Request, Target, Targets
+from .integrators.interface import MOST_HELD, Draws, Pace, Request, Target, Targets
 from .integrators.tilting import Tilt
 from .marginal.by_density import DensityOfQuantity, prior_of
 from .marginal.division import Marginal
+from .marginal.without_effects import WithoutEffects
 from .model import nuts
 from .model.potentials import RoundedTilt, check_graph_of, tilted_model
 from .problem.density import UnreadableError
 from .problem.prior import Values
 from .quadrature.climbing import missed_mode
 from .results.base import noted
+from .simulation.options import check_memory
 from .simulation.trace import read_stats, trace_of
 from .thresholds import ENOUGH_DRAWS, LARGEST_RHAT, RARE_DIVERGENCES
 
@@ -56,25 +58,30 @@ class DensityTarget(Target):
 
     pace = _PACE
 
-    def __init__(self, request: Request, first: _FirstRound) -> None:
-        self.first = first
+    def __init__(self, request: Request, first: _FirstRound, without_effects: WithoutEffects) -> None:
+        self.first, self.without_effects = first, without_effects
         self.request, self.reader, self.quantities = request, request.reader, request.quantities
         self.options = request.options
         self.sample_kwargs = request.sample_kwargs
         self.deadline = request.deadline
         self.entropy = entropy_of(request.options.random_seed)
         self.rng = stream(self.entropy, 0)
-        if len(self.quantities) == 1:
-            rng = stream(self.entropy, 3)
-            self.density = DensityOfQuantity.read(
-                self.reader, self.quantities[0], request.potentials, rng, self.deadline
-            )
-            if request.sampler == "nuts":  # otherwise the integral itself is looked at
-                self.density.require_defined()
+        if (
+            request.sampler == "nuts" and self.density is not None
+        ):  # otherwise the integral itself is looked at
+            self.density.require_defined()
         self._stopped, self.reason, self.divergences = "", "complete", list[int]()
         self.worst_rhat = (1.0, "")  # over all rounds, with its variable
         self.start: Values = {}
         self.rounds: list[Draws] = []
+
+    @cached_property
+    def density(self) -> DensityOfQuantity | None:  # type: ignore[override]  # Laplace's route does without it
+        """The density of all the parameters."""
+        if len(self.quantities) > 1:
+            return None
+        rng, potentials = stream(self.entropy, 3), self.request.potentials
+        return DensityOfQuantity.read(self.reader, self.quantities[0], potentials, rng, self.deadline)
 
     @cached_property
     def marginal(self) -> Marginal:  # type: ignore[override]  # made only if NUTS is needed
@@ -135,6 +142,8 @@ class DensityTarget(Target):
     def _untilted(self, draws: int, chains: int) -> Any:
         first = self.first
         if first.trace is None:
+            size = sum(int(np.prod(self.reader.shapes[name])) for name in self.reader.names)
+            check_memory(MOST_HELD * draws * chains, size)
             first.trace, first.findings = self._sample(None, draws, chains), found_so_far()
             first.stop = self._stopped, self.reason
         self._stopped, self.reason = first.stop
@@ -260,5 +269,10 @@ def _divergences(trace: Any) -> Array:
 
 @contextmanager
 def density_targets(requests: list[Request]) -> Iterator[Targets]:
-    """Let each request read the model's density. Those that need NUTS share its first round."""
-    yield partial(DensityTarget, first=_FirstRound())
+    """Let each request read the model's density. They share the effects' integral, and NUTS's first round."""
+    first, quantities = requests[0], [quantity for request in requests for quantity in request.quantities]
+    rng = stream(entropy_of(first.options.random_seed), 8)
+    shared = WithoutEffects(
+        first.reader, quantities, first.potentials, first.random_effects, rng, first.deadline
+    )
+    yield partial(DensityTarget, first=_FirstRound(), without_effects=shared)

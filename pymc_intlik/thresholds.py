@@ -95,6 +95,10 @@ MOST_REPEATED = (
 LEAST_EFFECTIVE_SHARE = 0.15  # of the importance draws at a node; with less, the route gives way to NUTS
 # Log units along another parameter, at which it gives way too. A lower step only makes weights uneven.
 NUISANCE_STEP = 0.1
+UNKNOWN_SHARE = (
+    0.002  # of the weight at a node, on draws where the random effects could not be integrated out
+)
+LARGEST_LAPLACE_ERROR = 0.1  # log units within the 95% interval, beyond which NUTS would be the more precise
 # Share of the starts that reach a mode of their own, which estimates the chance of another (Good 1953).
 MANY_UNSEEN_MODES = 0.15
 LARGEST_RHAT = 1.1  # the classical limit; the band already allows for a milder disagreement

@@ -15,16 +15,13 @@ from .._utils.random_streams import entropy_of, stream
 from .._utils.validation import Array, OutOfTimeError
 from .._utils.workers import Workers, one_blas_thread
 from ..estimator.table import INTERVAL_DEPTH
-from ..integrators.interface import Fit, Request, Target
+from ..integrators.interface import Fit, Integrals, Request, Target
 from ..model.data_check import require_data_of_the_density
-from ..model.density_reader import padded, read_terms
+from ..model.density_reader import padded
 from ..model.random_effects import find_effects
-from ..model.reader import ModelReader
 from ..problem.density import Smooth
 from ..problem.problem import Formula
 from ..problem.simulator import Policy
-from ..quadrature.importance import ImportanceSampler
-from ..quadrature.integral import Integral
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, table_of
 from ..simulation.checkpoint import Checkpoint, given_by_the_call
@@ -49,7 +46,7 @@ _PILOT = 1000  # data sets at each end of the interval, that show which of those
 _SAME_ROOT, _SAME_LAW = 0.05, 1e-6  # for a checkpoint: the largest change of a root, and the level of a test
 # Times the data sets of another node; the law there is unlike that beside it, and often wanted.
 _AT_A_BOUND = 6
-_NUISANCE_DRAWS, _IMPORTANCE_DRAWS = 500, 2000  # at each node
+_NUISANCE_DRAWS = 500  # at each node
 _PRIOR_POINTS = 60  # along the curve, and again beyond it
 # In widths of the interval: the nearest node to a bound, and how far off a simulated data set's peak is sought.
 _BESIDE_BOUND, _FURTHEST = 1e-5, 1000.0
@@ -125,8 +122,8 @@ class DensityNull(NullModel):
 
     def simulate(self, fit: Fit, target: Target) -> tuple[NullRoots, Run]:
         """Lay out the nodes, and simulate at each."""
-        assert fit.integrals is not None and target.density is not None
-        curve, (joint, prior), rng = fit.result, fit.integrals, stream(self.entropy, 6)
+        assert fit.integrals is not None
+        curve, integrals, rng = fit.result, fit.integrals, stream(self.entropy, 6)
         budget = self.request.options.max_simulations
         budget = None if budget == np.inf else budget
         smooth_depth, stepped_depth = (
@@ -134,16 +131,18 @@ class DensityNull(NullModel):
             for usual in (layout.DEFAULT_DATASETS, _TIED_DATASETS)
         )
         self._require_time()
-        statistic, observed, span = _statistic(curve, joint, prior, self.request.reader, smooth_depth)
-        null = NodeSimulator(target.density.density.to_values, statistic, observed)
-        _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), joint, rng)
+        statistic, observed, span = _statistic(curve, integrals, smooth_depth)
+        null = NodeSimulator(integrals.to_values, statistic, observed)
+        _place(null, statistic.axis(layout.stretch_within(curve, INTERVAL_DEPTH)).clip(*span), integrals, rng)
         self.redrawn = _choose_simulation(null, self.request, rng)
         self._require_time()
         stepped_span = statistic.axis(layout.stretch_within(curve, stepped_depth)).clip(*span)
-        nodes, total, stepped = _lay_out(null, span, stepped_span, budget, rng)
+        nodes, total, stepped = _lay_out(null, span, stepped_span, budget, integrals.affordable, rng)
         self._require_time()
         fingerprint = (
-            self._place_as_saved(null, joint, rng) if self.saved else _place_afresh(null, nodes, joint, rng)
+            self._place_as_saved(null, integrals, rng)
+            if self.saved
+            else _place_afresh(null, nodes, integrals, rng)
         )
         samples, run = self._run(null, int(min(total, _MOST_DATASETS) / len(null.nodes)), fingerprint)
         nodes, samples = layout.without_failing_ends(null.nodes, samples)
@@ -177,7 +176,7 @@ class DensityNull(NullModel):
         self.spent = run.tally.simulations
         return simulation.samples(), run
 
-    def _place_as_saved(self, null: NodeSimulator, joint: Integral, rng: Generator) -> dict[str, Any]:
+    def _place_as_saved(self, null: NodeSimulator, integrals: Integrals, rng: Generator) -> dict[str, Any]:
         """Place the nodes of the checkpoint, if it holds this calibration; return its fingerprint."""
         saved = self.checkpoint.stored_model
         ends = np.array(null.statistic.ends)
@@ -188,7 +187,7 @@ class DensityNull(NullModel):
         nodes = saved["the curve"].clip(*ends)
         for end in ends:
             nodes[np.abs(nodes - end) < _BESIDE_BOUND * np.ptp(nodes) / _SAME_ROOT] = end
-        _place(null, nodes, joint, rng)
+        _place(null, nodes, integrals, rng)
         roots = null.observed_roots(null.nodes)
         if len(roots) < len(nodes) or not np.allclose(
             roots, saved["the likelihood"], 0, _SAME_ROOT, equal_nan=True
@@ -206,9 +205,9 @@ def _have_one_law(*samples: NullSample) -> bool:
     return not stats.ks_2samp(*roots, method="asymp", nan_policy="omit").pvalue < _SAME_LAW
 
 
-def _place_afresh(null: NodeSimulator, nodes: Array, joint: Integral, rng: Generator) -> dict[str, Any]:
+def _place_afresh(null: NodeSimulator, nodes: Array, integrals: Integrals, rng: Generator) -> dict[str, Any]:
     """Place the nodes; return the fingerprint that a checkpoint must match."""
-    _place(null, nodes, joint, rng)
+    _place(null, nodes, integrals, rng)
     return {
         "the data": null.observed,
         "the curve": null.nodes,
@@ -219,7 +218,7 @@ def _place_afresh(null: NodeSimulator, nodes: Array, joint: Integral, rng: Gener
 def _choose_simulation(null: NodeSimulator, request: Request, rng: Generator) -> list[str]:
     """Check that data can be simulated, and tell the `null` model how; return what it draws afresh."""
     reader, (quantity,) = request.reader, request.quantities
-    middle = null.to_values(np.mean([u for u, _ in null.starts], axis=0, keepdims=True))
+    middle = null.to_values(np.median(np.vstack(null.nuisance), axis=0, keepdims=True))
     require_data_of_the_density(reader, middle, "calibrate=True", rng)
     posterior = null.to_values(np.vstack(null.nuisance))
     effects = find_effects(reader, quantity, posterior, request.potentials, request.random_effects)
@@ -232,30 +231,36 @@ def _choose_simulation(null: NodeSimulator, request: Request, rng: Generator) ->
 
 
 def _lay_out(
-    null: NodeSimulator, span: Array, stepped_span: Array, budget: float | None, rng: Generator
+    null: NodeSimulator,
+    span: Array,
+    stepped_span: Array,
+    budget: float | None,
+    affordable: float,
+    rng: Generator,
 ) -> tuple[Array, float, bool]:
     """Return the nodes, the number of data sets in all, and whether the p-value has steps."""
     ends = range(len(null.nodes))
     if all(layout.mostly_tied(null.datasets(end, 2 * _PILOT, rng)) for end in ends):
         total = budget or _TIED_DATASETS
-    elif any(null.sample(end, _PILOT, rng).is_lumpy for end in ends):
+    elif affordable == np.inf and any(null.sample(end, _PILOT, rng).is_lumpy for end in ends):
         cost = (1 + len(null.statistic.integral.columns)) * max(len(null.observed) / _FEW_OBSERVATIONS, 1)
         total = budget or max(_LUMPY_DATASETS[1] / cost, _LUMPY_DATASETS[0])
     else:
         spare = (budget or np.inf) / layout.FEWEST_AT_A_NODE - layout.NODES
         on_bound, repeats = span == null.statistic.ends, int(min(_AT_A_BOUND - 1, spare / 2))
         nodes = np.pad(layout.spaced(span, on_bound, layout.NODES), repeats * on_bound, "edge")
-        return nodes, budget or len(nodes) * layout.DEFAULT_DATASETS / layout.NODES, False
+        return nodes, budget or min(len(nodes) * layout.DEFAULT_DATASETS / layout.NODES, affordable), False
     return np.linspace(stepped_span[0], stepped_span[1], layout.stepped_nodes(total)), total, True
 
 
 def _statistic(
-    curve: IntegratedLikelihood, joint: Integral, prior: Integral, reader: ModelReader, depth: float
+    curve: IntegratedLikelihood, integrals: Integrals, depth: float
 ) -> tuple[SignedRoots, Array, Array]:
     """Return the statistic, the observed data set, and the part of its axis that is to be calibrated.
 
     Wherever that part is cut short, an interval that reaches beyond it is left open, with a warning.
     """
+    joint, prior = integrals.joint, integrals.prior
     deep, interval = layout.stretch_within(curve, depth), layout.stretch_within(curve, INTERVAL_DEPTH)
     width = float(np.ptp(interval))
     axis = layout.axis_of(curve, width)
@@ -280,22 +285,22 @@ def _statistic(
     t, logs = t[np.isfinite(logs)], logs[np.isfinite(logs)]
     ends = ends.clip(*axis(joint.levels.scale.inverse(t[[0, -1]])))
 
-    density, observed = read_terms(reader, None, [rv.name for rv in reader.model.observed_RVs])
+    density, observed = integrals.with_data()
     own, size = joint.levels.quantity, joint.starts.shape[1]
     quantity = Smooth(lambda u: own.value(u[:, :size]), lambda u: padded(own.gradient(u[:, :size]), u))
-    integral = Integral(density, replace(joint.levels, quantity=quantity), joint.columns, joint.starts)
+    integral = replace(
+        joint, density=density, levels=replace(joint.levels, quantity=quantity), modes={}, failures=[]
+    )
     return SignedRoots(integral, (t, logs), axis, (ends[0], ends[1]), step), observed, span.clip(*ends)
 
 
-def _place(null: NodeSimulator, nodes: Array, joint: Integral, rng: Generator) -> None:
+def _place(null: NodeSimulator, nodes: Array, integrals: Integrals, rng: Generator) -> None:
     """Find the mode at each node, and draw the other parameters there."""
+    joint = integrals.joint
     t = joint.levels.scale(null.statistic.axis.inverse(nodes))
     known = np.isfinite(joint.rough(t))
     null.nodes, null.starts = nodes[known], [(joint.modes[x][0].u, joint.modes[x][0].root) for x in t[known]]
-    null.nuisance = [u[None] for u, _ in null.starts]
-    if len(joint.columns):
-        sampler = ImportanceSampler(joint, rng, _IMPORTANCE_DRAWS, adapt=True)
-        null.nuisance = [sampler.conditional_draws(x, _NUISANCE_DRAWS, rng) for x in t[known]]
+    null.nuisance = integrals.draw(t[known], _NUISANCE_DRAWS, rng)
 
 
 @dataclass

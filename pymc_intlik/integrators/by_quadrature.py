@@ -1,5 +1,6 @@
 """A curve from the model's density: the integral over the nuisance parameters, at chosen values of the quantity."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -15,12 +16,14 @@ from ..estimator.samples import read_bounds
 from ..estimator.table import INTERVAL_DEPTH, Estimate, runs
 from ..findings import report
 from ..marginal.by_density import MOST_COORDINATES, DensityOfQuantity, highest
+from ..model.density_reader import read_terms
 from ..problem.density import Stopwatch, UnreadableError
+from ..problem.prior import Values
 from ..quadrature.climbing import climb, first_roots
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..quadrature.level_sets import LevelSets
-from ..quadrature.nodes import ROUGH_ACCURACY, Explorer, Nodes, find_steps
+from ..quadrature.nodes import NO_REACH, ROUGH_ACCURACY, Explorer, Nodes, Reach, find_steps
 from ..quadrature.posterior import posterior_draws
 from ..quadrature.tabulate import tabulate_nodes
 from ..results.base import noted
@@ -28,12 +31,12 @@ from ..results.curve import IntegratedLikelihood, within_bounds
 from ..simulation.trace import trace_of
 from ..thresholds import MANY_UNSEEN_MODES, NUISANCE_STEP, RULED_OUT
 from ..vectorize.program import rechecking
-from .interface import DEFAULT_DRAWS, Fit, Request, Target
+from .interface import DEFAULT_DRAWS, Fit, Integrals, Request, Target
 from .tilting import depth_reached
 
 _MOST_WAYS = 3  # of holding the quantity fixed, that are tried in turn
-_USUAL_DEPTH, _SPARE_DEPTH = 10.0, 0.5  # log units: a node costs the same at any depth, so the curve goes far
-_GREAT_DEPTH = 25.0  # log units, or p = 10⁻¹², to which a model with few coordinates is followed if it can be
+USUAL_DEPTH, SPARE_DEPTH = 10.0, 0.5  # log units: a node costs the same at any depth, so the curve goes far
+GREAT_DEPTH = 25.0  # log units, or p = 10⁻¹², to which a model with few coordinates is followed if it can be
 # Quantiles of the starts' values, where the search for the curve begins.
 _SCANNED = np.linspace(0.03, 0.97, 9)
 _FEW_COORDINATES = 15  # with more, only three are tried, as a climb that fails is costly
@@ -54,13 +57,36 @@ _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 def by_quadrature(target: Target, request: Request) -> Fit:
     """Return the curve from the target's density."""
-    if target.density is None:
+    if (model := target.density) is None:
         raise UnsuitableError("a surface needs draws")
-    effort, rng = request.draws * request.chains / DEFAULT_DRAWS, stream(target.entropy, 4)
-    curve, integrals = curve_by_importance(
-        target.density, request.depth, request.bounds, effort, rng, request.deadline
+    curve, (joint, prior) = curve_by_importance(
+        model,
+        request.depth,
+        request.bounds,
+        effort_of(request),
+        stream(target.entropy, 4),
+        request.deadline,
+        request.reach,
     )
-    return Fit(curve, partial(_trace, target, request, integrals[0]), integrals=integrals)
+    with_data = partial(
+        read_terms, request.reader, None, [rv.name for rv in request.reader.model.observed_RVs]
+    )
+    integrals = Integrals(
+        joint, prior, partial(_conditional_draws, joint), model.density.to_values, with_data
+    )
+    return Fit(curve, partial(_trace, target, request, joint), integrals=integrals)
+
+
+def effort_of(request: Request) -> float:
+    """Return the multiple of the usual draws that was asked for."""
+    return request.draws * request.chains / DEFAULT_DRAWS
+
+
+def _conditional_draws(joint: Integral, t: Array, n: int, rng: Generator) -> list[Array]:
+    if not len(joint.columns):
+        return [joint.modes[x][0].u[None] for x in t]
+    sampler = ImportanceSampler(joint, rng, 4 * n, adapt=True)
+    return [sampler.conditional_draws(x, n, rng) for x in t]
 
 
 def _trace(target: Target, request: Request, joint: Integral) -> Trace:
@@ -70,9 +96,14 @@ def _trace(target: Target, request: Request, joint: Integral) -> Trace:
         points = posterior_draws(joint, request.draws * request.chains, stream(target.entropy, 7))
     if points is None:
         return target.trace()
-    values, shape = target.density.density.to_values(points), (request.chains, request.draws)
+    return resampled_trace(request, points, target.density.density.to_values(points), "importance")
+
+
+def resampled_trace(request: Request, points: Array, values: Values, sampler: str) -> Trace:
+    """Return the `values` as a trace, which marks the draws whose `points` are copies."""
+    shape = request.chains, request.draws
     repeated = ~np.isin(np.arange(len(points)), np.unique(points, axis=0, return_index=True)[1])
-    stats, attrs = {"repeated": repeated.reshape(shape)}, {"sampler": "importance", "stop_reason": "complete"}
+    stats, attrs = {"repeated": repeated.reshape(shape)}, {"sampler": sampler, "stop_reason": "complete"}
     return trace_of(request.reader.drawable_prior(), values, shape, request.reader.labels, stats, attrs)
 
 
@@ -83,6 +114,8 @@ def curve_by_importance(
     effort: float,
     rng: Generator,
     deadline: float = np.inf,
+    reach: Reach = NO_REACH,
+    make_ratio: Callable[..., "Ratio"] | None = None,
 ) -> tuple[IntegratedLikelihood, tuple[Integral, Integral]]:
     """Return the curve down to `depth` at least, with its joint and prior integrals, or raise `UnsuitableError`.
 
@@ -102,7 +135,8 @@ def curve_by_importance(
                 joint, prior = model.joint(way), model.prior(way)
                 # These copies share their modes with the integrals that are returned, which have no deadline.
                 integrals = replace(joint, density=timed.joint), replace(prior, density=timed.prior)
-                return _Ratio(model, way, *integrals, watch, depth).curve(bounds, effort, rng), (joint, prior)
+                ratio = (make_ratio or Ratio)(model, way, *integrals, watch, depth, reach)
+                return ratio.curve(bounds, effort, rng), (joint, prior)
         except UnsuitableError as error:
             if (failure := error).hopeless:
                 break
@@ -112,7 +146,7 @@ def curve_by_importance(
 
 
 @dataclass
-class _Draft:
+class Draft:
     """Nodes that would make a curve, and the sampler of their joint integral."""
 
     nodes: Nodes
@@ -120,7 +154,7 @@ class _Draft:
 
 
 @dataclass
-class _Ratio:
+class Ratio:
     """The likelihood as the joint integral over the prior's."""
 
     model: DensityOfQuantity
@@ -129,10 +163,12 @@ class _Ratio:
     prior: Integral
     watch: Stopwatch
     depth: float
+    reach: Reach
     unseen: float = 0.0  # the chance that one more start would lead to a new mode
-    draft: _Draft | None = None  # the best so far
+    draft: Draft | None = None  # the best so far
 
     def curve(self, bounds: Any, effort: float, rng: Generator) -> IntegratedLikelihood:
+        """Return the curve, or the best draft of it if the work is stopped."""
         self.watch.has_curve, stop_reason = False, "complete"
         try:
             self._integrate(effort, rng)
@@ -143,10 +179,7 @@ class _Ratio:
         except OutOfTimeError:
             stop_reason = "max_seconds"
         if self.draft is None:
-            raise RuntimeError(
-                f"max_seconds ran out before there was any curve of {self.model.name!r}, as the model's density "
-                "is costly. Raise max_seconds."
-            )
+            raise out_of_time(self.model.name)
         return self._result(self.draft, bounds, stop_reason)
 
     def _integrate(self, effort: float, rng: Generator) -> None:
@@ -157,27 +190,32 @@ class _Ratio:
         self._require_no_step(rough)
         self._try_at_peak(rough, rng)
         rough = self._explore_roughly(np.union1d(rough.t, self._other_peaks(rough)), wanted)
-        if self._found_other_modes(_landmarks(rough)):
+        if self._found_other_modes(landmarks(rough)):
             rough = self._explore_roughly(rough.t, wanted)
         self._recheck(rough)
-        samplers = self._samplers(_landmarks(rough), effort, rng)
+        samplers = [fitting_sampler(one, landmarks(rough), effort, rng) for one in (self.joint, self.prior)]
         t = _down_to(rough, wanted)
         for draws in _previews(samplers[0].draws):
             fewer = [sampler.with_fewer(draws) for sampler in samplers]
-            self._keep(Nodes(t, *_ratio(fewer, t), wanted, rough.steps), fewer[0])
-        for nodes in self.explorer.passes(partial(_ratio, samplers), t, wanted, _ACCURACY):
+            self._keep(Nodes(t, *ratio_at(fewer, t), wanted, rough.steps), fewer[0])
+        for nodes in self.explorer.passes(partial(ratio_at, samplers), t, wanted, _ACCURACY):
             if not self._keep(nodes, samplers[0]):
                 self.draft = None  # more draws have shown that the earlier ones were not to be trusted
         if self.draft is None:
-            raise _failure(samplers)
-        if wanted < _GREAT_DEPTH and len(self.joint.columns) <= _FEW_COORDINATES:
-            self._deepen(nodes, np.union1d(nodes.t, _down_to(rough, _GREAT_DEPTH)), samplers)
+            raise failure_of(samplers)
+        depth = max(wanted, GREAT_DEPTH) if len(self.joint.columns) <= _FEW_COORDINATES else wanted
+        self._deepen(nodes, np.union1d(nodes.t, _down_to(rough, depth)), samplers, depth, _ACCURACY)
 
-    def _deepen(self, nodes: Nodes, t: Array, samplers: list[ImportanceSampler]) -> None:
-        """Go on from `t` to the great depth. A failure down there costs nothing, unless the curve comes up again."""
-        passes = [nodes]
+    def _deepen(
+        self, nodes: Nodes, t: Array, samplers: list[ImportanceSampler], depth: float, accuracy: float
+    ) -> None:
+        """Go on from `t` to a greater depth and the reach. A failure costs nothing, unless the curve comes up again."""
+        if depth <= nodes.depth and not self.reach.values:
+            return
+        scale, passes = self.way.scale, [nodes]
+        reach = replace(self.reach, values=tuple(scale(np.clip(self.reach.values, scale.low, scale.high))))
         with suppress(UnsuitableError):
-            passes.extend(self.explorer.passes(partial(_ratio, samplers), t, _GREAT_DEPTH, _ACCURACY))
+            passes.extend(self.explorer.passes(partial(ratio_at, samplers), t, depth, accuracy, reach))
             self._recheck(passes[-1])
             if self._keep(passes[-1], samplers[0]):
                 return
@@ -189,13 +227,14 @@ class _Ratio:
         """Keep the curve through these nodes, and say so, unless it is lost above the depth."""
         if not nodes.stretches() or nodes.lost_at > -self.depth:
             return False
-        self.draft, self.watch.has_curve = _Draft(nodes, sampler), True
+        self.draft, self.watch.has_curve = Draft(nodes, sampler), True
         return True
 
     @cached_property
     def explorer(self) -> Explorer:
+        """Its first nodes are spread as the starts are."""
         scanned = _SCANNED if len(self.joint.columns) <= _FEW_COORDINATES else _SCANNED[2:7:2]
-        needed = max(self.depth, _USUAL_DEPTH) + _SPARE_DEPTH
+        needed = max(self.depth, USUAL_DEPTH) + SPARE_DEPTH
         scan = self.model.spread_values(scanned)
         return Explorer(self._section, self._in_reach, scan, self.way.scale.bounded, needed)
 
@@ -231,7 +270,7 @@ class _Ratio:
 
     def _require_no_step(self, rough: Nodes) -> None:
         """Give way if the density jumps along another parameter, as no climb could find the modes beyond a step."""
-        mode, columns = self.joint.modes[_landmarks(rough)[0]][0], self.joint.columns
+        mode, columns = self.joint.modes[landmarks(rough)[0]][0], self.joint.columns
         moves = np.diag(np.linalg.norm(mode.root, axis=1))
 
         def section(rows: Array, distances: Array) -> Array:
@@ -246,8 +285,8 @@ class _Ratio:
     def _try_at_peak(self, rough: Nodes, rng: Generator) -> None:
         """Fail early, as most large models will."""
         sampler = ImportanceSampler(self.joint, rng, _PEAK_DRAWS, adapt=True)
-        if np.isnan(sampler(_landmarks(rough)[:1])[0]).any():
-            raise _failure([sampler])
+        if np.isnan(sampler(landmarks(rough)[:1])[0]).any():
+            raise failure_of([sampler])
 
     def _other_peaks(self, rough: Nodes) -> Array:
         """Return the values at the posterior's modes, but for those in the part of the curve that has been found."""
@@ -283,23 +322,6 @@ class _Ratio:
                 raise UnsuitableError("the density has a funnel or an edge beside its peak")
         return found
 
-    def _samplers(self, t: Array, effort: float, rng: Generator) -> list[ImportanceSampler]:
-        """Choose for each integral whether to adapt and how many draws to take, from trials at the landmarks `t`."""
-        samplers = []
-        for integral in (self.joint, self.prior):
-            for adapt in (False, True):
-                values, noise = (sampler := ImportanceSampler(integral, rng, _TRIAL_DRAWS, adapt))(t)
-                error = np.linalg.norm(noise - noise[0], axis=1).max()
-                needed = _TRIAL_DRAWS * (error / _ERROR_GOAL) ** 2 if np.isfinite(values).all() else np.inf
-                if adapt or (needed <= _UNADAPTED_DRAWS and not sampler.has_shoulders(t)):
-                    break
-            if needed == np.inf:
-                raise _failure([sampler])
-            # The limits bound only the cost: the error that is stated comes from the draws that are taken.
-            draws = max(effort * np.clip(needed, _FEWEST_AT_A_NODE, _MOST_DRAWS), _FEWEST_AT_A_NODE)
-            samplers.append(ImportanceSampler(integral, rng, int(draws), adapt))
-        return samplers
-
     def _recheck(self, nodes: Nodes) -> None:
         """Compare the batched density with PyTensor's own where the curve lies."""
         for integral in (self.joint, self.prior):
@@ -315,11 +337,11 @@ class _Ratio:
         """Tell whether the quantity depends there on a coordinate that it did not depend on at the starts."""
         return bool(np.delete(self.way.slopes(u)[1], self.way.uses, axis=1).any())
 
-    def _result(self, draft: _Draft, bounds: Any, stop_reason: str) -> IntegratedLikelihood:
+    def _result(self, draft: Draft, bounds: Any, stop_reason: str) -> IntegratedLikelihood:
         nodes, sampler, depth = draft.nodes, draft.sampler, self.depth
         self.watch.deadline = np.inf  # what remains is a few evaluations
         found = tabulate_nodes(nodes, self.way.scale, lambda t: self.prior.rough(t) == -np.inf, self._section)
-        main = nodes.t[nodes.levels > -max(depth, _USUAL_DEPTH)]
+        main = nodes.t[nodes.levels > -max(depth, USUAL_DEPTH)]
         used = [sampler.estimates[t] for t in main if t in sampler.estimates]
         effective = min((one.effective_share * sampler.draws for one in used), default=np.inf)
         name, modes = self.model.name, max(len(self.joint.important_modes(t)) for t in main)
@@ -357,6 +379,29 @@ class _Ratio:
         return curve
 
 
+def out_of_time(name: str) -> RuntimeError:
+    """Return the error for a deadline that came before any curve."""
+    return RuntimeError(
+        f"max_seconds ran out before there was any curve of {name!r}, as the model's density is costly. "
+        "Raise max_seconds."
+    )
+
+
+def fitting_sampler(integral: Integral, t: Array, effort: float, rng: Generator) -> ImportanceSampler:
+    """Choose whether to adapt and how many draws to take, from trials at the landmarks `t`."""
+    for adapt in (False, True):
+        values, noise = (sampler := ImportanceSampler(integral, rng, _TRIAL_DRAWS, adapt))(t)
+        error = np.linalg.norm(noise - noise[0], axis=1).max()
+        needed = _TRIAL_DRAWS * (error / _ERROR_GOAL) ** 2 if np.isfinite(values).all() else np.inf
+        if adapt or (needed <= _UNADAPTED_DRAWS and not sampler.has_shoulders(t)):
+            break
+    if needed == np.inf:
+        raise failure_of([sampler])
+    # The limits bound only the cost: the error that is stated comes from the draws that are taken.
+    draws = max(effort * np.clip(needed, _FEWEST_AT_A_NODE, _MOST_DRAWS), _FEWEST_AT_A_NODE)
+    return ImportanceSampler(integral, rng, int(draws), adapt)
+
+
 def _previews(draws: int) -> list[int]:
     """Return the rising numbers of draws for earlier curves, which together cost a small part of the last."""
     if draws < _PREVIEW / 2 * _FEWEST_AT_A_NODE:
@@ -377,7 +422,7 @@ def _down_to(nodes: Nodes, depth: float) -> Array:
     return nodes.t[np.convolve(nodes.levels > -depth, np.ones(3))[1:-1] > 0]
 
 
-def _landmarks(nodes: Nodes) -> Array:
+def landmarks(nodes: Nodes) -> Array:
     """Return the peak, and the outermost nodes of the 95% interval or just beyond it."""
     near = np.flatnonzero(nodes.levels > -2 * INTERVAL_DEPTH)
     return nodes.t[[np.nanargmax(nodes.values), near[0], near[-1]]]
@@ -387,12 +432,14 @@ def _divided(joint: Array, prior: Array) -> Array:
     return np.where((prior == -np.inf) | (joint == -np.inf), -np.inf, joint - prior)
 
 
-def _ratio(samplers: list[ImportanceSampler], t: Array) -> tuple[Array, Array]:
+def ratio_at(samplers: list[ImportanceSampler], t: Array) -> tuple[Array, Array]:
+    """Return the log likelihood and its noise, from the samplers of the joint integral and of the prior's."""
     (joint, joint_noise), (prior, prior_noise) = (sampler(t) for sampler in samplers)
     return _divided(joint, prior), np.hstack([joint_noise, prior_noise])
 
 
-def _failure(samplers: list[ImportanceSampler]) -> UnsuitableError:
+def failure_of(samplers: list[ImportanceSampler]) -> UnsuitableError:
+    """Return the reason why these samplers gave no curve."""
     failed = [one for sampler in samplers for one in sampler.estimates.values() if not one.trusted]
     if not failed:
         return UnsuitableError(_NO_PEAK)

@@ -7,16 +7,21 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.random import Generator
 
 from .._utils.validation import Array
 from .._utils.versions import Trace
 from ..marginal.by_density import DensityOfQuantity
 from ..marginal.by_draws import PriorByDraws
 from ..marginal.division import Marginal
+from ..marginal.without_effects import WithoutEffects
 from ..model.potentials import Potentials
 from ..model.reader import ModelReader
+from ..problem.density import Smooth
+from ..problem.prior import Values
 from ..problem.quantity import Quantity
 from ..quadrature.integral import Integral
+from ..quadrature.nodes import NO_REACH, Reach
 from ..simulation.driver import Run
 from ..simulation.options import Options, Tolerance
 from ..simulation.table import Simulations
@@ -40,6 +45,7 @@ class Request:
     calibrate: bool = False
     random_effects: list[str] | None = None
     depth: float = DEFAULT_DEPTH
+    reach: Reach = NO_REACH
     draws: int = 1000
     chains: int = 4
     tolerance: Tolerance = None
@@ -120,6 +126,7 @@ class Target(Posterior, Protocol):
     entropy: int
     marginal: Marginal  # the prior of the quantities
     density: DensityOfQuantity | None = None  # if the model has one, and there is one quantity
+    without_effects: WithoutEffects | None = None  # the same with the random effects integrated out
     run: Run | None = None  # of its simulations, which a calibration carries on
 
     def finish(self, result: Any, draws: Draws) -> Any:
@@ -133,13 +140,25 @@ Targets = Callable[[Request], Target]  # those of one run, which share its costl
 
 
 @dataclass
+class Integrals:
+    """What a curve from a density knows of the other parameters, from which a calibration simulates and refits."""
+
+    joint: Integral
+    prior: Integral
+    draw: Callable[[Array, int, Generator], list[Array]]  # so many points at each `t`, whose modes are known
+    to_values: Callable[[Array], Values]  # of those points
+    with_data: Callable[[], tuple[Smooth, Array]]  # the joint density with columns for the data, and the data
+    affordable: float = np.inf  # data sets, by default
+
+
+@dataclass
 class Fit:
     """A curve or a surface, with what is known of the other parameters along it, in one of two forms."""
 
     result: Any
     make_trace: Callable[[], Trace]  # of the posterior, which is seldom wanted
     rounds: Sequence[Draws] = ()  # which a Simulator's calibration needs
-    integrals: tuple[Integral, Integral] | None = None  # joint and prior, which a density's needs
+    integrals: Integrals | None = None  # which a density's needs
 
 
 class Integrator(Protocol):

@@ -21,8 +21,8 @@ from .routes import answer
 # fmt: off
 @overload
 def fit_likelihood(
-    var: OneQuantity, *, sampler: Literal["smc", "emulator", "importance", "nuts"] | None = ...,
-    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ...,
+    var: OneQuantity, *, sampler: Literal["smc", "emulator", "laplace", "importance", "nuts"] | None = ...,
+    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ..., reach: Any = ...,
     model: Model | None = ..., draws: int = ..., chains: int = ..., tolerance: Tolerance = ..., bounds: Any = ...,
     potentials: Potentials = ..., sample_kwargs: Mapping[str, Any] | None = ..., random_seed: Seed = ...,
     cores: int | None = ..., progressbar: bool = ..., max_simulations: float | None = ...,
@@ -32,8 +32,8 @@ def fit_likelihood(
 ) -> IntegratedLikelihood: ...
 @overload
 def fit_likelihood(
-    var: list | tuple, *, sampler: Literal["smc", "emulator", "importance", "nuts"] | None = ...,
-    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ...,
+    var: list | tuple, *, sampler: Literal["smc", "emulator", "laplace", "importance", "nuts"] | None = ...,
+    calibrate: bool = ..., random_effects: Sequence[str] | None = ..., depth: float = ..., reach: Any = ...,
     model: Model | None = ..., draws: int = ..., chains: int = ..., tolerance: Tolerance = ..., bounds: Any = ...,
     potentials: Potentials = ..., sample_kwargs: Mapping[str, Any] | None = ..., random_seed: Seed = ...,
     cores: int | None = ..., progressbar: bool = ..., max_simulations: float | None = ...,
@@ -45,10 +45,11 @@ def fit_likelihood(
 def fit_likelihood(
     var: Any,
     *,
-    sampler: Literal["smc", "emulator", "importance", "nuts"] | None = None,
+    sampler: Literal["smc", "emulator", "laplace", "importance", "nuts"] | None = None,
     calibrate: bool = False,
     random_effects: Sequence[str] | None = None,
     depth: float = DEFAULT_DEPTH,
+    reach: Any = None,
     model: Model | None = None,
     draws: int = 1000,
     chains: int = 4,
@@ -81,7 +82,7 @@ def fit_likelihood(
     var : str, callable, or list of two
         As for `integrated_likelihood`. Two quantities give their joint surface, and are sampled once, with no tilt.
         For a curve of each, use `fit_model`.
-    sampler : {"smc", "emulator", "importance", "nuts"}, optional
+    sampler : {"smc", "emulator", "laplace", "importance", "nuts"}, optional
         The route. A model with a Simulator takes ``"emulator"`` or ``"smc"``. The default is the emulator, with as
         many simulations as fix the interval's ends to 1% of its width, up to 40,000; if it fails its check and the
         simulator is cheap, SMC follows. SMC is the default if `tolerance`, `adjust` or the Simulator's ``epsilon``
@@ -140,9 +141,11 @@ checkpoint, summaries, adjust
 
 def _question(shared: Request, var: Any, bounds: Any) -> Question:
     quantities = shared.reader.quantities(var)
-    if shared.random_effects is not None and not shared.calibrate:
+    has_a_use = shared.calibrate or (not shared.reader.simulated and shared.sampler in (None, "laplace"))
+    if shared.random_effects is not None and not has_a_use:
         report(
             "unused_option",
-            "random_effects has no effect without calibrate=True, as the curve is the same. Leave it out.",
+            "random_effects has no effect on this route without calibrate=True, as the curve is the same. "
+            "Leave it out.",
         )
     return Question(var, quantities, bounds)

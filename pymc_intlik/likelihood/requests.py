@@ -14,17 +14,18 @@ from .._utils.validation import check_count, one_of
 from ..calibration.requirements import INSTEAD, require_calibratable
 from ..estimator.samples import read_bounds, read_pair_labels
 from ..findings import FROM_MODEL, FROM_TABLE, advising, report, reporting
-from ..integrators.interface import DEFAULT_DEPTH, MOST_HELD, Request
+from ..integrators.interface import DEFAULT_DEPTH, Request
 from ..model import nuts
 from ..model.potentials import potential_roles
 from ..model.random_effects import check_names
 from ..model.reader import ModelReader
 from ..problem.quantity import Quantity
 from ..problem.simulator import counting_calls
-from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
+from ..simulation.options import Options, Tolerance, check_tolerance
 from ..tables.reading import NEEDS_A_SIMULATOR, given_table
 from ..thresholds import TOO_FEW_FOR_SMC
 from .plain_call import takes_the_emulator
+from .reach import read_reach
 from .routes import ROUTES
 
 # Arguments of `pm.sample` that belong to one model, or that would change the form of the trace.
@@ -59,6 +60,7 @@ def requested(
     if calibrate not in (True, False, None):
         raise ValueError(f"calibrate must be True or False, not {calibrate!r}.")
     given["sample_kwargs"] = check_sample_kwargs(arguments.get("sample_kwargs"))
+    given["reach"] = read_reach(arguments.get("reach"))
     given["deadline"] = time.monotonic() + (options.max_seconds or np.inf)
     if (simulations := arguments["simulations"]) is not None:
         given["sampler"] = _sampler_for_a_table(given.get("sampler"))
@@ -131,6 +133,10 @@ def _check_question(request: Request, question: Question) -> None:
         read_bounds(question.bounds, names[0])
         return
     read_pair_labels(names, question.bounds)
+    if request.reach.values:
+        raise ValueError(
+            "reach is for the curve of one quantity. Leave it out, or fit each quantity by itself."
+        )
     if request.depth != DEFAULT_DEPTH:
         report(
             "unused_option",
@@ -143,7 +149,7 @@ def _check_route(request: Request) -> None:
     reader, sampler = request.reader, request.sampler
     check_tolerance(request.tolerance)
     check_sampler(reader, sampler, request.calibrate, request.tolerance, request.options)
-    if request.sample_kwargs and (reader.simulated or sampler == "importance"):
+    if request.sample_kwargs and (reader.simulated or sampler in ("importance", "laplace")):
         raise ValueError("sample_kwargs are for pm.sample, which this route never calls. Leave them out.")
     if not reader.simulated:
         _check_with_density(request)
@@ -155,14 +161,16 @@ def check_sampler(
     """Refuse a route that does not suit the model or the options."""
     if sampler is not None:
         one_of("sampler", sampler, ROUTES)
-    if sampler in ("importance", "nuts") and reader.simulated:
+    if sampler in ("laplace", "importance", "nuts") and reader.simulated:
         raise ValueError(
             f'sampler={sampler!r} needs a density, which a Simulator lacks. Use "smc" or "emulator".'
         )
     if sampler in ("smc", "emulator") and not reader.simulated:
         raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
     if sampler == "nuts" and calibrate:
-        raise ValueError(f'calibrate=True needs the importance route, not sampler="nuts". {INSTEAD}')
+        raise ValueError(
+            f'calibrate=True needs the Laplace or the importance route, not sampler="nuts". {INSTEAD}'
+        )
     unused = ["adjust"] * bool(options.adjust) + ["tolerance"] * (tolerance is not None)
     if sampler == "emulator" and unused:
         raise ValueError(f"The emulator has no tolerance, so {unused} would have no effect. Leave them out.")
@@ -171,8 +179,6 @@ def check_sampler(
 def _check_with_density(request: Request) -> None:
     reader, options = request.reader, request.options
     reader.require_all_data()
-    size = sum(int(np.prod(reader.shapes[name])) for name in reader.names)
-    check_memory(MOST_HELD * request.draws * request.chains, size)
 
     names = _FOR_SIMULATORS + (() if request.calibrate else _FOR_SIMULATIONS)
     unused = options.changed(*names)
@@ -185,7 +191,7 @@ def _check_with_density(request: Request) -> None:
             "unused_option",
             f"The model has no Simulator, so its density is used and {unused} have no effect. Leave them out.",
         )
-    if request.sampler == "importance" and not request.calibrate and (options.cores or 1) > 1:
+    if request.sampler in ("importance", "laplace") and not request.calibrate and (options.cores or 1) > 1:
         report("unused_option", "Importance sampling uses one core, so cores has no effect. Leave it out.")
 
 

@@ -19,20 +19,25 @@ from ..calibration.with_simulator import SimulatorNull
 from ..density import density_targets
 from ..emulator.target import emulator_targets
 from ..findings import Finding, finding, pass_on, take_back
+from ..integrators.by_laplace import by_laplace
 from ..integrators.by_quadrature import by_quadrature
 from ..integrators.interface import Fit, Integrator, Request, Target, Targets
 from ..integrators.tilted_draws import by_tilted_draws
+from ..marginal.without_effects import NoEffectsError
 from ..quadrature.integral import UnsuitableError
 from ..results.base import Origin, noted, provenance_of, with_attrs, with_findings, with_origin
 from .plain_call import for_abc, reason_for_abc
+from .reach import report_unreached
 
 # By route: what is known of the likelihood, and how it is integrated.
 ROUTES: dict[str, tuple[Callable[[list[Request]], AbstractContextManager[Targets]], Integrator]] = {
     "smc": (abc_targets, by_tilted_draws),  # type: ignore[has-type]
     "emulator": (emulator_targets, by_tilted_draws),  # type: ignore[has-type]
+    "laplace": (density_targets, by_laplace),
     "importance": (density_targets, by_quadrature),
     "nuts": (density_targets, by_tilted_draws),
 }
+_WITH_A_DENSITY = ["laplace", "importance", "nuts"]  # in the order in which they are tried
 INTERRUPTED = "The work was interrupted. Run it again."
 
 
@@ -59,18 +64,22 @@ class Answers:
         return _finished(self.integrate(request, fall_back=False)[0], request, None)
 
     def integrate(self, request: Request, fall_back: bool = True) -> tuple[Fit, Target]:
-        """Take the route, or NUTS if it gives way. The result has the findings that were made for it."""
+        """Take the route, or the next if it gives way. The result has the findings that were made for it."""
         pass_on(self.of_the_run)
-        route, reason, target = self.route, None, self.targets(request)
-        try:
-            fit = ROUTES[route][1](target, request)
-        except UnsuitableError as error:
-            if not fall_back:
-                raise
-            reason = str(error)
-        if reason is not None:
-            _require_a_fallback(request, reason)
-            route, fit = "nuts", by_tilted_draws(target, request)
+        reasons, target = list[str](), self.targets(request)
+        is_ours = request.sampler is None and self.route in _WITH_A_DENSITY
+        for route in _WITH_A_DENSITY if is_ours else [self.route]:
+            if route == "nuts" and reasons:
+                _require_a_fallback(request, reasons[0], fall_back)
+            try:
+                fit = ROUTES[route][1](target, request)
+                break
+            except UnsuitableError as error:
+                if not is_ours:
+                    _require_a_fallback(request, str(error), fall_back)
+                reasons += [] if isinstance(error, NoEffectsError) else [str(error)]
+        reason = ", and ".join(dict.fromkeys(reasons)) or None
+        report_unreached(fit.result, request)
         # A cut or a calibration may yet open or close the interval, so its shape is judged last.
         found = [one for one in take_back() if one.code not in ("open_interval", "flat_curve")]
         fit.result = with_findings(noted(fit.result, route=route, route_reason=reason), found)
@@ -79,7 +88,7 @@ class Answers:
 
 def route_of(request: Request) -> str:
     """Name the route that was asked for, or else the default."""
-    return request.sampler or ("smc" if request.reader.simulated else "importance")
+    return request.sampler or ("smc" if request.reader.simulated else _WITH_A_DENSITY[0])
 
 
 def answer(requests: list[Request]) -> Answers:
@@ -178,11 +187,16 @@ def _trace_of_the_same_data(make_trace: Callable[[], Trace], changed: Callable[[
     return make_trace()
 
 
-def _require_a_fallback(request: Request, reason: str) -> None:
+def _require_a_fallback(request: Request, reason: str, allowed: bool) -> None:
     """Refuse to turn to NUTS, after a route gave way for this reason, if NUTS would not serve the request."""
+    if not allowed:
+        raise UnsuitableError(reason)
     if request.calibrate:
         raise ValueError(
-            f"calibrate=True needs the importance route, which cannot be used because {reason}. {INSTEAD}"
-        )
+            f"calibrate=True needs the Laplace or the importance route, which cannot be used because {reason}. "
+            f"{INSTEAD}"
+        ) from None
     if request.sampler is not None:
-        raise ValueError(f'sampler="{request.sampler}" cannot be used, because {reason}. Use sampler="nuts".')
+        raise ValueError(
+            f'sampler="{request.sampler}" cannot be used, because {reason}. Leave it out, or use sampler="nuts".'
+        ) from None

@@ -34,10 +34,11 @@ _PRIOR_DRAWS, _PRIOR_NUMBERS = 50_000, 10**6  # at most, that are kept with the 
 def fit_model(
     var_names: Any = None,
     *,
-    sampler: Literal["smc", "emulator", "importance", "nuts"] | None = None,
+    sampler: Literal["smc", "emulator", "laplace", "importance", "nuts"] | None = None,
     calibrate: bool = False,
     random_effects: Sequence[str] | None = None,
     depth: float | None = None,
+    reach: Any = None,
     model: Model | None = None,
     draws: int = 1000,
     chains: int = 4,

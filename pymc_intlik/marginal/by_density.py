@@ -1,5 +1,6 @@
 """The prior of the quantity from the model's density, which needs neither draws nor a proper prior."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from ..model.prior_reader import NoDrawsError
 from ..model.reader import ModelReader
 from ..problem.density import Density, Stopwatch, UnreadableError
 from ..problem.quantity import Quantity
-from ..quadrature.climbing import units_of
+from ..quadrature.climbing import Climbs, climb, units_of
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import Integral, Summit, diverging_column
 from ..quadrature.level_sets import LevelSets, find_level_sets
@@ -38,6 +39,7 @@ class DensityOfQuantity:
     name: str
     density: Density
     ways: list[LevelSets]
+    climber: Callable[..., Climbs] = climb  # of the joint density
 
     @classmethod
     def read(
@@ -56,6 +58,13 @@ class DensityOfQuantity:
             rng,
             Stopwatch(deadline).watching,
         )
+        return cls.of(reader, quantity, density)
+
+    @classmethod
+    def of(
+        cls, reader: ModelReader, quantity: Quantity, density: Density, climber: Callable[..., Climbs] = climb
+    ) -> "DensityOfQuantity":
+        """Find the ways, for a density that has been read."""
         if quantity.function is not None:
             with suppress(UnreadableError):  # NUTS checks it too, at its draws
                 check_graph_of(quantity, reader, density.to_values(density.starts))
@@ -66,7 +75,7 @@ class DensityOfQuantity:
             bounds = bounds_of(model, model[quantity.needs[0]], quantity.index)
         try:
             with np.errstate(all="ignore"):
-                return cls(quantity.name, density, find_level_sets(density, bounds))
+                return cls(quantity.name, density, find_level_sets(density, bounds), climber)
         except UnreadableError:
             return cls(quantity.name, density, [])
 
@@ -83,7 +92,7 @@ class DensityOfQuantity:
     def joint(self, way: LevelSets) -> Integral:
         """Return the integral whose value is the likelihood times the quantity's prior."""
         columns = np.delete(np.arange(len(self.density.names)), way.column)
-        return Integral(self.density.joint, way, columns, self.density.starts)
+        return Integral(self.density.joint, way, columns, self.density.starts, climber=self.climber)
 
     def prior(self, way: LevelSets) -> Integral:
         """Return the integral whose value is the quantity's prior. It is over nothing if the prior factorises."""

@@ -59,28 +59,40 @@ def read_density(
 
     `timed` gives a density that raises at the deadline, for measuring the coordinates' units.
     """
-    model, layout = reader.model, _Layout(reader.model)
+    layout = Layout(reader.model)
+    joint = _smooth(layout, reader.model.logp, "the log density")
+    return density_on(layout, joint, find_starts(layout, timed(joint), rng), quantity, names, factors)
+
+
+def density_on(
+    layout: "Layout", joint: Smooth, starts: Array, quantity: Quantity, names: set[str], factors: list[Any]
+) -> Density:
+    """Add the quantity and its prior to a density of the layout's columns."""
+    model = layout.model
     psi = graph_of(quantity, model)
-    in_prior = [rv for rv in model.free_RVs if rv.name in names]
-    improper = layout.mask([_may_be_improper(rv) for rv in model.free_RVs])
-    joint = _smooth(layout, model.logp, "the log density")
     return Density(
         joint=joint,
-        prior=_smooth(layout, lambda: model.logp([*in_prior, *factors]), "the log prior"),
+        prior=prior_on(layout, names, factors),
         quantity=_smooth(layout, lambda: model.replace_rvs_by_values([psi])[0], repr(quantity.name)),
         names=layout.names,
-        in_prior=layout.mask([rv in in_prior for rv in model.free_RVs]),
-        improper=improper,
+        in_prior=layout.mask([rv.name in names for rv in layout.free]),
+        improper=layout.improper,
         discrete=layout.discrete,
-        starts=_starts(layout, timed(joint), improper, rng),
+        starts=starts,
         to_values=layout.to_values,
         from_values=layout.from_values,
     )
 
 
+def prior_on(layout: "Layout", names: set[str], factors: list[Any]) -> Smooth:
+    """Return the log prior of the variables `names`, plus the Potentials `factors`."""
+    terms = [*(rv for rv in layout.free if rv.name in names), *factors]
+    return _smooth(layout, lambda: layout.model.logp(terms), "the log prior")
+
+
 def read_coordinates(reader: ModelReader) -> Coordinates:
     """Return the maps between the free variables and points, for any model."""
-    layout = _Layout(reader.model)
+    layout = Layout(reader.model)
     return Coordinates(layout.names, layout.discrete, layout.to_values, layout.from_values)
 
 
@@ -89,6 +101,13 @@ def read_terms(reader: ModelReader, terms: list[str] | None, varying: list[str])
 
     Its points have the parameters first, and then any data set of those variables.
     """
+    layout = with_data_as_inputs(reader, varying)
+    chosen = None if terms is None else [layout.model[name] for name in terms]
+    return _smooth(layout, lambda: layout.model.logp(chosen), "the log density"), layout.data
+
+
+def with_data_as_inputs(reader: ModelReader, varying: list[str]) -> "Layout":
+    """Return the layout of a copy of the model, in which the data of these variables have columns too."""
     model, data = copy_model(reader.model), {}
     # A copy can have its variables in another order.
     model.free_RVs.sort(key=lambda rv: reader.names.index(rv.name))
@@ -96,9 +115,7 @@ def read_terms(reader: ModelReader, terms: list[str] | None, varying: list[str])
         old, new = model.rvs_to_values[rv], rv.type(name=rv.name)
         model.values_to_rvs.pop(old, None)
         model.rvs_to_values[rv], model.values_to_rvs[new], data[new] = new, rv, evaluate(old)
-    chosen = None if terms is None else [model[name] for name in terms]
-    observed = np.concatenate([[], *(x.ravel() for x in data.values())])
-    return _smooth(_Layout(model, data), lambda: model.logp(chosen), "the log density"), observed
+    return Layout(model, data)
 
 
 @contextmanager
@@ -110,28 +127,54 @@ def unreadable_if_it_fails() -> Iterator[None]:
         raise UnreadableError(str(error)) from error
 
 
-class _Layout:
+class Layout:
     """The columns that each free variable takes up, and after them any `data`, which are inputs of the graphs too."""
 
     def __init__(self, model: pm.Model, data: dict[Variable, Array] | None = None) -> None:
-        self.model, self.variables = model, [model.rvs_to_values[rv] for rv in model.free_RVs]
         with python_only():
             point = model.initial_point(random_seed=0)
-        parts = [np.asarray(point[var.name], dtype=float) for var in self.variables]
-        self.parameters = list(self.variables)
-        self.variables += list(data or {})
-        parts += [np.asarray(x, dtype=float) for x in (data or {}).values()]
+        self.model, self._values = model, dict(data or {})
+        self._values |= {
+            model.rvs_to_values[rv]: point[model.rvs_to_values[rv].name] for rv in model.free_RVs
+        }
+        self._lay_out(model.free_RVs, list(data or {}))
+
+    def _lay_out(self, free: list[Variable], data: list[Variable]) -> None:
+        self.free, self.parameters = free, [self.model.rvs_to_values[rv] for rv in free]
+        self.variables = [*self.parameters, *data]
+        parts = [np.asarray(self._values[var], dtype=float) for var in self.variables]
         self.shapes, self.sizes = [part.shape for part in parts], [part.size for part in parts]
         self.initial = np.concatenate([part.ravel() for part in parts])
         self.discrete = self.mask([not var.dtype.startswith("float") for var in self.variables])
         jitter = np.random.default_rng(0).standard_normal((_TRIAL_POINTS, len(self.initial)))
         is_parameter = self.mask([var in self.parameters for var in self.variables])
         self.trial_points = self.initial + jitter * (is_parameter & ~self.discrete)
+        self.data = self.initial[~is_parameter]
+
+    def parted(self, names: list[str]) -> tuple["Layout", "Layout"]:
+        """Return the layout of the other variables and the data, and that of the variables `names`."""
+        rest, named = object.__new__(Layout), object.__new__(Layout)
+        for part, data in ((rest, self.variables[len(self.free) :]), (named, [])):
+            part.model, part._values = self.model, self._values
+            part._lay_out([rv for rv in self.free if (rv.name in names) == (part is named)], data)
+        return rest, named
+
+    @property
+    def improper(self) -> Array:
+        """Mark the columns whose prior may not integrate, in a layout that has no data."""
+        return self.mask([_may_be_improper(rv) for rv in self.free])
+
+    @property
+    def transformed(self) -> Array:
+        """Mark likewise those that PyMC has transformed."""
+        return self.mask([self.model.rvs_to_transforms.get(rv) is not None for rv in self.free])
 
     def mask(self, per_variable: list[bool]) -> Array:
+        """Repeat each variable's entry for its columns."""
         return np.repeat(per_variable, self.sizes)
 
     def split(self, u: Array) -> list[Array]:
+        """Return each variable's columns in its own shape."""
         parts = zip(np.split(u, np.cumsum(self.sizes)[:-1], axis=1), self.shapes, self.variables, strict=True)
         return [
             x.reshape(len(u), *shape).astype(float if var.dtype.startswith("float") else int, copy=False)
@@ -141,42 +184,45 @@ class _Layout:
     @cached_property
     def unconstrained(self) -> list[Variable]:
         """The free variables on the unconstrained scale, as graphs of the random variables."""
-        transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
+        transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.free]
         return [
             rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            for rv, transform in zip(self.model.free_RVs, transforms, strict=True)
+            for rv, transform in zip(self.free, transforms, strict=True)
         ]
 
     @property
     def names(self) -> Array:
         """The variable of each column, in a layout that has no data."""
-        return np.repeat([rv.name for rv in self.model.free_RVs], self.sizes)
+        return np.repeat([rv.name for rv in self.free], self.sizes)
 
     @cached_property
     def _constrained(self) -> "_Function":
         model = self.model
-        return _Function(self, lambda: model.replace_rvs_by_values(model.free_RVs), "the parameters")
+        return _Function(self, lambda: model.replace_rvs_by_values(self.free), "the parameters")
 
     def to_values(self, u: Array) -> Values:
-        return dict(zip([rv.name for rv in self.model.free_RVs], self._constrained(u), strict=True))
+        """Return the free variables at these points."""
+        return dict(zip([rv.name for rv in self.free], self._constrained(u), strict=True))
 
     @unreadable_if_it_fails()
     def from_values(self, values: Values) -> Array:
-        free, data = self.model.free_RVs, {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
+        """Return the points for these free variables."""
+        free, data = self.free, {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         arrays = [values[rv.name] for rv in free]
-        return _side_by_side(
+        return side_by_side(
             program(free, self.unconstrained, "the transforms", data)(len(arrays[0]), *arrays)
         )
 
 
-def _side_by_side(parts: list[Array]) -> Array:
+def side_by_side(parts: list[Array]) -> Array:
+    """Join arrays that have a row for each point."""
     return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=float)
 
 
 class _Function:
     """Graphs of the unconstrained variables: in NumPy batches, or compiled where those would be very slow."""
 
-    def __init__(self, layout: _Layout, build: Callable[[], list[Variable]], label: str) -> None:
+    def __init__(self, layout: Layout, build: Callable[[], list[Variable]], label: str) -> None:
         self.layout, self.build, self.label = layout, build, label
 
     @cached_property
@@ -232,14 +278,14 @@ def padded(gradient: Array, u: Array) -> Array:
     return np.hstack([gradient, np.zeros((len(u), u.shape[1] - gradient.shape[1]))])
 
 
-def _smooth(layout: _Layout, build: Callable[[], Variable], label: str) -> Smooth:
+def _smooth(layout: Layout, build: Callable[[], Variable], label: str) -> Smooth:
     value = _Function(layout, lambda: [build()], label)
     gradient = _Function(
         layout, lambda: gradients(value.graphs[0], layout.parameters), f"the gradient of {label}"
     )
     return Smooth(
         lambda u: value(u)[0].astype(float) if len(u) else np.empty(0),
-        lambda u: padded(_side_by_side(gradient(u)), u) if len(u) else np.empty(u.shape),
+        lambda u: padded(side_by_side(gradient(u)), u) if len(u) else np.empty(u.shape),
     )
 
 
@@ -264,19 +310,21 @@ def _may_be_improper(rv: Variable) -> bool:
 
 
 @np.errstate(all="ignore")
-def _starts(layout: _Layout, joint: Smooth, improper: Array, rng: np.random.Generator) -> Array:
-    """Return a central point, and after it in turn a point near it and a draw of the prior."""
-    model, shape = layout.model, (_STARTS, len(layout.initial))
-    transformed = layout.mask([model.rvs_to_transforms.get(rv) is not None for rv in model.free_RVs])
+def find_starts(layout: Layout, joint: Smooth | None, rng: np.random.Generator) -> Array:
+    """Return a central point, and after it in turn a point near it and a draw of the prior.
+
+    The coordinates' units are measured from the `joint` density, or with none from the prior alone.
+    """
+    shape, transformed, improper = (_STARTS, len(layout.initial)), layout.transformed, layout.improper
     centre, lengths = layout.initial, np.full(shape[1], 1 / _UNIT)
-    if shape[1] <= _MOST_MEASURED and not layout.discrete.any():
+    if joint is not None and shape[1] <= _MOST_MEASURED and not layout.discrete.any():
         with suppress(UnreadableError, OutOfTimeError):  # the search that follows will stop too
             centre, lengths = centre_and_lengths(joint.value, layout.initial, transformed | improper)
     # What cannot be drawn stands at its central value, so that its children can be.
     try:
         central = layout.to_values(centre[None]).values() if improper.any() else []
-        fixed = {rv: x[0] for rv, x in zip(model.free_RVs, central, strict=False) if _may_be_improper(rv)}
-        drawn = _side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
+        fixed = {rv: x[0] for rv, x in zip(layout.free, central, strict=False) if _may_be_improper(rv)}
+        drawn = side_by_side(program([], layout.unconstrained, "the prior", fixed)(_STARTS, rng=rng))
     except (ValueError, UnreadableError):  # PyMC has no way to draw some prior, such as an ICAR
         drawn = np.full(shape, np.nan)
     drawn[:, improper] = np.nan

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -45,6 +46,26 @@ class Density(Coordinates):
     in_prior: Array
     improper: Array  # or with only a log density, which need not integrate
     starts: Array  # a central point, and then in turn one near it and one far out
+
+
+class Given(Protocol):
+    """The log density as a function of the random effects, with a row for each value of the other parameters."""
+
+    def terms(self, effects: Array) -> Array:
+        """Return the terms that it is the sum of, with a column for each."""
+
+    def slopes(self, effects: Array) -> Array:
+        """Return its gradient. The `effects` may have one more axis in front."""
+
+
+class Latent(Protocol):
+    """A log density whose columns are split into the random effects and the other parameters."""
+
+    width: int  # the most numbers that one step of a gradient makes
+    work: int  # those of all its steps
+
+    def given(self, parameters: Array) -> Given:
+        """Do the work that does not depend on the effects."""
 
 
 @dataclass

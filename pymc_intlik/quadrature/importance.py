@@ -69,6 +69,17 @@ class NodeEstimate:
         return self.effective_share >= LEAST_EFFECTIVE_SHARE and self.k <= LARGEST_K
 
 
+def estimate_from(log_weights: Array, blocks: int) -> NodeEstimate:
+    """Return the mean weight, with its error from the spread of so many blocks."""
+    noise, n = np.zeros(BLOCKS), len(log_weights)
+    if not np.isfinite(log_weights).any():
+        return NodeEstimate(np.nan, noise, effective_share=0)
+    weights = normalise(log_weights)
+    noise[:blocks] = (blocks * weights.reshape(blocks, -1).sum(axis=1) - 1) / np.sqrt(blocks * (blocks - 1))
+    k = pareto_k(log_weights[np.isfinite(log_weights)]) if weights.max() * n > UNEVEN_WEIGHT else 0.0
+    return NodeEstimate(special.logsumexp(log_weights), noise, k, effective_size(weights) / n)
+
+
 class ImportanceSampler:
     """Estimates an integral from so many `draws` at each value, with Laplace's proposal or one that is adapted."""
 
@@ -80,6 +91,11 @@ class ImportanceSampler:
         self.fitted: dict[float, Mixture] = {}
         self.shoulders: dict[float, list[Summit]] = {}
 
+    @property
+    def has_draws(self) -> bool:
+        """Whether there is anything to integrate over."""
+        return len(self.integral.columns) > 0
+
     def with_fewer(self, draws: int) -> "ImportanceSampler":
         """Return a sampler that takes only the first of the draws, and shares the work of adapting."""
         fewer, n = copy(self), BLOCKS * int(np.ceil(draws / BLOCKS))
@@ -90,7 +106,7 @@ class ImportanceSampler:
     def __call__(self, t: Array) -> tuple[Array, Array]:
         """Return the log integrals and their noise, with NaN where they cannot be trusted."""
         values, noise = self.integral.rough(t), np.zeros((len(t), BLOCKS))
-        rows = np.flatnonzero(np.isfinite(values) & (len(self.integral.columns) > 0))
+        rows = np.flatnonzero(np.isfinite(values) & self.has_draws)
         if self.adapt:
             self.has_shoulders(t[rows])  # which are found faster together
         for i in rows:
@@ -149,13 +165,7 @@ class ImportanceSampler:
 
     def _estimate_with(self, t: float, proposal: Mixture) -> NodeEstimate:
         log_weights = np.concatenate([self._weigh(t, proposal, chunk)[0] for chunk in self.numbers.chunks()])
-        if not np.isfinite(log_weights).any():
-            return NodeEstimate(np.nan, np.zeros(BLOCKS), effective_share=0)
-        weights = normalise(log_weights)
-        noise = (BLOCKS * weights.reshape(BLOCKS, -1).sum(axis=1) - 1) / np.sqrt(BLOCKS * (BLOCKS - 1))
-        uneven = weights.max() * self.draws > UNEVEN_WEIGHT
-        k = pareto_k(log_weights[np.isfinite(log_weights)]) if uneven else 0.0
-        return NodeEstimate(special.logsumexp(log_weights), noise, k, effective_size(weights) / self.draws)
+        return estimate_from(log_weights, BLOCKS)
 
     def _weigh(self, t: float, proposal: Mixture, numbers: RandomNumbers) -> tuple[Array, Array, Array]:
         """Return the log weights of the draws, the draws, and each mode's share in each."""

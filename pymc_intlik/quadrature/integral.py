@@ -1,5 +1,6 @@
 """The density of the quantity as an integral over the others: its modes, Laplace's approximation, and divergence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
@@ -62,6 +63,7 @@ class Integral:
     starts: Array
     modes: dict[float, list[Summit]] = field(default_factory=dict)  # by `t`, the heaviest first
     failures: list[Summit] = field(default_factory=list)  # climbs that found no peak
+    climber: Callable[..., Climbs] = climb
 
     def points(self, base: Array, x: Array, t: Array) -> tuple[Array, Array]:
         """Put `x` in the integrated columns of `base` and solve for `t`; return the gradient of `t` too."""
@@ -115,7 +117,7 @@ class Integral:
             return along[:, self.columns] - precisions[rows] * (x - centres[rows])
 
         roots = first_roots(self.starts, self.columns, len(starts)) if roots is None else roots
-        found = climb(
+        found = self.climber(
             value, gradient, base[:, self.columns], roots, _WINDOW_STEPS if precisions.any() else MOST_STEPS
         )
         u, slopes = points(found.x, np.arange(len(t)))

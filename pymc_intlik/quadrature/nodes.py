@@ -102,6 +102,18 @@ def _rounding(section: Section, nodes: Array, t: Array) -> Array:
     return np.median(np.where(np.isfinite(bends), bends, 0), axis=1)  # an edge among them is no rounding
 
 
+@dataclass(frozen=True)
+class Reach:
+    """Values that a curve is to cover too, unless it has fallen by `depth` on the way."""
+
+    values: tuple[float, ...] = ()
+    depth: float = 0.0
+    is_required: bool = True  # or else it is tried only where it costs little
+
+
+NO_REACH = Reach()
+
+
 @dataclass
 class Nodes:
     """A log likelihood at rising values `t`, down to `depth`. It jumps between each pair of `steps`."""
@@ -111,6 +123,7 @@ class Nodes:
     noise: Array
     depth: float
     steps: Array
+    reach: Reach = NO_REACH  # in `t`
 
     @cached_property
     def levels(self) -> Array:
@@ -119,8 +132,10 @@ class Nodes:
 
     @cached_property
     def high(self) -> Array:
-        """Mark the nodes above the depth."""
-        return self.levels > -self.depth
+        """Mark the nodes above the depth, and those on the way to a value that is to be reached."""
+        ends = [*self.reach.values, self.t[np.argmax(self.levels == 0)]]
+        on_the_way = (self.t >= min(ends)) & (self.t <= max(ends)) & (self.levels > -self.reach.depth)
+        return (self.levels > -self.depth) | on_the_way
 
     @cached_property
     def at_step(self) -> Array:
@@ -199,10 +214,12 @@ class Explorer:
         """Go out from the nodes `t` until the curve falls by `depth` or levels off, and fill in between."""
         return list(self.passes(evaluate, t, depth, accuracy))[-1]
 
-    def passes(self, evaluate: Evaluate, t: Array, depth: float, accuracy: float) -> Iterator[Nodes]:
+    def passes(
+        self, evaluate: Evaluate, t: Array, depth: float, accuracy: float, reach: Reach = NO_REACH
+    ) -> Iterator[Nodes]:
         """Yield the nodes after each pass of `explore`."""
         evaluate = partial(self._with_rounding, evaluate)
-        nodes = Nodes(t, *evaluate(t), depth, self.steps)
+        nodes = Nodes(t, *evaluate(t), depth, self.steps, reach)
         for _ in range(_MOST_PASSES):
             yield nodes
             count = len(nodes.t) - _NODES_PER_STEP * min(len(self.steps), _MOST_STEPS)
@@ -284,7 +301,7 @@ def _too_wide(nodes: Nodes, accuracy: float, needed: float) -> Array:
         elif not nodes.steep[between].any():
             errors = nodes.interpolated(stretch, np.array([0.5]))[1][..., 0]
             depth = -np.maximum(levels[1:], levels[:-1])[between]
-            allowed = np.where(depth < needed, accuracy * (1 + depth), 2 * ROUGH_ACCURACY)
+            allowed = np.maximum(accuracy * (1 + depth), 2 * ROUGH_ACCURACY * (depth >= needed))
             split[between] |= (np.abs(errors) > allowed).any(axis=0)
             gaps = np.diff(nodes.t[stretch])
             split[between] |= gaps > _UNEVEN * np.minimum(np.r_[np.inf, gaps[:-1]], np.r_[gaps[1:], np.inf])

@@ -55,6 +55,7 @@ class Provenance:
     rounds: int | None = None  # which only `fit_likelihood` sets
     pareto_k: float | None = None
     modes: int | None = None
+    flat_mle: float | None = None
     emulator_check: str | None = None
     depth: float | None = None
     blur: float | None = None

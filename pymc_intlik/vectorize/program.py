@@ -6,7 +6,7 @@ This file imports no PyTensor, as workers load it. So it also has the batched op
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cloudpickle
@@ -26,9 +26,27 @@ class Plan:
     slots: list[Any]
     steps: list[tuple[Callable[..., Any], list[int], int, list[int]]]  # call, reads, writes, frees
     outputs: list[int]
+    inputs: int
     random: bool = False
     interpreted: bool = False  # some step runs a loop or the whole graph in Python, draw by draw
     width: int = 1  # the most numbers that a step makes for one draw
+    work: int = 1  # those of all the steps
+
+    def given(self, known: dict[int, np.ndarray]) -> "Plan":
+        """Do now the steps that need only these inputs, by position; return the plan of the others."""
+        slots, later = self.slots.copy(), []
+        for position, x in known.items():
+            slots[FIRST_INPUT + position] = x
+        pending = set(range(FIRST_INPUT + self.inputs)) - {FIRST_INPUT + position for position in known}
+        with np.errstate(all="ignore"):
+            for step in self.steps:
+                call, reads, writes, _ = step
+                if pending.isdisjoint(reads):
+                    slots[writes] = call(*[slots[i] for i in reads])
+                else:
+                    pending.add(writes)
+                    later.append(step)
+        return replace(self, slots=slots, steps=later)
 
     def run(self, n: int, inputs: Sequence[np.ndarray], rng: Any) -> list[np.ndarray]:
         """Return the outputs for `n` draws."""

@@ -159,5 +159,8 @@ class _Tracer:
                 steps.append((call, reads, writes, list(set(reads) - needed - self.constants)))
                 needed.update(reads)
         slots = [x if i in needed and i in self.constants else None for i, x in enumerate(self.values)]
-        width = max((getattr(self.values[writes], "size", 1) for _, _, writes, _ in steps), default=1)
-        return Plan(slots, steps[::-1], outputs, bool(self.drawn & needed), bool(self.slow & needed), width)
+        sizes = [1, *(getattr(self.values[writes], "size", 1) for _, _, writes, _ in steps)]
+        random, interpreted = bool(self.drawn & needed), bool(self.slow & needed)
+        return Plan(
+            slots, steps[::-1], outputs, len(self.inputs), random, interpreted, max(sizes), sum(sizes)
+        )

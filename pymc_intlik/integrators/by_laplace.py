@@ -1,0 +1,211 @@
+"""A curve from a model whose random effects are integrated out first, and then the few parameters that are left."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.random_streams import stream
+from .._utils.validation import Array, OutOfTimeError
+from .._utils.versions import Trace
+from ..estimator.table import INTERVAL_DEPTH
+from ..laplace.sampling import NodeSampler, posterior_draws
+from ..marginal.without_effects import USUAL_WORK, Prepared, WithoutEffects
+from ..problem.density import Stopwatch
+from ..quadrature.integral import Integral, UnsuitableError
+from ..quadrature.nodes import NO_REACH, Explorer, Nodes
+from ..results.base import noted
+from ..results.curve import IntegratedLikelihood
+from ..simulation.options import check_memory
+from ..thresholds import LARGEST_LAPLACE_ERROR
+from .by_quadrature import (
+    GREAT_DEPTH,
+    SPARE_DEPTH,
+    USUAL_DEPTH,
+    Draft,
+    Ratio,
+    curve_by_importance,
+    effort_of,
+    failure_of,
+    fitting_sampler,
+    landmarks,
+    out_of_time,
+    ratio_at,
+    resampled_trace,
+)
+from .flat_priors import peak_under_flat_priors
+from .interface import Fit, Integrals, Request, Target
+
+# Standard deviations from the posterior's peak to the first nodes, which are all that a normal curve needs.
+_SCAN = np.array([-3.2, -2.3, -1.2, 0, 1.2, 2.3, 3.2])
+# Values of the density that `USUAL_WORK` buys, from which a curve goes to the usual depth, and to the great one.
+_AFFORDABLE, _CHEAP = 200, 50_000
+_FOR_A_REACH = 20  # the same, for a reach that is not required
+_ACCURACY, _CHEAP_ACCURACY = 5e-3, 5e-4  # of the interpolation near the peak, in log units
+_ERROR_GOAL = 0.01  # stated error at the interval's ends; the true one is smaller
+_NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
+_FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
+_MOST_FIRST_DRAWS, _MOST_DRAWS = 1024, 2**14
+_MOST_GROWTH = 8  # of the draws at once, and in all beyond those that are affordable
+_EVEN = 0.6  # effective share, below which more draws come from an adapted proposal
+# Of a calibration by default: values that a data set takes for each pair of parameters, times the usual work that
+# all may take, and the fewest data sets, which fix a p-value of 0.05 to about 0.005.
+_VALUES_A_DATASET, _CALIBRATION_WORK, _FEWEST_DATASETS = 6, 30, 4000
+
+
+def by_laplace(target: Target, request: Request) -> Fit:
+    """Return the curve from the target's density without its random effects."""
+    if (shared := target.without_effects) is None or len(request.quantities) > 1:
+        raise UnsuitableError("a surface needs draws")
+    try:
+        ready, model = shared.of(request.quantities[0])
+    except OutOfTimeError:
+        raise out_of_time(request.quantities[0].name) from None
+    reach = request.reach
+    if not reach.is_required and USUAL_WORK / ready.density.work < _FOR_A_REACH:
+        reach = NO_REACH
+    effort, rng, make = (
+        effort_of(request),
+        stream(target.entropy, 9),
+        partial(_Ratio, ready=ready, shared=shared),
+    )
+    curve, (joint, prior) = curve_by_importance(
+        model, request.depth, request.bounds, effort, rng, request.deadline, reach, make
+    )
+    each = ready.density.finder.work * _VALUES_A_DATASET * len(model.density.names) ** 2
+    affordable = max(_CALIBRATION_WORK * USUAL_WORK / each, _FEWEST_DATASETS)
+    draw, with_data = partial(_conditional_draws, joint, ready), partial(shared.with_data, ready)
+    integrals = Integrals(joint, prior, draw, ready.model.to_values, with_data, affordable)
+    curve = noted(curve, sampler="laplace", random_effects=", ".join(shared.effects))
+    return Fit(curve, partial(_trace, target, request, ready), integrals=integrals)
+
+
+def _conditional_draws(joint: Integral, ready: Prepared, t: Array, n: int, rng: Generator) -> list[Array]:
+    sampler = NodeSampler(joint, ready.density, Stopwatch(np.inf), rng, _power_of_two(n))
+    return [sampler.conditional_draws(x, n, rng) for x in t]
+
+
+def _trace(target: Target, request: Request, ready: Prepared) -> Trace:
+    """Draw the posterior around its peaks; or by NUTS, if the weights are too uneven."""
+    n = request.draws * request.chains
+    check_memory(n, sum(int(np.prod(shape)) for shape in request.reader.shapes.values()))
+    with np.errstate(all="ignore"):
+        points = posterior_draws(ready.density, ready.peaks, n, stream(target.entropy, 7))
+    if points is None:
+        return target.trace()
+    return resampled_trace(
+        request, points[:, : ready.starts.shape[1]], ready.model.to_values(points), "laplace"
+    )
+
+
+@dataclass(kw_only=True)
+class _Ratio(Ratio):
+    """The same ratio from far fewer values. It starts at the posterior's peaks, which were searched for once."""
+
+    ready: Prepared
+    shared: WithoutEffects
+
+    @property
+    def affordable(self) -> float:
+        """The values of the density that the usual work buys."""
+        return USUAL_WORK / self.ready.density.work
+
+    def _integrate(self, effort: float, rng: Generator) -> None:
+        """Take enough draws for the first nodes, and then for those that the curve turns out to need."""
+        self.unseen, t, depth = self.ready.unseen, self.explorer.scan, self.explorer.needed
+        accuracy = _CHEAP_ACCURACY if self.affordable > _CHEAP else _ACCURACY
+        rough = Nodes(
+            t, self.joint.rough(t) - self.prior.rough(t), np.zeros((len(t), 1)), depth, np.empty((0, 2))
+        )
+        self._require_finite(rough)
+        fewest = max(_FEWEST_DRAWS, _DRAWS_EACH * len(self.joint.columns))
+        first = effort * np.clip(self.affordable / _NODES, fewest, max(_MOST_FIRST_DRAWS, fewest))
+        sampler = NodeSampler(
+            self.joint, self.ready.density, self.watch, rng, _power_of_two(max(first, fewest))
+        )
+        of_the_prior = fitting_sampler(self.prior, landmarks(rough), effort, rng)
+        nodes, most = (
+            rough,
+            min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS),
+        )
+        while (
+            more := self._enough(sampler, landmarks(nodes), effort, most, rng)
+        ) is not sampler or nodes is rough:
+            samplers = [sampler := more, of_the_prior]
+            for nodes in self.explorer.passes(partial(ratio_at, samplers), t, depth, accuracy):
+                if not self._keep(nodes, sampler):
+                    self.draft = None
+            if self.draft is None:
+                raise failure_of(samplers)
+            t = nodes.t
+        inside = nodes.noise[nodes.levels > -INTERVAL_DEPTH] - nodes.noise[np.nanargmax(nodes.values)]
+        if (error := np.linalg.norm(inside, axis=1).max()) > LARGEST_LAPLACE_ERROR:
+            raise UnsuitableError(
+                f"the correction to Laplace's approximation leaves an error of {error:.2f}", True
+            )
+        self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
+
+    def _enough(
+        self, sampler: NodeSampler, t: Array, effort: float, most: float, rng: Generator
+    ) -> NodeSampler:
+        """Return a sampler whose error between these values meets the goal, or that has the `most` draws."""
+        while sampler.draws < most:
+            values, noise = sampler(t)
+            excess = np.linalg.norm(noise - noise[0], axis=1).max() / _ERROR_GOAL * np.sqrt(effort)
+            if np.isfinite(values).all() and excess <= 1:
+                break
+            growth = np.clip(excess**1.5, 2, _MOST_GROWTH) if np.isfinite(values).all() else _MOST_GROWTH
+            draws = _power_of_two(min(growth * sampler.draws, most))
+            is_uneven = sampler.adapt or any(
+                one.effective_share < _EVEN for one in sampler.estimates.values()
+            )
+            sampler = NodeSampler(self.joint, sampler.density, self.watch, rng, draws, is_uneven * draws // 4)
+        return sampler
+
+    @cached_property
+    def explorer(self) -> Explorer:
+        """Its first nodes lie around each peak, and their climbs start where the normal approximation puts them."""
+        columns, scan = self.joint.columns, []
+        for peak in self.ready.peaks:
+            (t,), (slopes,) = self.way.slopes(peak.u[None])
+            standard = peak.root.T @ slopes
+            sd = np.linalg.norm(standard)
+            across = (peak.root - np.outer(peak.root @ standard, standard) / sd**2)[columns]
+            roots = np.tile(np.linalg.qr(across.T, mode="r").T, (len(_SCAN), 1, 1))
+            if not np.isfinite(own := t + sd * _SCAN).all():
+                raise UnsuitableError(f"{self.model.name!r} is not a smooth function of the parameters")
+            self.joint.keep(
+                self.joint.summits(peak.u + np.outer(_SCAN, peak.root @ standard / sd), own, roots)
+            )
+            scan.append(own)
+        if len(scan) > 1:
+            self.joint.spread_modes()
+        needed = max(self.depth, USUAL_DEPTH * (self.affordable > _AFFORDABLE)) + SPARE_DEPTH
+        return Explorer(self._section, self._in_reach, np.unique(scan), self.way.scale.bounded, needed)
+
+    def _section(self, nodes: Array, t: Array) -> Array:
+        """Show nothing, as a density that has steps has been refused."""
+        return np.zeros(t.shape)
+
+    def _require_finite(self, rough: Nodes) -> None:
+        """Follow each improper prior out once, and not again for every quantity."""
+        density = self.model.density
+        unchecked = density.improper & ~np.isin(np.arange(len(density.names)), list(self.shared.integrable))
+        own = replace(self.model, density=replace(density, improper=unchecked))
+        Ratio._require_finite(self if len(self.prior.columns) else replace(self, model=own), rough)
+        self.shared.integrable.update(self.joint.columns.tolist())
+
+    def _recheck(self, nodes: Nodes) -> None:
+        """Do nothing, as the density was compared with PyTensor's own at its peak."""
+
+    def _result(self, draft: Draft, bounds: object, stop_reason: str) -> IntegratedLikelihood:
+        curve, sampler = super()._result(draft, bounds, stop_reason), draft.sampler
+        assert isinstance(sampler, NodeSampler)
+        return noted(
+            curve, flat_mle=peak_under_flat_priors(curve, draft.nodes, sampler, self.ready.model.parameters)
+        )
+
+
+def _power_of_two(least: float) -> int:
+    return 2 ** int(np.ceil(np.log2(least)))

@@ -1,0 +1,1 @@
+"""Integrates the random effects out at fixed values of the other parameters."""

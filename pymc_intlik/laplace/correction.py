@@ -1,0 +1,141 @@
+"""What Laplace's approximation leaves out, estimated without bias for each independent group of effects.
+
+The **leaves** are effects that are independent given the rest, such as the subjects in a crossed design. Each is
+integrated by Gauss-Hermite quadrature. The rest, the **trunk**, is integrated by importance sampling from the normal
+approximation. A model with one effect for each group has only leaves, and a dense one only a trunk.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.random import Generator
+from scipy import sparse, special, stats
+
+from .._utils.validation import Array
+from .elimination import summing
+from .modes import ModeFinder, Modes
+from .sparsity import Probe, find_owners
+
+_MOST_EFFECTS = 0.55  # share that the leaves must be, to be worth their cost; in a series they are a half
+_SOBOL_COLUMNS = 16  # of a group's trunk that are spread evenly together
+_KEY_RANGE = 2.0**20  # of the multipliers, by which one uniform key gives each effect an unrelated shift
+_CANDIDATES = 32  # for a draw of a leaf
+
+
+@dataclass
+class Groups:
+    """How the effects and the terms of the log density fall into groups. Each matrix adds things up by their owner."""
+
+    leaves: Array
+    trunk: Array
+    of_trunk: Array  # the group of each of its effects
+    terms_by_leaf: sparse.csr_array
+    other_terms_by_group: sparse.csr_array
+    leaves_by_group: sparse.csr_array
+    constant: Array  # the terms that no effect was seen to change
+
+    @classmethod
+    def find(cls, finder: ModeFinder, changes: Probe) -> "Groups":
+        """Take the Hessian's groups and leaves, if the terms that `changes` shows can be shared among them."""
+        own, size, rounds = finder.compression, finder.elimination.size, finder.elimination.rounds
+        links = sparse.csr_array((np.ones(len(own.rows)), (own.rows, own.columns)), (size, size))
+        groups = sparse.csgraph.connected_components(links, directed=False)[1]
+        if (of_terms := find_owners(changes, groups)) is None:
+            groups = np.zeros(size, int)
+            of_terms = np.where(changes(groups == 0), 0, -1)
+        leaves, labels = rounds[0].pivots if rounds else np.empty(0, int), np.full(size, -1)
+        labels[leaves] = np.arange(len(leaves))
+        if len(leaves) < _MOST_EFFECTS * size or (by_leaf := find_owners(changes, labels)) is None:
+            leaves, by_leaf = leaves[:0], np.full(len(of_terms), -1)
+        trunk, count = np.setdiff1d(np.arange(size), leaves), groups.max() + 1
+        others = summing(np.where(by_leaf < 0, of_terms, -1), count)
+        sums = summing(by_leaf, len(leaves)), others, summing(groups[leaves], count)
+        return cls(leaves, trunk, groups[trunk], *sums, np.flatnonzero((of_terms < 0) & (by_leaf < 0)))
+
+    def __post_init__(self) -> None:
+        self.trunk_by_group = summing(self.of_trunk, self.leaves_by_group.shape[0])
+        self.sizes = np.bincount(self.of_trunk)[self.of_trunk]
+        order = np.argsort(self.of_trunk, kind="stable")
+        self.columns = np.argsort(order) % np.minimum(self.sizes, _SOBOL_COLUMNS)
+        self.multipliers = np.random.default_rng(0).uniform(0, _KEY_RANGE, len(self.trunk))
+
+    def correction(self, modes: Modes, nodes: int, draws: int = 0, keys: Array | None = None) -> Array:
+        """Return the log of the integral over Laplace's, with so many `nodes` for a leaf and `draws` of the trunk.
+
+        A row's draws are fixed by its uniform key. With none, the trunk stays at its mode.
+        """
+        total = None
+        for _, logs in self._weighed(modes, nodes, draws, keys):
+            total = logs if total is None else np.logaddexp(total, logs)
+        assert total is not None
+        return total.sum(axis=0)
+
+    def draw(self, modes: Modes, nodes: int, draws: int, keys: Array, rng: Generator) -> Array:
+        """Return effects from their exact law, given rows that were themselves chosen by the same `correction`."""
+        effects, best = modes.effects.copy(), np.array(-np.inf)
+        of_effects = np.empty(effects.shape[1], int)
+        of_effects[self.trunk], of_effects[self.leaves] = self.of_trunk, self.leaves_by_group.tocsc().indices
+        for candidate, logs in self._weighed(modes, nodes, draws, keys):
+            logs = logs + rng.gumbel(size=logs.shape)  # the largest is then a draw by weight
+            effects, best = np.where((logs > best)[of_effects].T, candidate, effects), np.maximum(logs, best)
+        sds, best = modes.factors.sds[self.leaves], np.array(-np.inf)
+        moves, offsets = np.zeros(sds.shape), rng.random(sds.shape)
+        for stratum in range(_CANDIDATES * bool(len(self.leaves))):
+            x = stats.t.ppf((stratum + offsets) / _CANDIDATES, 2)
+            logs = self.terms_by_leaf @ self._changes(modes, effects, sds * x) - stats.t.logpdf(x, 2)
+            logs += rng.gumbel(size=logs.shape)
+            moves, best = np.where(logs > best, sds * x, moves), np.maximum(logs, best)
+        effects[:, self.leaves] += moves.T
+        return effects
+
+    def _weighed(
+        self, modes: Modes, nodes: int, draws: int, keys: Array | None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield draws of the effects, with the leaves at their conditional means, and each group's log weight."""
+        if keys is None or not len(self.trunk):
+            yield modes.effects, self._given_the_trunk(modes, modes.effects, nodes)
+            return
+        # More draws afford a wider proposal, which guards against long tails. A large group affords little.
+        widths = np.sqrt(1 + np.log2(draws / 2) / (2 * self.sizes))
+        shifts, standard = keys[:, None] * self.multipliers, np.zeros(modes.effects.shape)
+        for point in _sobol(draws // 2):
+            normals = special.ndtri((point[self.columns] + shifts) % 1).clip(-8, 8)
+            proposal = self.trunk_by_group @ (normals**2 / 2 + np.log(widths)).T - np.log(draws)
+            standard[:, self.trunk] = widths * normals
+            move = modes.factors.colour(standard)
+            for effects in (modes.effects + move, modes.effects - move):
+                yield effects, proposal + self._given_the_trunk(modes, effects, nodes)
+
+    def _given_the_trunk(self, modes: Modes, effects: Array, nodes: int) -> Array:
+        """Return each group's log density, with its leaves integrated out, less that at the mode."""
+        if not len(self.leaves):
+            return self.other_terms_by_group @ self._changes(modes, effects, 0.0)
+        sds, logs = modes.factors.sds[self.leaves], []
+        for x, log_weight in _gauss_hermite(nodes):
+            changes = self._changes(modes, effects, sds * x)
+            logs.append(self.terms_by_leaf @ changes + log_weight)
+        top = np.max(logs, axis=0).clip(-1e300)
+        leaves = top + np.log(np.exp(logs - top).sum(axis=0))
+        return self.leaves_by_group @ leaves + self.other_terms_by_group @ changes
+
+    def _changes(self, modes: Modes, effects: Array, moves: Array | float) -> Array:
+        """Return the change in each term from the mode, with the leaves moved; its last axis is for the rows."""
+        effects = effects.copy()
+        effects[:, self.leaves] += np.transpose(moves)
+        changes = np.fmax(modes.given.terms(effects) - modes.terms, -np.inf)  # NaN is outside the support
+        changes[changes[:, self.constant].any(axis=1)] = np.nan  # a constraint, which no group has taken in
+        return changes.T
+
+
+@cache
+def _sobol(count: int) -> Array:
+    return stats.qmc.Sobol(_SOBOL_COLUMNS, scramble=False).random(count)
+
+
+@cache
+def _gauss_hermite(count: int) -> Array:
+    """Return rows of a node and its log weight, for a function that is near the standard normal curve."""
+    nodes, weights = special.roots_hermitenorm(count)
+    return np.column_stack([nodes, np.log(weights / np.sqrt(2 * np.pi)) + nodes**2 / 2])

@@ -1,0 +1,171 @@
+"""The density of the other parameters, with the random effects integrated out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+
+from .._utils.validation import Array
+from ..problem.density import Latent, Smooth, UnreadableError
+from ..quadrature.integral import UnsuitableError
+from .correction import Groups
+from .elimination import Elimination
+from .modes import ModeFinder, Modes, Start
+from .sparsity import Compression, Probe, find_pattern
+
+NO_MODE = "the random effects have no smooth peak"
+_ROUGH_NODES = 5  # for each leaf, where the density only places a proposal
+_NODES = (3, 5, 7, 11, 17, 27, 43, 69, 111)
+_QUADRATURE_GOAL = 0.003  # log units, by which the next rule may differ
+_DRAWS = 2 ** np.arange(1, 10)
+# Variance of the log estimate at one value of the parameters: the goal, and the most that leaves weights even.
+_VARIANCE_GOAL, _LARGEST_VARIANCE = 0.1, 1.0
+_TRIAL_KEYS = 16
+_ROUNDING = 1e-7  # relative, within which the density is that of a normal law
+_FAR = 4.0  # standard deviations, out to which that is looked at, and from which other modes are sought
+_OTHER_STARTS, _SAME_MODE = 4, 0.5  # the second in standard deviations
+
+
+@dataclass
+class Integrated:
+    """Laplace's approximation, and with `groups` its correction by so many `draws`. Normal effects need none."""
+
+    finder: ModeFinder
+    groups: Groups | None = None
+    draws: int = 0
+
+    @classmethod
+    def at(cls, latent: Latent, parameters: Array, effects: Array, rng: Generator) -> "Integrated":
+        """Find the Hessian's pattern at a few rows of `parameters`, and a mode at the first from these `effects`."""
+        given, size = latent.given(parameters), len(effects)
+        near = effects + 0.1 * rng.standard_normal((len(parameters), size))
+        compression = Compression.of(find_pattern(_probe(given.slopes, near, 0.3, rng), size))
+        elimination = Elimination(compression.rows, compression.columns, size)
+        finder = ModeFinder(latent, compression, elimination, Start(effects, np.ones(size)))
+        return cls(finder.starting_at(parameters[0])).if_normal(parameters, rng)
+
+    def if_normal(self, parameters: Array, rng: Generator) -> "Integrated":
+        """Return the same, knowing whether the effects are normal given each row of `parameters`."""
+        trial = replace(self.finder, normal=True)
+
+        def is_normal(modes: Modes, _: slice) -> Array:
+            standard = rng.standard_normal((2, *modes.effects.shape)) * np.array([1, _FAR])[:, None, None]
+            changes = [
+                modes.given.terms(modes.effects + modes.factors.colour(z)) - modes.terms for z in standard
+            ]
+            falls = np.sum(standard**2, axis=2) / 2
+            return (np.abs(np.sum(changes, axis=2) + falls) < _ROUNDING * falls).all(axis=0)
+
+        return replace(
+            self, finder=replace(self.finder, normal=bool(trial.each(parameters, is_normal).all()))
+        )
+
+    def around(self, peak: Array, root: Array, rng: Generator) -> "Integrated":
+        """Return it ready for use near a `peak` of the parameters, whose covariance has this `root`."""
+        nearby = peak + np.vstack([np.zeros(len(peak)), 2 * rng.standard_normal((3, len(peak))) @ root.T])
+        finder = self.if_normal(nearby, rng).finder.starting_at(peak, root)
+        if finder.normal:
+            return Integrated(finder)
+        here = finder(peak[None])
+        for _ in range(_OTHER_STARTS):
+            other = finder(
+                peak[None], here.effects + _FAR * here.factors.colour(rng.standard_normal(here.effects.shape))
+            )
+            if (
+                other.found[0]
+                and (np.abs(other.effects - here.effects) > _SAME_MODE * here.factors.sds.T).any()
+            ):
+                raise UnsuitableError("the random effects have several modes")
+        if not here.found[0]:
+            raise UnsuitableError(NO_MODE)
+        groups = Groups.find(finder, _probe(here.given.terms, here.effects, here.factors.sds.T, rng))
+        return Integrated(finder, groups)._with_enough_draws(peak, rng)
+
+    def _with_enough_draws(self, peak: Array, rng: Generator) -> "Integrated":
+        if self.groups is None or not len(self.groups.trunk):
+            return self
+        copies = np.tile(peak, (_TRIAL_KEYS, 1))
+        for draws in _DRAWS.tolist():
+            values, known = replace(self, draws=draws).exact(copies, rng.random(_TRIAL_KEYS), _ROUGH_NODES)
+            if (variance := np.var(values, ddof=1) if known.all() else np.inf) <= _VARIANCE_GOAL:
+                break
+        if not variance <= _LARGEST_VARIANCE:
+            raise UnsuitableError(
+                "the random effects are too far from normal for Laplace's approximation to be corrected"
+            )
+        return replace(self, draws=draws)
+
+    @property
+    def work(self) -> float:
+        """Roughly the numbers that one corrected value takes."""
+        calls = (
+            0
+            if self.groups is None
+            else max(self.draws, 1) * (_ROUGH_NODES if len(self.groups.leaves) else 1)
+        )
+        return self.finder.work + calls * self.finder.latent.work / 2
+
+    @property
+    def smooth(self) -> Smooth:
+        """The `rough` density, for a climb that needs no gradient."""
+        return Smooth(self.rough, _no_gradient)
+
+    def rough(self, parameters: Array) -> Array:
+        """Return the log density with only the leaves corrected, which is smooth; NaN where there is no mode."""
+
+        def read(modes: Modes, _: slice) -> Array:
+            has_leaves = self.groups is not None and len(self.groups.leaves)
+            correction = self.groups.correction(modes, _ROUGH_NODES) if self.groups and has_leaves else 0
+            return np.where(modes.found, modes.log_mass + correction, np.nan)
+
+        return self.finder.each(parameters, read) if len(parameters) else np.empty(0)
+
+    def exact(self, parameters: Array, keys: Array, nodes: int) -> tuple[Array, Array]:
+        """Return the log of an unbiased estimate, and mark where it is known. Elsewhere it is only a guess."""
+
+        def read(modes: Modes, rows: slice) -> Array:
+            correction = self.groups.correction(modes, nodes, self.draws, keys[rows]) if self.groups else 0.0
+            known = modes.found & np.isfinite(modes.log_mass) & (correction < np.inf)
+            return np.column_stack([modes.log_mass + np.where(known, correction, 0), known])
+
+        values, known = self.finder.each(parameters, read).T
+        return values, known > 0
+
+    def quadrature_for(self, parameters: Array) -> tuple[int, float]:
+        """Return the nodes that each leaf needs at a few rows of `parameters`, and the error that remains."""
+        if (groups := self.groups) is None or not len(groups.leaves):
+            return 1, 0.0
+        modes = [self.finder(parameters[rows]) for rows in self.finder.chunks(len(parameters))]
+        last = np.zeros(len(parameters))
+        for fewer, nodes in zip((1, *_NODES), _NODES, strict=False):
+            values = np.concatenate(
+                [np.where(one.found, groups.correction(one, nodes), np.nan) for one in modes]
+            )
+            changes, last = (values - last)[np.isfinite(values - last)], values
+            if fewer > 1 and np.abs(changes).max(initial=0) < _QUADRATURE_GOAL:
+                return fewer, float(changes.sum() / max(len(changes), 1))
+        # It converges slowly, so far more may be left than the last change.
+        return nodes, float(len(_NODES) * np.abs(changes).max())
+
+    def with_effects(self, parameters: Array, keys: Array, nodes: int, rng: Generator) -> Array:
+        """Add columns with a draw of the effects, to rows that were chosen by their `exact` values."""
+
+        def read(modes: Modes, rows: slice) -> Array:
+            if self.groups is None:
+                return modes.effects + modes.factors.colour(rng.standard_normal(modes.effects.shape))
+            return self.groups.draw(modes, nodes, self.draws, keys[rows], rng)
+
+        return np.hstack([parameters, self.finder.each(parameters, read)])
+
+
+def _no_gradient(_: Array) -> Array:
+    raise UnreadableError
+
+
+def _probe(function: Callable[[Array], Array], effects: Array, scale: Array | float, rng: Generator) -> Probe:
+    """Return a probe at these rows of effects. Uneven moves keep two changes from cancelling."""
+    before, moves = function(effects), scale * rng.uniform(0.5, 1, effects.shape)
+    if not (usable := np.isfinite(before).all(axis=1)).any():
+        raise UnsuitableError(NO_MODE)
+    return lambda mask: (function(effects + mask * moves) != before)[usable].any(axis=0)

@@ -1,0 +1,195 @@
+"""The mode of the effects and the curvature there, at many values of the other parameters at once."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._utils.validation import Array
+from ..problem.density import Given, Latent
+from .elimination import Elimination, Factors
+from .sparsity import Compression
+
+_MOST_STEPS, _MOST_HALVINGS = 50, 30
+_DIFFERENCE = 1e-5  # standard deviations, over which slopes are differenced unless they are linear
+# The squared distance to the mode in standard deviations, times the number of effects. The determinant is then
+# right to about 0.001.
+_AT_THE_MODE = 1e-4
+_SURELY_UPHILL = (
+    1e-3  # the squared length of a step that needs no look at the density, whose rounding could hide it
+)
+# Added to the diagonal, as multiples of it, where the density is not concave.
+_DAMPINGS = 0.1 * 4.0 ** np.arange(16)
+_COLOURS_PER_STEP = 3  # a Hessian is used for one more step for each so many gradients that it costs
+_CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
+_FURTHEST = 4.0  # standard deviations of the parameters, beyond which a start is not extrapolated
+
+
+@dataclass
+class Start:
+    """Where searches begin: the mode at some `parameters`, and how it changes with their standardised values."""
+
+    effects: Array
+    scales: Array
+    parameters: Array = field(default_factory=lambda: np.empty(0))
+    whitening: Array = field(default_factory=lambda: np.empty((0, 0)))
+    slopes: Array | None = None
+    factors: Factors | None = None
+
+    def at(self, parameters: Array) -> Array:
+        """Return a guess of the effects for each row."""
+        if self.slopes is None:
+            return np.tile(self.effects, (len(parameters), 1))
+        moves = (parameters[:, : len(self.parameters)] - self.parameters) @ self.whitening.T
+        moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _FURTHEST, 1)
+        return self.effects + moves @ self.slopes
+
+
+@dataclass
+class Modes:
+    """For each row of parameters: the effects' mode, the density's terms and curvature there, and if it was found."""
+
+    given: Given
+    effects: Array
+    terms: Array
+    factors: Factors
+    found: Array
+
+    @property
+    def log_mass(self) -> Array:
+        """Laplace's approximation to the log integral over the effects."""
+        return self.terms.sum(axis=1) + self.factors.log_volume
+
+
+@dataclass
+class ModeFinder:
+    """Newton's method. If the effects are `normal` given the rest, one step is exact."""
+
+    latent: Latent
+    compression: Compression
+    elimination: Elimination
+    start: Start
+    normal: bool = False
+
+    @property
+    def work(self) -> float:
+        """Roughly the numbers that are computed to find one mode."""
+        one_step = self.latent.work * (self.compression.count + 2) + self.elimination.work
+        return one_step * (1 if self.normal else 2 + 2 / self.compression.count)
+
+    def chunks(self, count: int) -> Iterator[slice]:
+        """Split so many rows. Where a Hessian's gradients fill a batch, they go together and the rows singly."""
+        size = _CHUNK_NUMBERS // self.latent.width
+        size = size if size >= min(self.compression.count, _CHUNK_NUMBERS) else 1
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def each(self, parameters: Array, read: Callable[[Modes, slice], Array]) -> Array:
+        """Return what is `read` from the modes, without keeping them all."""
+        return np.concatenate([read(self(parameters[rows]), rows) for rows in self.chunks(len(parameters))])
+
+    def __call__(self, parameters: Array, effects: Array | None = None) -> Modes:
+        """Return the modes for a few rows, searching from these `effects` or from the usual start."""
+        given = self.latent.given(parameters)
+        effects = self.start.at(parameters) if effects is None else effects.copy()
+        if not self.normal:
+            return self._climb(parameters, given, effects)
+        slopes = given.slopes(effects)
+        factors = self.elimination.factor(self._curvature(given, effects, slopes, self.start.scales))
+        effects += factors.solve(slopes)
+        return Modes(given, effects, given.terms(effects), factors, np.isfinite(factors.log_volume))
+
+    def _curvature(self, given: Given, effects: Array, slopes: Array, steps: Array) -> Array:
+        """Return the entries of minus the Hessian, from one gradient for each colour."""
+        own, moved = self.compression, effects + steps
+        changes = slopes - given.slopes(
+            np.where(own.colours == np.arange(own.count)[:, None, None], moved, effects)
+        )
+        # A step is taken as it was rounded.
+        return changes[own.colours[own.columns], :, own.rows].T / (moved - effects)[:, own.columns]
+
+    def _climb(self, parameters: Array, everything: Given, effects: Array) -> Modes:
+        (count, size), own = effects.shape, self.compression
+        entries, scales = np.zeros((count, len(own.rows))), np.tile(self.start.scales, (count, 1))
+        found, added, on_diagonal = np.zeros(count, bool), np.zeros(effects.shape), own.rows == own.columns
+        rows, given, reuses = np.arange(count), everything, own.count // _COLOURS_PER_STEP
+        walk = _Walk(given, effects.copy(), given.terms(effects).sum(axis=1), given.slopes(effects))
+        if self.start.factors is not None:
+            walk.follow(self.start.factors, reuses)
+        for _ in range(_MOST_STEPS):
+            steps = np.maximum(_DIFFERENCE * scales[rows], 4 * np.spacing(np.abs(walk.effects)))
+            entries[rows] = new = self._curvature(walk.given, walk.effects, walk.slopes, steps)
+            measured = np.abs(new[:, on_diagonal]) ** -0.5
+            scales[rows] = np.where(np.isfinite(measured) & (measured > 0), measured, scales[rows])
+            factors, added[rows] = self._concave(new, scales[rows])
+            effects[rows], distance = walk.effects, np.vecdot(walk.slopes, factors.solve(walk.slopes))
+            found[rows] = (distance * size < _AT_THE_MODE) & ~added[rows].any(axis=1)
+            going = np.flatnonzero((distance * size >= _AT_THE_MODE) & walk.moving)
+            if not len(going):
+                break
+            if len(going) < len(rows):
+                rows, factors = rows[going], factors.take(going)
+                walk = walk.take(going, self.latent.given(parameters[rows]))
+            walk.follow(factors, 1 + reuses)
+        if factors.sds.shape[1] < count:
+            factors = self.elimination.factor(entries, added)
+        return Modes(everything, effects, everything.terms(effects), factors, found)
+
+    def _concave(self, entries: Array, scales: Array) -> tuple[Factors, Array]:
+        """Factor the curvatures, with as much added to their diagonals as makes them positive definite."""
+        added, known = np.zeros(scales.shape), np.isfinite(entries).all(axis=1)
+        for damping in _DAMPINGS:
+            factors = self.elimination.factor(entries, added)
+            if not (failed := known & ~np.isfinite(factors.log_volume)).any():
+                break
+            added[failed] = damping / scales[failed] ** 2
+        return factors, added
+
+    def starting_at(self, parameters: Array, root: Array | None = None) -> "ModeFinder":
+        """Return a finder that starts from the mode at these parameters, whose covariance has this `root`."""
+        here = self(parameters[None])
+        if not here.found[0]:
+            return self
+        start = Start(here.effects[0], here.factors.sds[:, 0], factors=here.factors)
+        if root is not None:
+            points = parameters + np.vstack([root.T, -root.T])
+            above, below = np.split(
+                replace(self, start=start).each(points, lambda modes, _: modes.effects), 2
+            )
+            if np.isfinite(slopes := (above - below) / 2).all():
+                start = replace(start, parameters=parameters, whitening=np.linalg.inv(root), slopes=slopes)
+        return replace(self, start=start)
+
+
+@dataclass
+class _Walk:
+    """Rows on their way uphill."""
+
+    given: Given
+    effects: Array
+    heights: Array
+    slopes: Array
+
+    def __post_init__(self) -> None:
+        self.moving = np.isfinite(self.heights)
+
+    def take(self, rows: Array, given: Given) -> "_Walk":
+        return _Walk(given, self.effects[rows], self.heights[rows], self.slopes[rows])
+
+    def follow(self, factors: Factors, most_steps: int) -> None:
+        """Take Newton's steps with these curvatures, each halved until it leads uphill."""
+        for _ in range(most_steps):
+            step = factors.solve(self.slopes)
+            squares = np.vecdot(step, self.slopes)
+            if not (squares * step.shape[1] > _AT_THE_MODE / 10).any():
+                return
+            heights, downhill = self.heights + squares / 2, squares > _SURELY_UPHILL
+            for _ in range(_MOST_HALVINGS):
+                if not downhill.any():
+                    break
+                heights = np.where(downhill, self.given.terms(self.effects + step).sum(axis=1), heights)
+                downhill &= ~(heights > self.heights) & np.isfinite(self.heights)
+                step[downhill] /= 2
+            self.moving = ~downhill & np.isfinite(heights)
+            self.effects = np.where(self.moving[:, None], self.effects + step, self.effects)
+            self.heights = np.where(self.moving, heights, self.heights)
+            self.slopes = self.given.slopes(self.effects)
