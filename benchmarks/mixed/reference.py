@@ -18,7 +18,9 @@ class LatentNormal:
 
     predictor: Callable
     density: Callable
-    grids: dict  # for each other parameter: evenly weighted points, and the log prior times the spacing at each
+    grids: (
+        dict  # for each other parameter: evenly weighted points, and the log prior times the spacing at each
+    )
     draws: int = 2000
 
     def log_likelihood(self, **fixed):
@@ -46,7 +48,9 @@ class LatentNormal:
         for _ in range(100):
             step = 0.01 if self.draws else 1.0
             f = self.density(offset + design @ x + step * np.arange(-2, 3)[:, None], **others)
-            first, second, third = np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1], [-6, 12, 0, -12, 6]]) @ f / 12
+            first, second, third = (
+                np.array([[1, -8, 0, 8, -1], [1, -16, 30, -16, 1], [-6, 12, 0, -12, 6]]) @ f / 12
+            )
             root = np.linalg.cholesky(np.eye(len(x)) + (design.T * second / step**2) @ design)
             slope = design.T @ first / step - x
             move = linalg.cho_solve((root, True), slope)

@@ -40,10 +40,10 @@ from .interface import Fit, Integrals, Request, Target
 # Standard deviations from the posterior's peak to the first nodes, which are all that a normal curve needs.
 _SCAN = np.array([-3.2, -2.3, -1.2, 0, 1.2, 2.3, 3.2])
 # Values of the density that `USUAL_WORK` buys, from which a curve goes to the usual depth, and to the great one.
-_AFFORDABLE, _CHEAP = 200, 50_000
+_AFFORDABLE, _CHEAP = 200, 200_000
 _FOR_A_REACH = 20  # the same, for a reach that is not required
-_ACCURACY, _CHEAP_ACCURACY = 5e-3, 5e-4  # of the interpolation near the peak, in log units
-_ERROR_GOAL = 0.01  # stated error at the interval's ends; the true one is smaller
+_ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
+_ERROR_GOAL = 0.02  # stated error at the interval's ends; the true one is smaller
 _NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
 _MOST_FIRST_DRAWS, _MOST_DRAWS = 1024, 2**14
@@ -153,13 +153,13 @@ class _Ratio(Ratio):
         while sampler.draws < most:
             values, noise = sampler(t)
             excess = np.linalg.norm(noise - noise[0], axis=1).max() / _ERROR_GOAL * np.sqrt(effort)
-            if np.isfinite(values).all() and excess <= 1:
+            # Uneven weights may hide a part that was missed, whatever their error.
+            shares = [sampler.estimates[x].effective_share for x in t if x in sampler.estimates]
+            is_uneven = sampler.adapt or min(shares, default=0) < _EVEN or not np.isfinite(values).all()
+            if np.isfinite(values).all() and excess <= 1 and is_uneven == sampler.adapt:
                 break
-            growth = np.clip(excess**1.5, 2, _MOST_GROWTH) if np.isfinite(values).all() else _MOST_GROWTH
+            growth = np.clip(excess, 1, _MOST_GROWTH / 2) if np.isfinite(values).all() else _MOST_GROWTH / 2
             draws = _power_of_two(min(growth * sampler.draws, most))
-            is_uneven = sampler.adapt or any(
-                one.effective_share < _EVEN for one in sampler.estimates.values()
-            )
             sampler = NodeSampler(self.joint, sampler.density, self.watch, rng, draws, is_uneven * draws // 4)
         return sampler
 

@@ -203,7 +203,9 @@ class Ratio:
                 self.draft = None  # more draws have shown that the earlier ones were not to be trusted
         if self.draft is None:
             raise failure_of(samplers)
-        depth = max(wanted, GREAT_DEPTH) if len(self.joint.columns) <= _FEW_COORDINATES else wanted
+        is_cheap = len(self.joint.columns) <= _FEW_COORDINATES
+        depth = max(wanted, GREAT_DEPTH) if is_cheap else wanted
+        self.reach = self.reach if is_cheap or self.reach.is_required else NO_REACH
         self._deepen(nodes, np.union1d(nodes.t, _down_to(rough, depth)), samplers, depth, _ACCURACY)
 
     def _deepen(

@@ -21,6 +21,7 @@ from .sparsity import Probe, find_owners
 _MOST_EFFECTS = 0.55  # share that the leaves must be, to be worth their cost; in a series they are a half
 _SOBOL_COLUMNS = 16  # of a group's trunk that are spread evenly together
 _KEY_RANGE = 2.0**20  # of the multipliers, by which one uniform key gives each effect an unrelated shift
+_MOST_PAIRS, _LONGEST_SHIFT = 16, 2.0  # of gradients that place the proposal, and standard deviations
 _CANDIDATES = 32  # for a draw of a leaf
 
 
@@ -59,7 +60,9 @@ class Groups:
         self.sizes = np.bincount(self.of_trunk)[self.of_trunk]
         order = np.argsort(self.of_trunk, kind="stable")
         self.columns = np.argsort(order) % np.minimum(self.sizes, _SOBOL_COLUMNS)
-        self.multipliers = np.random.default_rng(0).uniform(0, _KEY_RANGE, len(self.trunk))
+        rng = np.random.default_rng(0)
+        self.multipliers = rng.uniform(0, _KEY_RANGE, len(self.trunk))
+        self.signs = rng.choice([-1.0, 1.0], (_MOST_PAIRS, len(self.trunk) + len(self.leaves)))
 
     def correction(self, modes: Modes, nodes: int, draws: int = 0, keys: Array | None = None) -> Array:
         """Return the log of the integral over Laplace's, with so many `nodes` for a leaf and `draws` of the trunk.
@@ -100,13 +103,26 @@ class Groups:
         # More draws afford a wider proposal, which guards against long tails. A large group affords little.
         widths = np.sqrt(1 + np.log2(draws / 2) / (2 * self.sizes))
         shifts, standard = keys[:, None] * self.multipliers, np.zeros(modes.effects.shape)
+        centres = modes.effects + self._toward_the_mean(modes, min(draws // 2, _MOST_PAIRS))
         for point in _sobol(draws // 2):
             normals = special.ndtri((point[self.columns] + shifts) % 1).clip(-8, 8)
             proposal = self.trunk_by_group @ (normals**2 / 2 + np.log(widths)).T - np.log(draws)
             standard[:, self.trunk] = widths * normals
             move = modes.factors.colour(standard)
-            for effects in (modes.effects + move, modes.effects - move):
+            for effects in (centres + move, centres - move):
                 yield effects, proposal + self._given_the_trunk(modes, effects, nodes)
+
+    def _toward_the_mean(self, modes: Modes, pairs: int) -> Array:
+        """Return a move of the trunk by Newton's step for the mean slope around the mode, which skewness makes."""
+        slopes = np.zeros(modes.effects.shape)
+        for signs in self.signs[:pairs]:
+            move = modes.factors.colour(np.tile(signs, (len(slopes), 1)))
+            slopes += modes.given.slopes(modes.effects + move) + modes.given.slopes(modes.effects - move)
+        standard = np.nan_to_num(modes.factors.standardise(slopes / (2 * pairs))).clip(
+            -_LONGEST_SHIFT, _LONGEST_SHIFT
+        )
+        standard[:, self.leaves] = 0
+        return modes.factors.colour(standard)
 
     def _given_the_trunk(self, modes: Modes, effects: Array, nodes: int) -> Array:
         """Return each group's log density, with its leaves integrated out, less that at the mode."""

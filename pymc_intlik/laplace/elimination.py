@@ -143,12 +143,16 @@ class Factors:
 
     def solve(self, vectors: Array) -> Array:
         """Multiply by the inverses."""
+        return self.colour(self.standardise(vectors))
+
+    def standardise(self, vectors: Array) -> Array:
+        """Turn slopes along the effects into slopes along the standard normal vectors that `colour` takes."""
         x, rest = vectors.T.copy(), self.order.rest
         for one, multipliers in zip(self.order.rounds, self.multipliers, strict=True):
             x -= one.into_ends @ (multipliers * x[one.sources])
         standard = x * self.sds
         standard[rest] = (self.inverse @ x[rest].T[..., None])[..., 0].T
-        return self.colour(standard.T)
+        return standard.T
 
     def colour(self, standard: Array) -> Array:
         """Turn standard normal vectors into ones that have these precisions."""

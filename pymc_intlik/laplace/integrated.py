@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -17,7 +18,10 @@ from .sparsity import Compression, Probe, find_pattern
 NO_MODE = "the random effects have no smooth peak"
 _ROUGH_NODES = 5  # for each leaf, where the density only places a proposal
 _NODES = (3, 5, 7, 11, 17, 27, 43, 69, 111)
-_QUADRATURE_GOAL = 0.003  # log units, by which the next rule may differ
+_CONVERGED, _ALIKE = (
+    0.003,
+    0.015,
+)  # log units: the last change of a rule, and the range of an error that is alike
 _DRAWS = 2 ** np.arange(1, 10)
 # Variance of the log estimate at one value of the parameters: the goal, and the most that leaves weights even.
 _VARIANCE_GOAL, _LARGEST_VARIANCE = 0.1, 1.0
@@ -25,6 +29,14 @@ _TRIAL_KEYS = 16
 _ROUNDING = 1e-7  # relative, within which the density is that of a normal law
 _FAR = 4.0  # standard deviations, out to which that is looked at, and from which other modes are sought
 _OTHER_STARTS, _SAME_MODE = 4, 0.5  # the second in standard deviations
+
+
+class Quadrature(NamedTuple):
+    """The `nodes` for each leaf, what that rule lacks on average, and the error of that."""
+
+    nodes: int
+    lacking: float
+    error: float
 
 
 @dataclass
@@ -36,9 +48,9 @@ class Integrated:
     draws: int = 0
 
     @classmethod
-    def at(cls, latent: Latent, parameters: Array, effects: Array, rng: Generator) -> "Integrated":
-        """Find the Hessian's pattern at a few rows of `parameters`, and a mode at the first from these `effects`."""
-        given, size = latent.given(parameters), len(effects)
+    def at(cls, latent: Latent, parameters: Array, rng: Generator) -> "Integrated":
+        """Find the Hessian's pattern at a few rows of `parameters`, and the mode at the first."""
+        given, effects, size = latent.given(parameters), latent.initial, len(latent.initial)
         near = effects + 0.1 * rng.standard_normal((len(parameters), size))
         compression = Compression.of(find_pattern(_probe(given.slopes, near, 0.3, rng), size))
         elimination = Elimination(compression.rows, compression.columns, size)
@@ -81,6 +93,10 @@ class Integrated:
             raise UnsuitableError(NO_MODE)
         groups = Groups.find(finder, _probe(here.given.terms, here.effects, here.factors.sds.T, rng))
         return Integrated(finder, groups)._with_enough_draws(peak, rng)
+
+    def near(self, parameters: Array) -> "Integrated":
+        """Return the same, but quicker near these parameters."""
+        return replace(self, finder=self.finder.starting_at(parameters))
 
     def _with_enough_draws(self, peak: Array, rng: Generator) -> "Integrated":
         if self.groups is None or not len(self.groups.trunk):
@@ -132,21 +148,26 @@ class Integrated:
         values, known = self.finder.each(parameters, read).T
         return values, known > 0
 
-    def quadrature_for(self, parameters: Array) -> tuple[int, float]:
-        """Return the nodes that each leaf needs at a few rows of `parameters`, and the error that remains."""
+    def quadrature_for(self, parameters: Array) -> Quadrature:
+        """Return the fewest nodes whose error is about the same at a few rows of `parameters`."""
         if (groups := self.groups) is None or not len(groups.leaves):
-            return 1, 0.0
-        modes = [self.finder(parameters[rows]) for rows in self.finder.chunks(len(parameters))]
-        last = np.zeros(len(parameters))
-        for fewer, nodes in zip((1, *_NODES), _NODES, strict=False):
-            values = np.concatenate(
-                [np.where(one.found, groups.correction(one, nodes), np.nan) for one in modes]
+            return Quadrature(1, 0.0, 0.0)
+        modes, values = [self.finder(parameters[rows]) for rows in self.finder.chunks(len(parameters))], []
+        for nodes in _NODES:
+            values.append(
+                np.concatenate([np.where(one.found, groups.correction(one, nodes), np.nan) for one in modes])
             )
-            changes, last = (values - last)[np.isfinite(values - last)], values
-            if fewer > 1 and np.abs(changes).max(initial=0) < _QUADRATURE_GOAL:
-                return fewer, float(changes.sum() / max(len(changes), 1))
-        # It converges slowly, so far more may be left than the last change.
-        return nodes, float(len(_NODES) * np.abs(changes).max())
+            if not (known := np.isfinite(values).all(axis=0)).any():
+                return Quadrature(nodes, np.nan, 0.0)
+            errors = (values[-1] - np.array(values))[:, known]
+            if len(values) > 1 and (left := np.abs(errors[-2]).max()) < _CONVERGED:
+                break
+        else:
+            left *= len(_NODES)  # it converges slowly, so far more may be left than the last change
+        rule = np.argmax(np.ptp(errors, axis=1) < _ALIKE)
+        return Quadrature(
+            _NODES[rule], errors[rule].mean(), np.hypot(left, errors[rule].std() / np.sqrt(known.sum()))
+        )
 
     def with_effects(self, parameters: Array, keys: Array, nodes: int, rng: Generator) -> Array:
         """Add columns with a draw of the effects, to rows that were chosen by their `exact` values."""

@@ -7,20 +7,20 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..problem.density import Given, Latent
+from ..quadrature.climbing import bfgs_step
 from .elimination import Elimination, Factors
 from .sparsity import Compression
 
-_MOST_STEPS, _MOST_HALVINGS = 50, 30
+_MOST_STEPS, _MOST_CUTS = 30, 10  # of a climb, and of a step
+_CUTS = 0.1, 0.5  # the least and the most of a step that one cut leaves
 _DIFFERENCE = 1e-5  # standard deviations, over which slopes are differenced unless they are linear
 # The squared distance to the mode in standard deviations, times the number of effects. The determinant is then
 # right to about 0.001.
 _AT_THE_MODE = 1e-4
-_SURELY_UPHILL = (
-    1e-3  # the squared length of a step that needs no look at the density, whose rounding could hide it
-)
+_OVERSHOT = 0.8  # of the slope at the start of a step, that the slope back from its end may be
 # Added to the diagonal, as multiples of it, where the density is not concave.
 _DAMPINGS = 0.1 * 4.0 ** np.arange(16)
-_COLOURS_PER_STEP = 3  # a Hessian is used for one more step for each so many gradients that it costs
+_COLOURS_PER_STEP = 2  # a Hessian is used for one more step for each so many gradients that it costs
 _CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
 _FURTHEST = 4.0  # standard deviations of the parameters, beyond which a start is not extrapolated
 
@@ -36,13 +36,13 @@ class Start:
     slopes: Array | None = None
     factors: Factors | None = None
 
-    def at(self, parameters: Array) -> Array:
-        """Return a guess of the effects for each row."""
+    def at(self, parameters: Array) -> tuple[Array, bool]:
+        """Return a guess of the effects for each row, and whether all the rows are near enough for a good one."""
         if self.slopes is None:
-            return np.tile(self.effects, (len(parameters), 1))
+            return np.tile(self.effects, (len(parameters), 1)), False
         moves = (parameters[:, : len(self.parameters)] - self.parameters) @ self.whitening.T
-        moves /= np.maximum(np.linalg.norm(moves, axis=1, keepdims=True) / _FURTHEST, 1)
-        return self.effects + moves @ self.slopes
+        excess = np.linalg.norm(moves, axis=1, keepdims=True) / (_FURTHEST + np.sqrt(len(self.parameters)))
+        return self.effects + moves / np.maximum(excess, 1) @ self.slopes, bool(excess.max() <= 1)
 
 
 @dataclass
@@ -90,13 +90,22 @@ class ModeFinder:
     def __call__(self, parameters: Array, effects: Array | None = None) -> Modes:
         """Return the modes for a few rows, searching from these `effects` or from the usual start."""
         given = self.latent.given(parameters)
-        effects = self.start.at(parameters) if effects is None else effects.copy()
+        effects = self._guess(parameters, given) if effects is None else effects.copy()
         if not self.normal:
             return self._climb(parameters, given, effects)
         slopes = given.slopes(effects)
         factors = self.elimination.factor(self._curvature(given, effects, slopes, self.start.scales))
         effects += factors.solve(slopes)
         return Modes(given, effects, given.terms(effects), factors, np.isfinite(factors.log_volume))
+
+    def _guess(self, parameters: Array, given: Given) -> Array:
+        """Far from the start, the model's own initial values may be the better."""
+        guess, is_near = self.start.at(parameters)
+        if is_near or self.normal:
+            return guess
+        initial = np.tile(self.latent.initial, (len(guess), 1))
+        is_better = given.terms(guess).sum(axis=1) > np.fmax(given.terms(initial).sum(axis=1), -np.inf)
+        return np.where(is_better[:, None], guess, initial)
 
     def _curvature(self, given: Given, effects: Array, slopes: Array, steps: Array) -> Array:
         """Return the entries of minus the Hessian, from one gradient for each colour."""
@@ -112,7 +121,7 @@ class ModeFinder:
         entries, scales = np.zeros((count, len(own.rows))), np.tile(self.start.scales, (count, 1))
         found, added, on_diagonal = np.zeros(count, bool), np.zeros(effects.shape), own.rows == own.columns
         rows, given, reuses = np.arange(count), everything, own.count // _COLOURS_PER_STEP
-        walk = _Walk(given, effects.copy(), given.terms(effects).sum(axis=1), given.slopes(effects))
+        walk = _Walk(given, effects.copy(), given.slopes(effects))
         if self.start.factors is not None:
             walk.follow(self.start.factors, reuses)
         for _ in range(_MOST_STEPS):
@@ -128,7 +137,7 @@ class ModeFinder:
                 break
             if len(going) < len(rows):
                 rows, factors = rows[going], factors.take(going)
-                walk = walk.take(going, self.latent.given(parameters[rows]))
+                walk = _Walk(self.latent.given(parameters[rows]), walk.effects[going], walk.slopes[going])
             walk.follow(factors, 1 + reuses)
         if factors.sds.shape[1] < count:
             factors = self.elimination.factor(entries, added)
@@ -145,18 +154,22 @@ class ModeFinder:
         return factors, added
 
     def starting_at(self, parameters: Array, root: Array | None = None) -> "ModeFinder":
-        """Return a finder that starts from the mode at these parameters, whose covariance has this `root`."""
+        """Return a finder that starts from the mode at these parameters, whose covariance has this `root`.
+
+        With no root, the mode is taken to change with the parameters as it did before.
+        """
         here = self(parameters[None])
         if not here.found[0]:
             return self
-        start = Start(here.effects[0], here.factors.sds[:, 0], factors=here.factors)
+        start = replace(self.start, effects=here.effects[0], scales=here.factors.sds[:, 0])
+        start = replace(start, parameters=parameters, factors=here.factors)
         if root is not None:
             points = parameters + np.vstack([root.T, -root.T])
             above, below = np.split(
                 replace(self, start=start).each(points, lambda modes, _: modes.effects), 2
             )
             if np.isfinite(slopes := (above - below) / 2).all():
-                start = replace(start, parameters=parameters, whitening=np.linalg.inv(root), slopes=slopes)
+                start = replace(start, whitening=np.linalg.inv(root), slopes=slopes)
         return replace(self, start=start)
 
 
@@ -166,30 +179,36 @@ class _Walk:
 
     given: Given
     effects: Array
-    heights: Array
     slopes: Array
 
     def __post_init__(self) -> None:
-        self.moving = np.isfinite(self.heights)
-
-    def take(self, rows: Array, given: Given) -> "_Walk":
-        return _Walk(given, self.effects[rows], self.heights[rows], self.slopes[rows])
+        self.moving = np.ones(len(self.effects), bool)
 
     def follow(self, factors: Factors, most_steps: int) -> None:
-        """Take Newton's steps with these curvatures, each halved until it leads uphill."""
+        """Take Newton's steps with these curvatures, which each step corrects as in the BFGS method."""
+        memory: list[tuple[Array, Array]] = []
         for _ in range(most_steps):
-            step = factors.solve(self.slopes)
-            squares = np.vecdot(step, self.slopes)
-            if not (squares * step.shape[1] > _AT_THE_MODE / 10).any():
+            step = bfgs_step(self.slopes, memory, factors.solve)
+            if not (np.vecdot(step, self.slopes) * step.shape[1] > _AT_THE_MODE / 4).any():
                 return
-            heights, downhill = self.heights + squares / 2, squares > _SURELY_UPHILL
-            for _ in range(_MOST_HALVINGS):
-                if not downhill.any():
-                    break
-                heights = np.where(downhill, self.given.terms(self.effects + step).sum(axis=1), heights)
-                downhill &= ~(heights > self.heights) & np.isfinite(self.heights)
-                step[downhill] /= 2
-            self.moving = ~downhill & np.isfinite(heights)
-            self.effects = np.where(self.moving[:, None], self.effects + step, self.effects)
-            self.heights = np.where(self.moving, heights, self.heights)
-            self.slopes = self.given.slopes(self.effects)
+            effects, slopes = self._uphill(step)
+            memory.append((effects - self.effects, self.slopes - slopes))
+            self.effects, self.slopes = effects, slopes
+
+    def _uphill(self, step: Array) -> tuple[Array, Array]:
+        """Return the end of each step and the slopes there, after cutting it until it leads uphill."""
+        before = None
+        for _ in range(_MOST_CUTS):
+            slopes, rise = self.given.slopes(self.effects + step), np.vecdot(step, self.slopes)
+            # The slopes at its two ends show whether a short step has overshot. A long one needs the density too.
+            failed = ~((end := np.vecdot(step, slopes)) > -_OVERSHOT * rise - _AT_THE_MODE / step.shape[1])
+            if (is_long := ~failed & (rise > step.shape[1])).any():
+                before = self.given.terms(self.effects).sum(axis=1) if before is None else before
+                failed |= is_long & ~(self.given.terms(self.effects + step).sum(axis=1) > before)
+            if not (failed & (rise > 0)).any():
+                break
+            step[failed] *= np.fmax(rise / (rise - end), _CUTS[0]).clip(*_CUTS)[failed, None]
+        self.moving = ~failed
+        return np.where(failed[:, None], self.effects, self.effects + step), np.where(
+            failed[:, None], self.slopes, slopes
+        )

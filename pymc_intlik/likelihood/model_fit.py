@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from html import escape
 from typing import Any
 
@@ -23,6 +24,7 @@ from ..findings import (
     FROM_TABLE,
     Finding,
     advising,
+    found_so_far,
     from_json,
     report,
     reporting,
@@ -45,6 +47,7 @@ FORMAT = Format()  # of the file as a whole; its curves and its trace have their
 _COLUMNS = ["mle", "lower", "upper", "mle_error", "lower_error", "upper_error"]
 _PANEL_INCHES, _MOST_ACROSS = (3.2, 2.5), 4
 _TEXT_WIDTH = 80
+_NEGLIGIBLE_P = 1e-16  # below which a bound will do
 
 
 @dataclass
@@ -61,8 +64,6 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
 
     Attributes
     ----------
-    trace : arviz.InferenceData or xarray.DataTree
-        Draws of the posterior, under the model's own prior.
     findings : tuple of Finding
         The reasons to doubt any of the curves. Each curve also has those that bear on it.
     """
@@ -71,13 +72,18 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         self,
         names: list[str],
         curves: dict[str, IntegratedLikelihood],
-        trace: Trace,
+        trace: Trace | Callable[[], Trace],
         findings: Iterable[Finding],
         potentials: Potentials,
         live: Live | None = None,
     ) -> None:
-        self.trace, self.findings = trace, tuple(findings)
+        self._trace, self.findings = trace, tuple(findings)
         self._names, self._curves, self._potentials, self._live = names, curves, potentials, live
+
+    @cached_property
+    def trace(self) -> Trace:
+        """Draws of the posterior, under the model's own prior. Laplace's route makes them when they are first used."""
+        return self._trace() if callable(self._trace) else self._trace
 
     def __getitem__(self, name: str) -> IntegratedLikelihood:
         if (key := self._key(name)) not in self._curves:
@@ -92,12 +98,12 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         return len(self._curves)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_live": None}
+        return vars(self) | {"_live": None, "_trace": None, "trace": self.trace}
 
     @property
     def simulations(self) -> pd.DataFrame | None:
         """Every simulation's parameters and summaries, which ``simulations=`` takes. Only the emulator keeps them."""
-        dataset = group(self.trace, "simulations")
+        dataset = None if callable(self._trace) else group(self.trace, "simulations")
         return None if dataset is None else as_frame(dataset)
 
     def curve(self, var: Any, *, bounds: Any = None, model: Model | None = None) -> IntegratedLikelihood:
@@ -161,13 +167,20 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         -------
         DataFrame
             A row for each name. Columns ``mle``, ``lower`` and ``upper``, and the same with ``_error``. An end that
-            is open is NaN.
+            is open is NaN. A model with a density also has the `p_value` of 0, which is NaN if the curve does not
+            reach that, unless it is known to be under 10⁻¹⁶. With random effects, ``flat_mle`` is where the peak
+            would be under flat priors on the other coefficients.
         """
         table = pd.DataFrame(np.nan, self._names, _COLUMNS)
         with reporting():
             for name, curve in self._curves.items():
                 own = curve.summary(level)
-                table.loc[name] = [*own["estimate"], *own["mc_error"]]
+                table.loc[name, _COLUMNS] = [*own["estimate"], *own["mc_error"]]
+                made = provenance_of(curve)
+                if made.route in ("laplace", "importance", "nuts"):
+                    table.loc[name, "p_value"] = _p_value_of_zero(curve)
+                if made.route == "laplace":
+                    table.loc[name, "flat_mle"] = np.nan if made.flat_mle is None else made.flat_mle
         return table.rename(index=as_text)
 
     def plot(self, var_names: Any = None, *, axes: Any = None, **options: Any) -> np.ndarray:
@@ -271,11 +284,13 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
 
     def _origin_of(self, var: Any) -> Origin:
         """Return what a check needs for this quantity."""
-        trace, live = self.trace, self._live
+        live = self._live
         if live is None or live.changed_data():
-            return Origin(lambda: trace, None, var, None, self._potentials)
+            return Origin(lambda: self.trace, None, var, None, self._potentials)
         model, own = next(iter(live.requests.values())).reader.given, live.requests.get(self._key(var))
-        return Origin(lambda: trace, model, own.var if own else var, own and own.bounds, self._potentials)
+        return Origin(
+            lambda: self.trace, model, own.var if own else var, own and own.bounds, self._potentials
+        )
 
     def _shown(self) -> tuple[str, pd.DataFrame, list[str]]:
         with silenced():  # the findings are listed
@@ -283,6 +298,11 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         routes = " and ".join(dict.fromkeys(str(provenance_of(one).route) for one in self._curves.values()))
         calibrated = "calibrated " * all(provenance_of(one).calibration for one in self._curves.values())
         doubts = [f"{one.severity} [{one.code}] {one.message}" for one in worst_first(self.findings)]
+        if (
+            "p_value" in table
+        ):  # the errors would not fit beside it, and are seldom as large as a printed digit
+            table["mc_error"] = table[_COLUMNS[3:]].max(axis=1)
+            table = table.drop(columns=_COLUMNS[3:])
         return f"Integrated likelihoods by {routes}, with {calibrated}95% intervals", table, doubts
 
     def __repr__(self) -> str:
@@ -298,8 +318,21 @@ class ModelFit(Mapping[str, IntegratedLikelihood]):
         return f"<p>{escape(title)}</p>{table.to_html(formatters=_formatters())}{lines}"
 
 
+def _p_value_of_zero(curve: IntegratedLikelihood) -> float:
+    if not curve.bounds[0] <= 0 <= curve.bounds[1]:
+        return np.nan
+    with silenced():
+        p = float(curve.p_value(0))
+        is_bound = any(one.code == "p_value_bound" for one in found_so_far())
+    return np.nan if is_bound and p > _NEGLIGIBLE_P else p
+
+
 def _formatters() -> dict[Any, Any]:
-    return {name: ("{:.2g}" if name.endswith("error") else "{:.5g}").format for name in _COLUMNS}
+    own = {
+        name: ("{:.2g}" if name.endswith("error") else "{:.5g}").format
+        for name in [*_COLUMNS, "flat_mle", "mc_error"]
+    }
+    return own | {"p_value": lambda p: f"<{_NEGLIGIBLE_P:g}" if p < _NEGLIGIBLE_P else f"{p:.2g}"}
 
 
 def _panels(n: int) -> np.ndarray:

@@ -11,16 +11,17 @@ import numpy as np
 from .._utils.random_streams import Seed
 from .._utils.validation import Path
 from .._utils.versions import Trace, groups_of, make_trace
-from ..findings import found_so_far, pass_on, report, silenced
+from ..findings import found_so_far, pass_on, report, reporting, silenced
 from ..integrators.interface import DEFAULT_DEPTH, Request
 from ..model.potentials import Potentials
 from ..model.random_effects import plain_parameters
 from ..model.reader import Model, ModelReader
 from ..problem.quantity import as_list, elements_of, labelled
-from ..results.base import with_findings
+from ..results.base import provenance_of, with_findings
 from ..simulation.options import Tolerance
 from ..thresholds import FEW_STORED_PRIOR_DRAWS
 from .model_fit import Live, ModelFit
+from .reach import ZERO_IF_CHEAP
 from .requests import Question, requested
 from .routes import INTERRUPTED, Answers, answer, route_of
 
@@ -101,6 +102,8 @@ simulations, columns
     with requested(arguments, partial(questions_about, var_names, bounds)) as requests:
         if depth is None and route_of(requests[0]) == "smc" and len(requests) > 2 and not calibrate:
             requests = [replace(one, depth=_SHARED_DEPTH, draws=2 * one.draws) for one in requests]
+        if reach is None and not requests[0].reader.simulated:
+            requests = [replace(one, reach=ZERO_IF_CHEAP) for one in requests]
         answers = answer(requests)
         names, first = [request.quantities[0].name for request in requests], requests[0]
         of_the_call = found_so_far()
@@ -109,7 +112,9 @@ simulations, columns
         }
         pass_on(one for curve in curves.values() for one in curve.findings)
         pass_on(answers.failures.values())
-        trace = _trace(answers, first.reader)
+        # On Laplace's route the draws cost more than all the curves, and hold every effect, so they wait until asked for.
+        can_wait = all(provenance_of(one).route == "laplace" for one in curves.values())
+        trace = _Later(answers, first.reader) if can_wait else _trace(answers, first.reader)
         live = Live(dict(zip(names, requests, strict=True)), answers.further, first.reader.changed_data())
         return ModelFit(names, curves, trace, found_so_far(), first.potentials, live)
 
@@ -181,6 +186,17 @@ def _with_bounds(questions: list[Question], bounds: Any) -> list[Question]:
         raise ValueError(f"bounds names {unknown}, but the quantities are {[own[0] for own in keys]}.")
     pairs = zip(questions, keys, strict=True)
     return [replace(one, bounds=bounds.get(own[0], bounds.get(own[-1]))) for one, own in pairs]
+
+
+class _Later:
+    """Makes the trace when it is called, from the data as they were fitted."""
+
+    def __init__(self, answers: Answers, reader: ModelReader) -> None:
+        self.answers, self.reader = answers, reader
+
+    def __call__(self) -> Trace:
+        with reporting(), self.reader.data_as_read():
+            return _trace(self.answers, self.reader)
 
 
 def _trace(answers: Answers, reader: ModelReader) -> Trace:

@@ -16,7 +16,7 @@ from ..model.reader import ModelReader
 from ..problem.density import Smooth, Stopwatch, UnreadableError
 from ..problem.quantity import Quantity
 from ..quadrature.by_values import climb_by_values
-from ..quadrature.climbing import first_roots
+from ..quadrature.climbing import first_roots, units_of
 from ..quadrature.integral import NEGLIGIBLE, Summit, UnsuitableError
 from ..quadrature.nodes import find_steps
 from ..thresholds import NUISANCE_STEP
@@ -24,11 +24,11 @@ from .by_density import DensityOfQuantity
 
 MOST_PARAMETERS = 40  # beside the effects; their curvature takes half the square of this in values
 _FEWEST_EFFECTS = 3
-USUAL_WORK = 10**9  # numbers, which take a second or two; what is cheaper than that is done more thoroughly
-_MOST_STARTS, _CLIMB_VALUES = (
-    16,
-    10,
-)  # of the search for peaks, and a climb's cost for each pair of parameters
+USUAL_WORK = (
+    3 * 10**8
+)  # numbers, which take a second or two; what is cheaper than that is done more thoroughly
+# Of the search for peaks, and a climb's cost for each pair of parameters.
+_MOST_STARTS, _CLIMB_VALUES = 8, 10
 _SAME_PEAK, _STEP_REACH = 1.0, 4.0  # standard deviations
 
 
@@ -102,7 +102,9 @@ class WithoutEffects:
         density = density_on(
             ready.model.parameters, ready.density.smooth, ready.starts, quantity, names, factors
         )
-        return ready, DensityOfQuantity.of(self.reader, quantity, density, climb_by_values)
+        model = DensityOfQuantity.of(self.reader, quantity, density, climb_by_values)
+        model.ways[1:1] = [replace(way, climbs_slope=True) for way in model.ways[:1] if len(way.uses) > 1]
+        return ready, model
 
     def with_data(self, ready: Prepared) -> tuple[Smooth, Array]:
         """Return Laplace's approximation for points that end in a data set, and the observed one."""
@@ -121,16 +123,19 @@ class WithoutEffects:
             )
         model = LatentModel(whole, self.effects)
         starts = find_starts(model.parameters, None, rng)
-        density = Integrated.at(
-            model, starts[:2] + (starts[[3, 5]] - starts[:2]) * [[0.1], [0.9]], model.effects.initial, rng
+        ranked = _possible_first(model, starts)
+        # No two parameters are equal there and none is 0, which could hide that two effects interact.
+        probed = ranked[0] + 0.1 * units_of(starts) * rng.uniform(0.1, 1, (2, 1)) * rng.standard_normal(
+            (2, starts.shape[1])
         )
+        density = Integrated.at(model, probed, rng)
 
         count = USUAL_WORK / (density.work * _CLIMB_VALUES * (starts.shape[1] + 1) ** 2)
-        tried = starts[: int(np.clip(count, 1, _MOST_STARTS))]
+        tried = ranked[: int(np.clip(count, 1, _MOST_STARTS))]
         roots = first_roots(starts, np.arange(starts.shape[1]), len(starts))
         peaks, unseen = self._peaks(density, tried, roots[: len(tried)])
         if not peaks:
-            peaks, unseen = self._peaks(density, starts[1:_MOST_STARTS:4], roots[1:_MOST_STARTS:4])
+            peaks, unseen = self._peaks(density, ranked[1:_MOST_STARTS], roots[1:_MOST_STARTS])
         if peaks:
             density = density.around(peaks[0].u, peaks[0].root, rng)
             if density.groups is not None and len(density.groups.leaves):  # whose correction moves the peaks
@@ -158,6 +163,17 @@ class WithoutEffects:
                 )
                 visits.append(1)
         return peaks, visits[1:].count(1) / len(starts)
+
+
+def _possible_first(model: LatentModel, starts: Array) -> Array:
+    """Return the starts with the best first, and last those where the density or its gradient is not finite."""
+    heights, effects = np.full(len(starts), -np.inf), model.initial[None]
+    for i, start in enumerate(starts):
+        given = model.given(start[None])
+        if np.isfinite(height := given.terms(effects).sum()) and np.isfinite(given.slopes(effects)).all():
+            heights[i] = height
+    order = np.argsort(heights == -np.inf, kind="stable")
+    return starts[[heights.argmax(), *order[order != heights.argmax()]]]
 
 
 def _require_no_step(model: LatentModel, peak: Summit, effects: Array) -> None:

@@ -34,7 +34,12 @@ class LatentModel:
         self.plans = self._checked(
             *(one.trial_points[:_TRIAL_POINTS] for one in (self.parameters, self.effects))
         )
-        self.width, self.work = self.plans[1].width, self.plans[1].work
+        self.initial, self.width, self.work = self.effects.initial, self.plans[1].width, self.plans[1].work
+
+    @property
+    def bounded(self) -> Array:
+        """Mark the parameters that PyMC has transformed."""
+        return self.parameters.transformed
 
     def _checked(self, parameters: Array, effects: Array) -> list[Plan]:
         inputs = [*self.parameters.split(parameters), *self.effects.split(effects)]

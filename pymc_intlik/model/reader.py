@@ -1,7 +1,7 @@
 """Reads a PyMC model into the NumPy objects of `problem/`."""
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import Any
 
@@ -54,6 +54,23 @@ class ModelReader:
         # PyMC's stand-ins for the gaps in a Simulator's data, which ABC has no use for.
         self.gaps = [part for rv in self.simulated if (part := unobserved_part(model, rv)) is not None]
         self.free = [rv for rv in model.free_RVs if rv not in self.gaps]
+        self._as_read = {
+            var: var.get_value()
+            for var in [*model.data_vars, *model.dim_lengths.values()]
+            if hasattr(var, "get_value")
+        }
+
+    @contextmanager
+    def data_as_read(self) -> Iterator[None]:
+        """Put back, for the block only, any `pm.Data` that has been changed since the model was read."""
+        now = {var: var.get_value(borrow=True) for var in self._as_read}
+        try:
+            for var, value in self._as_read.items():
+                var.set_value(value)
+            yield
+        finally:
+            for var, value in now.items():
+                var.set_value(value, borrow=True)
 
     def reads(self, graphs: Iterable[Variable]) -> list[Variable]:
         """List the free variables that the graphs use directly."""

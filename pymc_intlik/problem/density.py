@@ -61,6 +61,8 @@ class Given(Protocol):
 class Latent(Protocol):
     """A log density whose columns are split into the random effects and the other parameters."""
 
+    initial: Array  # values of the effects
+    bounded: Array  # marks the parameters that PyMC has transformed
     width: int  # the most numbers that one step of a gradient makes
     work: int  # those of all its steps
 

@@ -12,8 +12,9 @@ from .climbing import FIRST_SPREAD, MOST_STEPS, Climbs, Objective
 
 _DIFFERENCE = 0.25  # standard deviations: long, so that the density's own small errors do not show
 _FLATTEST = 0.04  # of the last step's curvature, so that a spread grows at most fivefold in a step
-_NEAR_TOP = 0.1  # squared standard deviations, from which one more step ends the climb
-_STEADY = 1.4  # factor, within which a curvature is what it was taken to be
+_NEAR_TOP = 0.3  # squared standard deviations, from which one more step ends the climb
+# Factors, within which a curvature is what it was taken to be, and was measured over a fitting length.
+_STEADY, _MEASURED = 1.4, 4.0
 _SLOW = 0.1  # of the last squared distance to the top; if more is left, the correlations are measured again
 _AS_PREDICTED = 0.25  # relative error in a step's gain, within which no other length is tried
 _LENGTHS = 2.0 ** np.array([1, 3, -1, -3, -6, -10])
@@ -37,7 +38,7 @@ def climb_by_values(
         slope, curvatures = _whiten(value, found, rows, last[rows])
         last[rows] = to_top = np.sum(slope**2, axis=1)
         found.settled[rows] = to_top < _NEAR_TOP
-        found.peaked[rows] = done = found.settled[rows] & _is_steady(curvatures)
+        found.peaked[rows] = done = found.settled[rows] & _is_within(curvatures, _MEASURED)
         step = (found.root[rows] @ slope[..., None])[..., 0]
         found.x[rows[done]] += step[done]
         height[rows[done]] += to_top[done] / 2
@@ -48,8 +49,8 @@ def climb_by_values(
     return found
 
 
-def _is_steady(curvatures: Array) -> Array:
-    return ((curvatures > 1 / _STEADY) & (curvatures < _STEADY)).all(axis=1)
+def _is_within(curvatures: Array, factor: float) -> Array:
+    return ((curvatures > 1 / factor) & (curvatures < factor)).all(axis=1)
 
 
 def _whiten(value: Objective, found: Climbs, rows: Array, last: Array) -> tuple[Array, Array]:
@@ -67,7 +68,7 @@ def _whiten(value: Objective, found: Climbs, rows: Array, last: Array) -> tuple[
     slope, along = (up - down) / (2 * _DIFFERENCE), -(up + down) / _DIFFERENCE**2
     curvature = along[..., None] * np.eye(d)
     # The correlations cost most, and are taken to be as they were if nothing suggests otherwise.
-    changed = ~_is_steady(along) | (np.sum(slope**2, axis=1) > np.maximum(_SLOW * last, _NEAR_TOP))
+    changed = ~_is_within(along, _STEADY) | (np.sum(slope**2, axis=1) > np.maximum(_SLOW * last, _NEAR_TOP))
     if d > 1 and changed.any():
         i, j = np.array(list(combinations(range(d), 2))).T
         both = rises(rows[changed], np.eye(d)[i] + np.eye(d)[j])

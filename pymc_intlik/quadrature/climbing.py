@@ -142,7 +142,7 @@ def _ascend(density: Smooth, x: Array, spread: Array) -> tuple[Array, Array, Arr
             break
         steps = (
             _ASCENT_LENGTHS[:, None]
-            * _direction(slopes[rows], [(s[rows], y[rows]) for s, y in memory])[:, None]
+            * bfgs_step(slopes[rows], [(s[rows], y[rows]) for s, y in memory])[:, None]
         )
         trials = density.value((x[rows, None] + steps * spread).reshape(-1, x.shape[1])).reshape(
             len(rows), -1
@@ -157,8 +157,13 @@ def _ascend(density: Smooth, x: Array, spread: Array) -> tuple[Array, Array, Arr
     return x, heights, np.isfinite(heights) & (np.abs(slopes).max(axis=1) <= _LEVEL_SLOPE)
 
 
-def _direction(slopes: Array, memory: list[tuple[Array, Array]]) -> Array:
-    """Return the step of the two-loop recursion (Nocedal 1980). A pair of the wrong curvature is left out."""
+def bfgs_step(
+    slopes: Array, memory: list[tuple[Array, Array]], solve: Callable[[Array], Array] | None = None
+) -> Array:
+    """Return the step of the two-loop recursion (Nocedal 1980). A pair of the wrong curvature is left out.
+
+    `solve` multiplies by a first guess of the inverse curvature, which is otherwise a multiple of the identity.
+    """
     # The floor keeps a first step within one standard deviation; it does not change where a climb ends.
     direction, unit, kept = slopes.copy(), 1 / np.maximum(np.linalg.norm(slopes, axis=1), 1), []
     for step, change in memory[::-1]:
@@ -166,9 +171,9 @@ def _direction(slopes: Array, memory: list[tuple[Array, Array]]) -> Array:
         inverse = np.where(product > 0, 1 / product, 0)
         kept.append((step, change, inverse, share := inverse * np.vecdot(step, direction)))
         direction -= share[:, None] * change
-    for _, change, inverse, _ in kept[::-1]:
+    for _, change, inverse, _ in [] if solve else kept[::-1]:
         unit = np.where(inverse > 0, 1 / (inverse * np.vecdot(change, change)), unit)
-    direction *= unit[:, None]
+    direction = solve(direction) if solve else direction * unit[:, None]
     for step, change, inverse, share in kept[::-1]:
         direction += (share - inverse * np.vecdot(change, direction))[:, None] * step
     return direction

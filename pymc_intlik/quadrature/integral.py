@@ -9,6 +9,7 @@ from scipy import special
 
 from .._utils.validation import Array
 from ..problem.density import Smooth
+from .by_values import climb_by_values
 from .climbing import MOST_STEPS, Climbs, climb, first_roots, units_of
 from .level_sets import LevelSets
 
@@ -97,6 +98,8 @@ class Integral:
         base, column = np.where(np.isnan(solved), starts, solved), self.levels.column
         centres, precisions = (np.broadcast_to(part, (len(starts), len(self.columns))) for part in window)
 
+        with_slope = self.levels.climbs_slope
+
         def points(x: Array, rows: Array) -> tuple[Array, Array]:
             if len(self.levels.uses) > 1:
                 return self.points(base[rows], x, t[rows])
@@ -106,7 +109,8 @@ class Integral:
 
         def value(x: Array, rows: Array) -> Array:
             penalty = np.sum(precisions[rows] * (x - centres[rows]) ** 2, axis=1) / 2
-            return self._height(points(x, rows)[0]) - penalty
+            u, slopes = points(x, rows)
+            return self._height(u) - penalty - (np.log(np.abs(slopes[:, column])) if with_slope else 0)
 
         # The solved coordinate's slope is left out of the climb, which only places a proposal.
         def gradient(x: Array, rows: Array) -> Array:
@@ -117,12 +121,14 @@ class Integral:
             return along[:, self.columns] - precisions[rows] * (x - centres[rows])
 
         roots = first_roots(self.starts, self.columns, len(starts)) if roots is None else roots
-        found = self.climber(
+        found = (climb_by_values if with_slope else self.climber)(
             value, gradient, base[:, self.columns], roots, _WINDOW_STEPS if precisions.any() else MOST_STEPS
         )
         u, slopes = points(found.x, np.arange(len(t)))
         jacobians = 1 / np.abs(slopes[:, column])
-        if len(self.levels.uses) > 1 and len(self.columns):
+        if with_slope:
+            found.height -= np.log(jacobians)
+        elif len(self.levels.uses) > 1 and len(self.columns):
             jacobians = self._typical_jacobians(base, found, t)
         found.height += np.sum(precisions * (found.x - centres) ** 2, axis=1) / 2
         masses = found.height + np.log(jacobians) + np.linalg.slogdet(found.root)[1]

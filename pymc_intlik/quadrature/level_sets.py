@@ -35,6 +35,9 @@ class LevelSets:
     column: int
     scale: Scale
     unit: float = 1.0  # of that column
+    climbs_slope: bool = (
+        False  # whether climbs take in its slope, without which a correlation's prior has no peak
+    )
 
     def slopes(self, u: Array) -> tuple[Array, Array]:
         """Return `t` and its gradient."""

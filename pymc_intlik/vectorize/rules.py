@@ -220,7 +220,7 @@ def _gather(node: Apply, args: list[Any]) -> list[Call] | None:
         return None
     sources = perform(node, [_positions(args[0].shape).astype("float64"), *args[1:]])
     sources = [np.asarray(source, dtype="int64") for source in sources]
-    return [lambda x, *_, at=s: x.reshape(len(x), -1)[:, at] for s in sources]
+    return [lambda x, *_, at=s: x.reshape(len(x), -1).take(at, axis=1) for s in sources]
 
 
 def _indices(node: Apply, args: list[Any]) -> list[Any]:
