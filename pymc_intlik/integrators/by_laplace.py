@@ -43,10 +43,13 @@ _SCAN = np.array([-3.2, -2.3, -1.2, 0, 1.2, 2.3, 3.2])
 _AFFORDABLE, _CHEAP = 200, 200_000
 _FOR_A_REACH = 20  # the same, for a reach that is not required
 _ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
-_ERROR_GOAL = 0.02  # stated error at the interval's ends; the true one is smaller
+_ERROR_GOAL = 0.03  # stated error at twice the interval's depth; the true one is smaller
 _NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
 _MOST_FIRST_DRAWS, _MOST_DRAWS = 1024, 2**14
+_PRIOR_DRAWS = (
+    4000  # at least, where the quantity's prior is an integral, as they cost little beside the rest
+)
 _MOST_GROWTH = 8  # of the draws at once, and in all beyond those that are affordable
 _EVEN = 0.6  # effective share, below which more draws come from an adapted proposal
 # Of a calibration by default: values that a data set takes for each pair of parameters, times the usual work that
@@ -115,20 +118,12 @@ class _Ratio(Ratio):
         """Take enough draws for the first nodes, and then for those that the curve turns out to need."""
         self.unseen, t, depth = self.ready.unseen, self.explorer.scan, self.explorer.needed
         accuracy = _CHEAP_ACCURACY if self.affordable > _CHEAP else _ACCURACY
-        rough = Nodes(
-            t, self.joint.rough(t) - self.prior.rough(t), np.zeros((len(t), 1)), depth, np.empty((0, 2))
-        )
+        levels = self.joint.rough(t) - self.prior.rough(t)
+        nodes = rough = Nodes(t, levels, np.zeros((len(t), 1)), depth, np.empty((0, 2)))
         self._require_finite(rough)
-        fewest = max(_FEWEST_DRAWS, _DRAWS_EACH * len(self.joint.columns))
-        first = effort * np.clip(self.affordable / _NODES, fewest, max(_MOST_FIRST_DRAWS, fewest))
-        sampler = NodeSampler(
-            self.joint, self.ready.density, self.watch, rng, _power_of_two(max(first, fewest))
-        )
-        of_the_prior = fitting_sampler(self.prior, landmarks(rough), effort, rng)
-        nodes, most = (
-            rough,
-            min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS),
-        )
+        of_the_prior = fitting_sampler(self.prior, landmarks(rough), effort, rng, _PRIOR_DRAWS)
+        sampler = self._first_sampler(rough, effort, rng)
+        most = min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS)
         while (
             more := self._enough(sampler, landmarks(nodes), effort, most, rng)
         ) is not sampler or nodes is rough:
@@ -139,12 +134,32 @@ class _Ratio(Ratio):
             if self.draft is None:
                 raise failure_of(samplers)
             t = nodes.t
-        inside = nodes.noise[nodes.levels > -INTERVAL_DEPTH] - nodes.noise[np.nanargmax(nodes.values)]
-        if (error := np.linalg.norm(inside, axis=1).max()) > LARGEST_LAPLACE_ERROR:
+        self._require_a_small_error(nodes, rough, rng)
+        self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
+
+    def _first_sampler(self, rough: Nodes, effort: float, rng: Generator) -> NodeSampler:
+        density, fewest = self.ready.density, max(_FEWEST_DRAWS, _DRAWS_EACH * len(self.joint.columns))
+        if (
+            self.affordable > _AFFORDABLE
+        ):  # the effects may be less normal at the interval's ends than at the peak
+            density = density.with_enough_draws(self._modes_at(landmarks(rough)), rng)
+        draws = effort * max(min(self.affordable / _NODES, _MOST_FIRST_DRAWS), fewest)
+        return NodeSampler(self.joint, density, self.watch, rng, _power_of_two(max(draws, fewest)))
+
+    def _modes_at(self, t: Array) -> Array:
+        return np.array([self.joint.modes[x][0].u for x in t])
+
+    def _require_a_small_error(self, nodes: Nodes, rough: Nodes, rng: Generator) -> None:
+        """Give way if the band is wide, or if the correction has moved the interval to where it cannot be trusted."""
+        inside = nodes.levels > -INTERVAL_DEPTH
+        error = np.linalg.norm(nodes.noise[inside] - nodes.noise[np.nanargmax(nodes.values)], axis=1).max()
+        if error > LARGEST_LAPLACE_ERROR:
             raise UnsuitableError(
                 f"the correction to Laplace's approximation leaves an error of {error:.2f}", True
             )
-        self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
+        ends, (_, low, high) = nodes.t[inside][[0, -1]], landmarks(rough)
+        if len(beyond := ends[(ends < low) | (ends > high)]):
+            self.ready.density.with_enough_draws(self._modes_at(beyond), rng)
 
     def _enough(
         self, sampler: NodeSampler, t: Array, effort: float, most: float, rng: Generator

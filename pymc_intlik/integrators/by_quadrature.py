@@ -389,7 +389,9 @@ def out_of_time(name: str) -> RuntimeError:
     )
 
 
-def fitting_sampler(integral: Integral, t: Array, effort: float, rng: Generator) -> ImportanceSampler:
+def fitting_sampler(
+    integral: Integral, t: Array, effort: float, rng: Generator, fewest: int = _FEWEST_AT_A_NODE
+) -> ImportanceSampler:
     """Choose whether to adapt and how many draws to take, from trials at the landmarks `t`."""
     for adapt in (False, True):
         values, noise = (sampler := ImportanceSampler(integral, rng, _TRIAL_DRAWS, adapt))(t)
@@ -400,7 +402,7 @@ def fitting_sampler(integral: Integral, t: Array, effort: float, rng: Generator)
     if needed == np.inf:
         raise failure_of([sampler])
     # The limits bound only the cost: the error that is stated comes from the draws that are taken.
-    draws = max(effort * np.clip(needed, _FEWEST_AT_A_NODE, _MOST_DRAWS), _FEWEST_AT_A_NODE)
+    draws = max(effort * np.clip(needed, fewest, _MOST_DRAWS), fewest)
     return ImportanceSampler(integral, rng, int(draws), adapt)
 
 

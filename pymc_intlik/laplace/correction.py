@@ -22,6 +22,7 @@ _MOST_EFFECTS = 0.55  # share that the leaves must be, to be worth their cost; i
 _SOBOL_COLUMNS = 16  # of a group's trunk that are spread evenly together
 _KEY_RANGE = 2.0**20  # of the multipliers, by which one uniform key gives each effect an unrelated shift
 _MOST_PAIRS, _LONGEST_SHIFT = 16, 2.0  # of gradients that place the proposal, and standard deviations
+_CHUNK_NUMBERS = 2**15  # terms in one batch
 _CANDIDATES = 32  # for a draw of a leaf
 
 
@@ -69,20 +70,23 @@ class Groups:
 
         A row's draws are fixed by its uniform key. With none, the trunk stays at its mode.
         """
-        total = None
+        totals = np.array(-np.inf)
         for _, logs in self._weighed(modes, nodes, draws, keys):
-            total = logs if total is None else np.logaddexp(total, logs)
-        assert total is not None
-        return total.sum(axis=0)
+            totals = np.logaddexp(totals, np.logaddexp.reduce(logs))
+        return totals.sum(axis=0)
 
     def draw(self, modes: Modes, nodes: int, draws: int, keys: Array, rng: Generator) -> Array:
         """Return effects from their exact law, given rows that were themselves chosen by the same `correction`."""
         effects, best = modes.effects.copy(), np.array(-np.inf)
         of_effects = np.empty(effects.shape[1], int)
         of_effects[self.trunk], of_effects[self.leaves] = self.of_trunk, self.leaves_by_group.tocsc().indices
-        for candidate, logs in self._weighed(modes, nodes, draws, keys):
-            logs = logs + rng.gumbel(size=logs.shape)  # the largest is then a draw by weight
-            effects, best = np.where((logs > best)[of_effects].T, candidate, effects), np.maximum(logs, best)
+        for batch in self._weighed(modes, nodes, draws, keys):
+            for candidate, logs in zip(*batch, strict=True):
+                logs = logs + rng.gumbel(size=logs.shape)  # the largest is then a draw by weight
+                effects, best = (
+                    np.where((logs > best)[of_effects].T, candidate, effects),
+                    np.maximum(logs, best),
+                )
         sds, best = modes.factors.sds[self.leaves], np.array(-np.inf)
         moves, offsets = np.zeros(sds.shape), rng.random(sds.shape)
         for stratum in range(_CANDIDATES * bool(len(self.leaves))):
@@ -96,31 +100,37 @@ class Groups:
     def _weighed(
         self, modes: Modes, nodes: int, draws: int, keys: Array | None
     ) -> Iterator[tuple[Array, Array]]:
-        """Yield draws of the effects, with the leaves at their conditional means, and each group's log weight."""
+        """Yield batches of effects, with the leaves at their conditional means, and of each group's log weights.
+
+        Their axes are (draw, row, effect) and (draw, group, row). Only a single row has several draws in a batch.
+        """
         if keys is None or not len(self.trunk):
-            yield modes.effects, self._given_the_trunk(modes, modes.effects, nodes)
+            yield modes.effects[None], self._given_the_trunk(modes, modes.effects, nodes)[None]
             return
         # More draws afford a wider proposal, which guards against long tails. A large group affords little.
         widths = np.sqrt(1 + np.log2(draws / 2) / (2 * self.sizes))
-        shifts, standard = keys[:, None] * self.multipliers, np.zeros(modes.effects.shape)
+        shifts, (rows, size) = keys[:, None] * self.multipliers, modes.effects.shape
         centres = modes.effects + self._toward_the_mean(modes, min(draws // 2, _MOST_PAIRS))
-        for point in _sobol(draws // 2):
-            normals = special.ndtri((point[self.columns] + shifts) % 1).clip(-8, 8)
+        step = max(_CHUNK_NUMBERS // modes.terms.size, 1) if rows == 1 else 1
+        for points in np.split(_sobol(draws // 2), range(step, draws // 2, step)):
+            normals = special.ndtri((points[:, self.columns] + shifts) % 1).clip(-8, 8)
             proposal = self.trunk_by_group @ (normals**2 / 2 + np.log(widths)).T - np.log(draws)
+            standard = np.zeros((len(normals), size))
             standard[:, self.trunk] = widths * normals
             move = modes.factors.colour(standard)
             for effects in (centres + move, centres - move):
-                yield effects, proposal + self._given_the_trunk(modes, effects, nodes)
+                logs = proposal + self._given_the_trunk(modes, effects, nodes)
+                yield effects.reshape(-1, rows, size), logs.reshape(len(logs), -1, rows).swapaxes(0, 1)
 
     def _toward_the_mean(self, modes: Modes, pairs: int) -> Array:
         """Return a move of the trunk by Newton's step for the mean slope around the mode, which skewness makes."""
-        slopes = np.zeros(modes.effects.shape)
-        for signs in self.signs[:pairs]:
-            move = modes.factors.colour(np.tile(signs, (len(slopes), 1)))
-            slopes += modes.given.slopes(modes.effects + move) + modes.given.slopes(modes.effects - move)
-        standard = np.nan_to_num(modes.factors.standardise(slopes / (2 * pairs))).clip(
-            -_LONGEST_SHIFT, _LONGEST_SHIFT
-        )
+        rows, signs = len(modes.effects), self.signs[:pairs]
+        if rows == 1:
+            moves = modes.factors.colour(signs)[:, None]
+        else:
+            moves = np.array([modes.factors.colour(np.tile(one, (rows, 1))) for one in signs])
+        slopes = modes.given.slopes(modes.effects + np.concatenate([moves, -moves])).mean(axis=0)
+        standard = np.nan_to_num(modes.factors.standardise(slopes)).clip(-_LONGEST_SHIFT, _LONGEST_SHIFT)
         standard[:, self.leaves] = 0
         return modes.factors.colour(standard)
 

@@ -16,15 +16,21 @@ from .modes import ModeFinder, Modes, Start
 from .sparsity import Compression, Probe, find_pattern
 
 NO_MODE = "the random effects have no smooth peak"
-_ROUGH_NODES = 5  # for each leaf, where the density only places a proposal
+TOO_FAR_FROM_NORMAL = "the random effects are too far from normal for Laplace's approximation to be corrected"
+_VALUE_WORK = 0.8  # of a gradient's
 _NODES = (3, 5, 7, 11, 17, 27, 43, 69, 111)
 _CONVERGED, _ALIKE = (
     0.003,
     0.015,
 )  # log units: the last change of a rule, and the range of an error that is alike
-_DRAWS = 2 ** np.arange(1, 10)
-# Variance of the log estimate at one value of the parameters: the goal, and the most that leaves weights even.
-_VARIANCE_GOAL, _LARGEST_VARIANCE = 0.1, 1.0
+_ROUGHLY_ALIKE, _SLOW = (
+    0.2,
+    3.0,
+)  # that range for the rough density, and times the last change that may be left
+_DRAWS = 2 ** np.arange(1, 9)
+# Variance of the log estimate at one value of the parameters: the goal, and the most that can be trusted.
+_VARIANCE_GOAL, _LARGEST_VARIANCE = 0.08, 0.25
+_HOPELESS = 200.0  # that variance times the draws, from which more are not tried
 _TRIAL_KEYS = 16
 _ROUNDING = 1e-7  # relative, within which the density is that of a normal law
 _FAR = 4.0  # standard deviations, out to which that is looked at, and from which other modes are sought
@@ -46,6 +52,7 @@ class Integrated:
     finder: ModeFinder
     groups: Groups | None = None
     draws: int = 0
+    rough_nodes: int = 1  # for each leaf, where the density only places a proposal
 
     @classmethod
     def at(cls, latent: Latent, parameters: Array, rng: Generator) -> "Integrated":
@@ -92,35 +99,39 @@ class Integrated:
         if not here.found[0]:
             raise UnsuitableError(NO_MODE)
         groups = Groups.find(finder, _probe(here.given.terms, here.effects, here.factors.sds.T, rng))
-        return Integrated(finder, groups)._with_enough_draws(peak, rng)
+        nodes = Integrated(finder, groups).quadrature_for(nearby, _ROUGHLY_ALIKE).nodes
+        return Integrated(finder, groups, rough_nodes=nodes).with_enough_draws(peak[None], rng)
 
     def near(self, parameters: Array) -> "Integrated":
         """Return the same, but quicker near these parameters."""
         return replace(self, finder=self.finder.starting_at(parameters))
 
-    def _with_enough_draws(self, peak: Array, rng: Generator) -> "Integrated":
+    def with_enough_draws(self, parameters: Array, rng: Generator) -> "Integrated":
+        """Return the same with the draws that a few rows of `parameters` need; or raise `UnsuitableError`."""
         if self.groups is None or not len(self.groups.trunk):
             return self
-        copies = np.tile(peak, (_TRIAL_KEYS, 1))
-        for draws in _DRAWS.tolist():
-            values, known = replace(self, draws=draws).exact(copies, rng.random(_TRIAL_KEYS), _ROUGH_NODES)
-            if (variance := np.var(values, ddof=1) if known.all() else np.inf) <= _VARIANCE_GOAL:
+        # Draws that cost less than the search for the mode are worth having in any case.
+        fewest = max(self.draws, min(self.finder.work / (2 * self._draw_work), _DRAWS[-1] / 4))
+        copies = np.repeat(parameters, _TRIAL_KEYS, axis=0)
+        for draws in _DRAWS[fewest <= _DRAWS].tolist():
+            values, known = replace(self, draws=draws).exact(
+                copies, rng.random(len(copies)), self.rough_nodes
+            )
+            variance = np.where(known, values, np.nan).reshape(-1, _TRIAL_KEYS).var(axis=1, ddof=1).max()
+            if variance <= _VARIANCE_GOAL or not variance * draws <= _HOPELESS:
                 break
         if not variance <= _LARGEST_VARIANCE:
-            raise UnsuitableError(
-                "the random effects are too far from normal for Laplace's approximation to be corrected"
-            )
+            raise UnsuitableError(TOO_FAR_FROM_NORMAL, hopeless=True)
         return replace(self, draws=draws)
+
+    @property
+    def _draw_work(self) -> float:
+        return max(self.rough_nodes, 2) * self.finder.latent.work * _VALUE_WORK
 
     @property
     def work(self) -> float:
         """Roughly the numbers that one corrected value takes."""
-        calls = (
-            0
-            if self.groups is None
-            else max(self.draws, 1) * (_ROUGH_NODES if len(self.groups.leaves) else 1)
-        )
-        return self.finder.work + calls * self.finder.latent.work / 2
+        return self.finder.work + (self.groups is not None) * max(self.draws, 1) * self._draw_work
 
     @property
     def smooth(self) -> Smooth:
@@ -131,8 +142,9 @@ class Integrated:
         """Return the log density with only the leaves corrected, which is smooth; NaN where there is no mode."""
 
         def read(modes: Modes, _: slice) -> Array:
-            has_leaves = self.groups is not None and len(self.groups.leaves)
-            correction = self.groups.correction(modes, _ROUGH_NODES) if self.groups and has_leaves else 0
+            correction = (
+                self.groups.correction(modes, self.rough_nodes) if self.groups and self.rough_nodes > 1 else 0
+            )
             return np.where(modes.found, modes.log_mass + correction, np.nan)
 
         return self.finder.each(parameters, read) if len(parameters) else np.empty(0)
@@ -148,7 +160,7 @@ class Integrated:
         values, known = self.finder.each(parameters, read).T
         return values, known > 0
 
-    def quadrature_for(self, parameters: Array) -> Quadrature:
+    def quadrature_for(self, parameters: Array, alike: float = _ALIKE) -> Quadrature:
         """Return the fewest nodes whose error is about the same at a few rows of `parameters`."""
         if (groups := self.groups) is None or not len(groups.leaves):
             return Quadrature(1, 0.0, 0.0)
@@ -163,8 +175,8 @@ class Integrated:
             if len(values) > 1 and (left := np.abs(errors[-2]).max()) < _CONVERGED:
                 break
         else:
-            left *= len(_NODES)  # it converges slowly, so far more may be left than the last change
-        rule = np.argmax(np.ptp(errors, axis=1) < _ALIKE)
+            left *= _SLOW  # it converges slowly, so far more may be left than the last change
+        rule = np.argmax(np.ptp(errors, axis=1) < alike)
         return Quadrature(
             _NODES[rule], errors[rule].mean(), np.hypot(left, errors[rule].std() / np.sqrt(known.sum()))
         )

@@ -15,13 +15,14 @@ _MOST_STEPS, _MOST_CUTS = 30, 10  # of a climb, and of a step
 _CUTS = 0.1, 0.5  # the least and the most of a step that one cut leaves
 _DIFFERENCE = 1e-5  # standard deviations, over which slopes are differenced unless they are linear
 # The squared distance to the mode in standard deviations, times the number of effects. The determinant is then
-# right to about 0.001.
-_AT_THE_MODE = 1e-4
+# right to 0.003 or better.
+_AT_THE_MODE = 1e-3
 _OVERSHOT = 0.8  # of the slope at the start of a step, that the slope back from its end may be
 # Added to the diagonal, as multiples of it, where the density is not concave.
 _DAMPINGS = 0.1 * 4.0 ** np.arange(16)
 _COLOURS_PER_STEP = 2  # a Hessian is used for one more step for each so many gradients that it costs
 _CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
+_OVERHEAD = 5e5  # numbers that could be made in the time that Python takes over one step of a batch
 _FURTHEST = 4.0  # standard deviations of the parameters, beyond which a start is not extrapolated
 
 
@@ -75,13 +76,17 @@ class ModeFinder:
     def work(self) -> float:
         """Roughly the numbers that are computed to find one mode."""
         one_step = self.latent.work * (self.compression.count + 2) + self.elimination.work
-        return one_step * (1 if self.normal else 2 + 2 / self.compression.count)
+        return (one_step + _OVERHEAD / self._chunk) * (1 if self.normal else 2 + 2 / self.compression.count)
+
+    @property
+    def _chunk(self) -> int:
+        """The rows of a batch. Where a Hessian's gradients fill one, they go together and the rows singly."""
+        size = _CHUNK_NUMBERS // self.latent.width
+        return size if size >= self.compression.count else 1
 
     def chunks(self, count: int) -> Iterator[slice]:
-        """Split so many rows. Where a Hessian's gradients fill a batch, they go together and the rows singly."""
-        size = _CHUNK_NUMBERS // self.latent.width
-        size = size if size >= min(self.compression.count, _CHUNK_NUMBERS) else 1
-        return (slice(start, start + size) for start in range(0, count, size))
+        """Split so many rows into batches."""
+        return (slice(start, start + self._chunk) for start in range(0, count, self._chunk))
 
     def each(self, parameters: Array, read: Callable[[Modes, slice], Array]) -> Array:
         """Return what is `read` from the modes, without keeping them all."""

@@ -21,6 +21,7 @@ _BLOCKS = 8
 _EXAMINED = 4  # draws at a node, at which the quadrature is chosen
 _ADAPTATIONS, _PILOT_DRAWS = 2, 1000  # of the proposal for the whole posterior
 _RETRIES, _WIDER = 2, 1.3  # at a node, and times the variance of the draws that they are fitted to
+_BOOST = 4
 _LEAST_DOF = 2.5
 _SPARE = 1.5  # effective draws for each that is kept, so that few are copies
 
@@ -57,6 +58,7 @@ class NodeSampler(ImportanceSampler):
         self.numbers, self.pilot = (
             _even_numbers(rng, n, self.dofs) for n in (self.draws, pilot or self.draws)
         )
+        self.boosts: dict[float, int] = {}  # times the usual draws of the effects
         self.quadratures: dict[float, Quadrature] = {}
         self.weighed: dict[float, tuple[Array, Array, Array]] = {}  # points, log weights, and which are known
 
@@ -76,7 +78,7 @@ class NodeSampler(ImportanceSampler):
         return usual.inflated(usual.dof / (usual.dof - 2))
 
     def _estimate(self, t: float) -> NodeEstimate:
-        """If the weights are too uneven, fit a mixture to the draws and try again."""
+        """If the weights are too uneven, try again with a mixture that is fitted to them, and more draws of the effects."""
         found = self._estimate_with(t, self.proposal(t))
         for _ in range(_RETRIES * bool(len(self.integral.columns))):
             u, log_weights, _ = self.weighed[t]
@@ -84,6 +86,7 @@ class NodeSampler(ImportanceSampler):
             if found.trusted or not found.effective_share * self.draws > 2 * u.shape[1]:
                 break
             fitted = fit_mixture(u[weights > 0][:, self.integral.columns], weights[weights > 0])[0]
+            self.boosts[t] = _BOOST * self.boosts.get(t, 1)
             self.fitted[t] = fitted.widened(_WIDER)
             found = self._estimate_with(t, self.fitted[t])
         return found
@@ -103,7 +106,7 @@ class NodeSampler(ImportanceSampler):
         parts = heights[:, None] - (self.dofs + 1) / 2 @ np.log1p(standard**2 / self.dofs[:, None])
         u, slopes = self.integral.points(mode.u, x, np.array(t))
         solved = np.flatnonzero(np.isfinite(u).all(axis=1))
-        density = self.density.near(mode.u)
+        density = self._density_at(t)
         if t not in self.quadratures:
             self.quadratures[t] = density.quadrature_for(np.vstack([mode.u, u[solved[:_EXAMINED]]]))
 
@@ -123,12 +126,16 @@ class NodeSampler(ImportanceSampler):
         self.weighed[t] = u, logs, known
         return logs, x, np.exp(parts - total)
 
+    def _density_at(self, t: float) -> Integrated:
+        near = self.density.near(self.integral.modes[t][0].u)
+        return replace(near, draws=near.draws * self.boosts.get(t, 1))
+
     def conditional_draws(self, t: float, n: int, rng: Generator) -> Array:
         """Return `n` equally weighted points, with the effects, at a value where the modes are known."""
         self._weigh(t, self.proposal(t), self.numbers)
         u, log_weights, known = self.weighed[t]
         rows = rng.permutation(resample(rng, normalise(np.where(known, log_weights, -np.inf)), n))
-        return self.density.with_effects(u[rows], self.keys[rows], self.quadratures[t].nodes, rng)
+        return self._density_at(t).with_effects(u[rows], self.keys[rows], self.quadratures[t].nodes, rng)
 
 
 def posterior_draws(density: Integrated, peaks: list[Summit], n: int, rng: Generator) -> Array | None:

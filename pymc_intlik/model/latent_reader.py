@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
-from pytensor.scalar import Add
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from .._utils.validation import Array
@@ -17,6 +17,7 @@ from .density_reader import Layout, gradients, plain, side_by_side, unreadable_i
 from .graphs import program
 
 _CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
+_LINEAR = ("Add", "Sub", "Neg", "Mul", "TrueDiv")
 _TRIAL_POINTS = 2  # at which the batched graphs are first compared with PyTensor's own evaluation
 
 
@@ -34,7 +35,8 @@ class LatentModel:
         self.plans = self._checked(
             *(one.trial_points[:_TRIAL_POINTS] for one in (self.parameters, self.effects))
         )
-        self.initial, self.width, self.work = self.effects.initial, self.plans[1].width, self.plans[1].work
+        self.initial, self.width = self.effects.initial, self.plans[1].width
+        self.work = self.given(self.parameters.initial[None]).slope_plan.work
 
     @property
     def bounded(self) -> Array:
@@ -73,7 +75,7 @@ class _Given:
         return self.model.plans[0].given(dict(enumerate(self.parameters)))
 
     @cached_property
-    def _slopes(self) -> Plan:
+    def slope_plan(self) -> Plan:
         return self.model.plans[1].given(dict(enumerate(self.parameters)))
 
     def _run(self, plan: Plan, effects: Array) -> Array:
@@ -86,19 +88,26 @@ class _Given:
 
     def slopes(self, effects: Array) -> Array:
         if effects.ndim == 2:
-            return self._run(self._slopes, effects)
+            return self._run(self.slope_plan, effects)
         if effects.shape[1] > 1:
-            return np.array([self._run(self._slopes, one) for one in effects])
+            return np.array([self._run(self.slope_plan, one) for one in effects])
         # One row of parameters is broadcast, so that its gradients can go in batches. Its own arrays, such as a
         # covariance matrix, are not repeated.
-        step = max(_CHUNK_NUMBERS // self._slopes.width, 1)
-        parts = [self._run(self._slopes, effects[i : i + step, 0]) for i in range(0, len(effects), step)]
+        step = max(_CHUNK_NUMBERS // self.slope_plan.width, 1)
+        parts = [self._run(self.slope_plan, effects[i : i + step, 0]) for i in range(0, len(effects), step)]
         return np.concatenate(parts)[:, None]
 
 
 def _summands(term: Variable) -> list[Variable]:
     """Undo the sums that a Potential may end in, which would hide that its groups are independent."""
-    op = getattr(term.owner, "op", None)
-    if isinstance(op, Sum) or (term.ndim == 0 and isinstance(getattr(op, "scalar_op", None), Add)):
-        return [part for inner in term.owner.inputs for part in _summands(inner)]
-    return [term]
+    op, inputs = getattr(term.owner, "op", None), getattr(term.owner, "inputs", [])
+    name = "Add" if isinstance(op, Sum) else type(getattr(op, "scalar_op", None)).__name__
+    if (term.ndim and not isinstance(op, Sum)) or not isinstance(op, Sum | Elemwise) or name not in _LINEAR:
+        return [term]
+    parts = [_summands(inner) for inner in inputs]
+    if name == "Add":
+        return [part for own in parts for part in own]
+    if name in ("Sub", "Neg"):
+        return [part for own in parts[:-1] for part in own] + [-part for part in parts[-1]]
+    split = 0 if name == "TrueDiv" else int(np.argmax([sum(part.ndim for part in own) for own in parts]))
+    return [op(*inputs[:split], part, *inputs[split + 1 :]) for part in parts[split]]

@@ -36,6 +36,7 @@ _SPARE_SUMS = 20  # beyond twice the elements, so that chance makes no column a 
 _ROUNDING, _REAL = 1e-7, 1e-3
 _FEWEST_HIDDEN = 3  # elements, from which a variable that the user's code may rescale could be random effects
 _EXAMINED_DRAWS = 500  # which show the constraints of a variable of up to half as many elements
+_WILD = 1e100  # a draw of a vague prior that is larger has no square
 _DIFFERENCE = 1e-4  # standard deviations, of a central difference
 
 _FREQUENCIES = 1e6  # their range: wide enough that the sines of any two entries are unrelated
@@ -182,7 +183,7 @@ def _central_rows(draws: Values) -> Array:
 
 def _directions(x: Array) -> Array:
     """Return each element's own direction, or those in which the draws vary if they obey a linear constraint."""
-    size = min(x.shape[1], _MOST_ELEMENTS)
+    size, x = min(x.shape[1], _MOST_ELEMENTS), x[(np.abs(x) < _WILD).all(axis=1)]
     if 1 < x.shape[1] == size < len(np.unique(x, axis=0)) / 2:
         spread = x.std(axis=0)
         varying = linalg.orth(((x - x.mean(axis=0)) / np.where(spread > 0, spread, np.inf)).T, _ROUNDING)

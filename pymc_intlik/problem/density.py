@@ -64,7 +64,7 @@ class Latent(Protocol):
     initial: Array  # values of the effects
     bounded: Array  # marks the parameters that PyMC has transformed
     width: int  # the most numbers that one step of a gradient makes
-    work: int  # those of all its steps
+    work: float  # those of all the steps that depend on the effects
 
     def given(self, parameters: Array) -> Given:
         """Do the work that does not depend on the effects."""

@@ -6,7 +6,8 @@ This file imports no PyTensor, as workers load it. So it also has the batched op
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import cloudpickle
@@ -16,6 +17,7 @@ import scipy
 # Times the first check's tolerance: a difference found late is costly, so it must matter.
 _RECHECK_SLACK = 100
 _differing: ContextVar[list[str] | None] = ContextVar("differing", default=None)
+_READ_SPEED = 8  # numbers that a matrix product reads in the time that one is made
 RNG, COUNT, FIRST_INPUT = 0, 1, 2  # slots that every plan has
 
 
@@ -29,8 +31,21 @@ class Plan:
     inputs: int
     random: bool = False
     interpreted: bool = False  # some step runs a loop or the whole graph in Python, draw by draw
-    width: int = 1  # the most numbers that a step makes for one draw
-    work: int = 1  # those of all the steps
+    sizes: dict[int, int] = field(default_factory=dict)  # of each slot, for one draw
+
+    @cached_property
+    def width(self) -> int:
+        """The most numbers that a step makes for one draw."""
+        return max([1, *(self.sizes[writes] for _, _, writes, _ in self.steps)])
+
+    @property
+    def work(self) -> float:
+        """Roughly the cost of one draw, in numbers made."""
+        costs = (
+            max(self.sizes[writes], *(self.sizes[i] / _READ_SPEED for i in reads))
+            for _, reads, writes, _ in self.steps
+        )
+        return 1 + sum(costs)
 
     def given(self, known: dict[int, np.ndarray]) -> "Plan":
         """Do now the steps that need only these inputs, by position; return the plan of the others."""

@@ -17,7 +17,7 @@ from pytensor.graph.basic import Apply
 from pytensor.tensor.random.basic import CategoricalRV, DirichletRV, MultinomialRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.subtensor import indices_from_subtensor
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 from .._utils.versions import axis_of, index_template
 from .program import categorical, dirichlet, nan_where_singular, pad, same_count
@@ -298,7 +298,15 @@ def _linear_algebra(node: Apply, args: list[Any]) -> Call | None:
         return None
     vector = op.b_ndim == 1
 
+    is_matrix = len(args[0].shape) == 2 and len(args[1].shape) == op.b_ndim
+
     def solve(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        if name == "SolveTriangular" and is_matrix and len(a) == 1 and a[0].diagonal().all():
+            columns = b.T if vector else b.transpose(1, 0, 2)
+            x = linalg.solve_triangular(
+                a[0], columns.reshape(len(columns), -1), lower=lower, check_finite=False
+            )
+            return x.T if vector else x.reshape(columns.shape).transpose(1, 0, 2)
         if name != "Solve":
             a = np.tril(a) if lower else np.triu(a)
         if name == "CholeskySolve":

@@ -159,8 +159,6 @@ class _Tracer:
                 steps.append((call, reads, writes, list(set(reads) - needed - self.constants)))
                 needed.update(reads)
         slots = [x if i in needed and i in self.constants else None for i, x in enumerate(self.values)]
-        sizes = [1, *(getattr(self.values[writes], "size", 1) for _, _, writes, _ in steps)]
+        sizes = {i: getattr(self.values[i], "size", 1) for i in needed}
         random, interpreted = bool(self.drawn & needed), bool(self.slow & needed)
-        return Plan(
-            slots, steps[::-1], outputs, len(self.inputs), random, interpreted, max(sizes), sum(sizes)
-        )
+        return Plan(slots, steps[::-1], outputs, len(self.inputs), random, interpreted, sizes)
