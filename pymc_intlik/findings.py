@@ -24,7 +24,7 @@ _CODES: dict[Severity, str] = {
         open_interval flat_curve shallow_curve several_pieces p_value_bound ratio_bound term_extrapolated bounds_unused
         few_draws few_prior_draws sharp_feature point_mass divergences unweighted_draws
         stopped_early failed_simulations blur blurred_posterior kernel_is_noise not_adjusted poor_summaries
-        repeated_rows no_curve
+        repeated_rows no_curve not_reached
         emulator_error emulator_unchecked not_calibrated weak_calibration failed_fits lagged_data
         ignored_constraint prior_overflow large_counts padded_parameters rough_reference informative_prior
     """,

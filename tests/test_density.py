@@ -1,6 +1,4 @@
-"""The route by NUTS: pooled rounds, the curve from gradients, `sample_kwargs`, and its warnings."""
-
-from dataclasses import replace
+"""The route by NUTS: pooled rounds, `sample_kwargs`, and its warnings."""
 
 import numpy as np
 import pymc as pm
@@ -11,83 +9,9 @@ from scipy import special
 import pymc_intlik as il
 from benchmarks.textbook import cases
 from pymc_intlik._utils.versions import make_trace
-from pymc_intlik.estimator import scores
-from pymc_intlik.integrators import gradients
-from pymc_intlik.integrators.gradients import with_scores
-from pymc_intlik.marginal.by_density import DensityOfQuantity, prior_of
-from pymc_intlik.marginal.division import make_curve
 from pymc_intlik.model import nuts
-from pymc_intlik.model.reader import ModelReader
 from tests.harness import QUIET, Z, curve_z, normal_model, said
 from tests.quadrature.test_importance import two_modes_of_a_nuisance
-
-
-def from_exact_draws(model, var, values):
-    """Return the curves by counting and by gradients."""
-    reader, rng = ModelReader(model), np.random.default_rng(0)
-    (quantity,) = reader.quantities(var)
-    known, psi = DensityOfQuantity.read(reader, quantity, None, rng), quantity.evaluate(values)
-    prior = prior_of(reader, [quantity], None, known).around(psi[:, None], rng)
-    counted = make_curve(psi[None, :, None], prior, ["psi"])
-    return counted, with_scores(counted, known.density, known.density.from_values(values), prior)
-
-
-def total_of_rates():
-    """A quantity that bends on the log scale. Given the total, the counts' split does not depend on it."""
-    rng = np.random.default_rng(0)
-    with pm.Model() as model:
-        rates = pm.Gamma("rates", 2, 0.2, shape=3)
-        pm.Deterministic("total", rates.sum())
-        pm.Poisson("y", rates, observed=[1, 4, 9])
-    return from_exact_draws(model, "total", {"rates": rng.gamma([3, 6, 11], 1 / 1.2, (4000, 3))})
-
-
-def poisson_total(total):
-    return 14 * np.log(total) - total
-
-
-def test_gradients_beat_counting_for_a_derived_quantity():
-    counted, better = total_of_rates()
-    points = np.linspace(10, 22, 20)
-    assert better.attrs["method"] == "gradient"
-    assert curve_z(better, poisson_total, points) < Z
-    assert better.standard_error(points).max() < counted.standard_error(points).max() / 2
-
-
-def test_a_few_draws_beyond_the_priors_own_do_not_cost_the_gradients(monkeypatch):
-    real = gradients._log_prior
-
-    def ends_early(prior, scale, t):
-        log_prior, noise = real(prior, scale, t)
-        return lambda x: np.where(x < np.sort(t)[-3], log_prior(x), np.nan), noise
-
-    monkeypatch.setattr(gradients, "_log_prior", ends_early)
-    better = total_of_rates()[1]
-    assert better.attrs["method"] == "gradient"
-    assert curve_z(better, poisson_total, np.linspace(10, 22, 20)) < Z
-
-
-def test_harness_catches_a_slope_that_is_off_and_so_does_the_estimator(monkeypatch):
-    real = scores.Scores.of
-    monkeypatch.setattr(
-        scores.Scores, "of", lambda *given: replace(real(*given), slope=real(*given).slope + 0.06)
-    )
-    counted, kept = total_of_rates()
-    assert kept is counted
-    monkeypatch.setattr(scores, "_AGREEMENT", np.inf)
-    assert curve_z(total_of_rates()[1], poisson_total, np.linspace(10, 22, 20)) > Z
-
-
-def test_an_edge_that_the_gradient_cannot_see_leaves_the_count():
-    """The centre of a uniform law has no gradient at all. Given it, the half-width has a Pareto law."""
-    rng, data = np.random.default_rng(0), np.array([-1.0, 1.0, 0.3, 0.0, -0.2])
-    with pm.Model() as model:
-        centre, half = pm.Flat("centre"), pm.HalfFlat("half")
-        pm.Uniform("y", centre - half, centre + half, observed=data)
-    centres = rng.choice([-1, 1], 4000) * rng.pareto(3, 4000)
-    halves = (1 + np.abs(centres)) * (1 + rng.pareto(4, 4000))
-    counted, kept = from_exact_draws(model, "centre", {"centre": centres, "half": halves})
-    assert kept is counted
 
 
 @pytest.mark.slow
@@ -111,9 +35,10 @@ def test_a_large_model_goes_to_nuts_and_says_why():
     y = np.random.default_rng(0).normal(0, 2, 120)
     with pm.Model():
         pm.Normal("y", pm.Normal("effects", 0, pm.HalfFlat("sd"), shape=120), observed=y)
+        pm.Bernoulli("coin", 0.5)
         curve = il.fit_likelihood("sd", draws=500, **QUIET)
     assert curve.attrs["route"] == "nuts"
-    assert "more than 100 parameters" in curve.attrs["route_reason"]
+    assert curve.attrs["route_reason"] == "'coin' is discrete"
     assert (
         curve_z(curve, lambda sd: -60 * np.log1p(sd**2) - y @ y / (2 + 2 * sd**2), np.linspace(1.35, 2, 20))
         < Z

@@ -196,12 +196,17 @@ def sleep_correlation():
 
 
 def many_groups(groups, rows_each=10):
-    """Return a logistic model of any size, and its data."""
+    """Return a logistic model of any size. Bambi would itself take 9 GB to lay out 10,000 groups."""
     rng = np.random.default_rng(0)
     group, x = rng.permutation(np.arange(groups).repeat(rows_each)), rng.standard_normal(groups * rows_each)
     y = rng.binomial(1, special.expit(-0.5 + x + rng.standard_normal(groups)[group]))
-    data = pd.DataFrame({"y": y, "x": x, "group": group.astype(str)})
-    return bmb.Model("y ~ x + (1|group)", data, family="bernoulli")
+    with pm.Model() as model:
+        beta, effects = (
+            pm.Normal("beta", 0, 2, shape=2),
+            pm.Normal("effects", 0, pm.HalfNormal("sd", 2), shape=groups),
+        )
+        pm.Bernoulli("y", logit_p=beta[0] + beta[1] * x + effects[group], observed=y)
+    return model
 
 
 TUNED = [cbpp, cbpp_period, penicillin, pastes, grouse_ticks, contraception, verbal_aggression, kidney, nile]

@@ -14,7 +14,7 @@ from scipy import linalg, special
 
 @dataclass
 class LatentNormal:
-    """`predictor(**others)` gives an offset and a matrix, and `density(eta, **others)` each observation's log density."""
+    """`predictor(**others)` gives an offset and a matrix, and `density(eta, **others)` the log densities."""
 
     predictor: Callable
     density: Callable

@@ -22,7 +22,7 @@ from ..model.random_effects import find_effects
 from ..problem.density import Smooth
 from ..problem.problem import Formula
 from ..problem.simulator import Policy
-from ..results.base import noted
+from ..results.base import noted, provenance_of
 from ..results.curve import IntegratedLikelihood, table_of
 from ..simulation.checkpoint import Checkpoint, given_by_the_call
 from ..simulation.driver import Run, Sampler
@@ -51,6 +51,7 @@ _PRIOR_POINTS = 60  # along the curve, and again beyond it
 # In widths of the interval: the nearest node to a bound, and how far off a simulated data set's peak is sought.
 _BESIDE_BOUND, _FURTHEST = 1e-5, 1000.0
 
+_BY_LAPLACE = "the route"  # in the fingerprint of a checkpoint
 _ROUNDS = 2  # so that a run that is stopped has some data sets at every node
 _SMALLEST_BATCH = 200  # data sets; fewer take as long
 
@@ -119,6 +120,10 @@ class DensityNull(NullModel):
             else entropy_of(options.random_seed)
         )
         self.request = replace(request, options=replace(options, random_seed=self.entropy))
+        if self.saved and request.sampler is None and _BY_LAPLACE not in self.checkpoint.stored_model:
+            self.request = replace(
+                self.request, sampler="importance"
+            )  # whose statistic the saved data sets have
 
     def simulate(self, fit: Fit, target: Target) -> tuple[NullRoots, Run]:
         """Lay out the nodes, and simulate at each."""
@@ -144,6 +149,8 @@ class DensityNull(NullModel):
             if self.saved
             else _place_afresh(null, nodes, integrals, rng)
         )
+        if provenance_of(curve).route == "laplace" and not self.saved:
+            fingerprint[_BY_LAPLACE] = np.ones(1)
         samples, run = self._run(null, int(min(total, _MOST_DATASETS) / len(null.nodes)), fingerprint)
         nodes, samples = layout.without_failing_ends(null.nodes, samples)
         span = nodes[[0, -1]]

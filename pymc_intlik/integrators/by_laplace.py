@@ -44,6 +44,7 @@ _AFFORDABLE, _CHEAP = 200, 200_000
 _FOR_A_REACH = 20  # the same, for a reach that is not required
 _ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
 _ERROR_GOAL = 0.03  # stated error at twice the interval's depth; the true one is smaller
+_WORTH_REDOING = 1.5  # times that, for a finished curve to be made again
 _NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
 _MOST_FIRST_DRAWS, _MOST_DRAWS = 1024, 2**14
@@ -124,8 +125,9 @@ class _Ratio(Ratio):
         of_the_prior = fitting_sampler(self.prior, landmarks(rough), effort, rng, _PRIOR_DRAWS)
         sampler = self._first_sampler(rough, effort, rng)
         most = min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS)
+        goal = _ERROR_GOAL / np.sqrt(effort)
         while (
-            more := self._enough(sampler, landmarks(nodes), effort, most, rng)
+            more := self._enough(sampler, landmarks(nodes), goal, most, rng)
         ) is not sampler or nodes is rough:
             samplers = [sampler := more, of_the_prior]
             for nodes in self.explorer.passes(partial(ratio_at, samplers), t, depth, accuracy):
@@ -133,7 +135,7 @@ class _Ratio(Ratio):
                     self.draft = None
             if self.draft is None:
                 raise failure_of(samplers)
-            t = nodes.t
+            t, goal = nodes.t, _WORTH_REDOING * _ERROR_GOAL / np.sqrt(effort)
         self._require_a_small_error(nodes, rough, rng)
         self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
 
@@ -143,6 +145,8 @@ class _Ratio(Ratio):
             self.affordable > _AFFORDABLE
         ):  # the effects may be less normal at the interval's ends than at the peak
             density = density.with_enough_draws(self._modes_at(landmarks(rough)), rng)
+        else:  # so many data make the parameters nearly normal
+            fewest //= 2
         draws = effort * max(min(self.affordable / _NODES, _MOST_FIRST_DRAWS), fewest)
         return NodeSampler(self.joint, density, self.watch, rng, _power_of_two(max(draws, fewest)))
 
@@ -162,12 +166,12 @@ class _Ratio(Ratio):
             self.ready.density.with_enough_draws(self._modes_at(beyond), rng)
 
     def _enough(
-        self, sampler: NodeSampler, t: Array, effort: float, most: float, rng: Generator
+        self, sampler: NodeSampler, t: Array, goal: float, most: float, rng: Generator
     ) -> NodeSampler:
         """Return a sampler whose error between these values meets the goal, or that has the `most` draws."""
         while sampler.draws < most:
             values, noise = sampler(t)
-            excess = np.linalg.norm(noise - noise[0], axis=1).max() / _ERROR_GOAL * np.sqrt(effort)
+            excess = np.linalg.norm(noise - noise[0], axis=1).max() / goal
             # Uneven weights may hide a part that was missed, whatever their error.
             shares = [sampler.estimates[x].effective_share for x in t if x in sampler.estimates]
             is_uneven = sampler.adapt or min(shares, default=0) < _EVEN or not np.isfinite(values).all()
@@ -197,11 +201,7 @@ class _Ratio(Ratio):
         if len(scan) > 1:
             self.joint.spread_modes()
         needed = max(self.depth, USUAL_DEPTH * (self.affordable > _AFFORDABLE)) + SPARE_DEPTH
-        return Explorer(self._section, self._in_reach, np.unique(scan), self.way.scale.bounded, needed)
-
-    def _section(self, nodes: Array, t: Array) -> Array:
-        """Show nothing, as a density that has steps has been refused."""
-        return np.zeros(t.shape)
+        return Explorer(self._section, self._in_reach, np.unique(scan), self.way.scale.bounded, needed, True)
 
     def _require_finite(self, rough: Nodes) -> None:
         """Follow each improper prior out once, and not again for every quantity."""

@@ -10,17 +10,14 @@ from numpy.random import Generator
 from .._utils.random_streams import stream
 from .._utils.validation import OutsideBoundsError
 from ..estimator.samples import read_bounds
-from ..estimator.table import INTERVAL_DEPTH
 from ..findings import advice, pass_on, report, silenced, to_finish
-from ..marginal.by_density import DensityOfQuantity
 from ..marginal.division import Marginal, make_curve
 from ..results.base import noted, provenance_of
 from ..results.curve import table_of, within_bounds
 from ..results.intervals import end_depths
 from ..thresholds import RULED_OUT
-from .gradients import with_scores
 from .interface import DEFAULT_DRAWS, Draws, Fit, Posterior, Request, Target
-from .tilting import LogDensity, Round, Tilt, depth_reached, next_tilt, pooled_tilt
+from .tilting import LogDensity, Round, Tilt, depth_reached, next_tilt, pooled_tilt, unreached
 
 _MOST_ROUNDS = 10  # each can go several log units further, so more would not help
 _MOST_REFINEMENTS, _MOST_GROWTH = 2, 4  # rounds that only lower the error, and times the draws asked for
@@ -28,16 +25,13 @@ _LEAST_GROWTH, _SAFETY = 1.3, 1.2  # of a refining round over the last, and over
 _NO_CHANGE = 0.3  # log units: about twice the error of a curve's end
 _ERROR_COST = 10  # log units of depth per unit of error, so that a round cut short does not win
 _FULL_DEPTH = 1.0  # the same units, for reaching the depth, as a curve that falls short is warned of
-# A curve from gradients is judged within its 95% interval, where it is to be so many times more precise.
-_GRADIENT_GAIN = 2.0
+_FURTHER, _DEEPEST = 3.0, 50.0  # log units, that a round goes on toward a value to be reached, and in all
 _NO_SIMULATIONS = "the simulations reach no further"
 
 
 def by_tilted_draws(target: Target, request: Request) -> Fit:
     """Return the curve from rounds of draws, or the surface from a single round."""
-    rounds = TiltedRounds(
-        target, target.marginal, request, partial(stream, target.entropy, 2), target.density
-    )
+    rounds = TiltedRounds(target, target.marginal, request, partial(stream, target.entropy, 2))
     obstacle, number = rounds.sample(), rounds.best()
     best, one_quantity = rounds.rounds[number], len(request.quantities) == 1
     result = noted(target.finish(best.curve, rounds.draws[number]), rounds=len(rounds.rounds))
@@ -55,7 +49,7 @@ def by_tilted_draws(target: Target, request: Request) -> Fit:
 
 
 class TiltedRounds:
-    """The rounds of one curve. `rng_of` gives the stream for each one's prior, and a `density` its gradients."""
+    """The rounds of one curve. `rng_of` gives the stream for each one's prior."""
 
     def __init__(
         self,
@@ -63,9 +57,9 @@ class TiltedRounds:
         marginal: Marginal,
         request: Request,
         rng_of: Callable[[int], Generator],
-        density: DensityOfQuantity | None = None,
     ) -> None:
-        self.posterior, self.marginal, self.rng_of, self.density = posterior, marginal, rng_of, density
+        self.posterior, self.marginal, self.rng_of = posterior, marginal, rng_of
+        self.asked_depth, self.reach = request.depth, request.reach
         self.pace, self.depth, self.chains = posterior.pace, request.depth, request.chains
         self.first_draws = int(min(request.draws, self.pace.most_draws))
         self.bounds = request.bounds  # None once draws have gone beyond them; the finished curve is then cut
@@ -118,9 +112,8 @@ class TiltedRounds:
                 raise
             self.bounds = None
             curve = self._curve()
+        self.depth = self._depth_for(curve)
         depth, error = depth_reached(curve, self.depth) if len(self.names) == 1 else (self.depth, 0.0)
-        if provenance_of(curve).method == "gradient":
-            error = _GRADIENT_GAIN * depth_reached(curve, INTERVAL_DEPTH)[1]
         self.rounds.append(Round(draws.rows, draws.tilt, curve, depth, error))
         return self.rounds[-1]
 
@@ -131,10 +124,13 @@ class TiltedRounds:
         if self.pace.pooled and callable(prior.prior):
             self._log_prior = prior.prior
         with silenced():
-            curve = make_curve(draws.psi, prior, self.names, bounds=self.bounds, tilt=draws.tilt)
-        if self.density is None or draws.x is None:
-            return curve
-        return with_scores(curve, self.density.density, draws.parameters, prior)
+            return make_curve(draws.psi, prior, self.names, bounds=self.bounds, tilt=draws.tilt)
+
+    def _depth_for(self, curve: Any) -> float:
+        """Return the depth that was asked for, or more if the curve has not got to a value that it must reach."""
+        if not len(ends := unreached(curve, self.reach)[1]):
+            return self.asked_depth
+        return max(self.depth, min(_FURTHER - table_of(curve).value_at(ends).min(), _DEEPEST))
 
     def _good_enough(self, last: Round, largest_error: float) -> bool:
         refinements = sum(one.depth >= self.depth for one in self.rounds[1:-1])

@@ -14,8 +14,9 @@ from scipy import special
 from .._utils.numerics import Scale
 from .._utils.validation import Array
 from ..model.potentials import RAMPS
+from ..quadrature.nodes import Reach
 from ..results.curve import IntegratedLikelihood, table_of
-from ..results.intervals import end_depths
+from ..results.intervals import end_depths, nearest_known
 
 LogDensity = Callable[[Array], Array]
 
@@ -225,3 +226,13 @@ def depth_reached(curve: IntegratedLikelihood, depth: float) -> tuple[float, flo
     level, error = table.values, table.error_at(table.grid)
     reached = min(depth, *end_depths(table, curve.bounds), *(-level[np.isinf(error)]))
     return max(float(reached), 0.0), float(error[(level >= -reached) & np.isfinite(error)].max(initial=0))
+
+
+def unreached(curve: IntegratedLikelihood, reach: Reach) -> tuple[Array, Array]:
+    """Return the required values that the quantity can take and the curve does not cover, and the end nearest each."""
+    if not (reach.is_required and reach.values):
+        return np.empty(0), np.empty(0)
+    values = np.array(reach.values)
+    known, unknown = nearest_known(table_of(curve), values)
+    unknown &= (values >= curve.bounds[0]) & (values <= curve.bounds[1])
+    return values[unknown], known[unknown]

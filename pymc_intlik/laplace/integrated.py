@@ -110,8 +110,11 @@ class Integrated:
         """Return the same with the draws that a few rows of `parameters` need; or raise `UnsuitableError`."""
         if self.groups is None or not len(self.groups.trunk):
             return self
-        # Draws that cost less than the search for the mode are worth having in any case.
-        fewest = max(self.draws, min(self.finder.work / (2 * self._draw_work), _DRAWS[-1] / 4))
+        # With no leaves, draws cost little beside the search for the mode, and some are worth having in any case.
+        cheap = (
+            0 if len(self.groups.leaves) else min(self.finder.work / (2 * self._draw_work), _DRAWS[-1] / 4)
+        )
+        fewest = max(self.draws, cheap)
         copies = np.repeat(parameters, _TRIAL_KEYS, axis=0)
         for draws in _DRAWS[fewest <= _DRAWS].tolist():
             values, known = replace(self, draws=draws).exact(

@@ -78,7 +78,7 @@ class NodeSampler(ImportanceSampler):
         return usual.inflated(usual.dof / (usual.dof - 2))
 
     def _estimate(self, t: float) -> NodeEstimate:
-        """If the weights are too uneven, try again with a mixture that is fitted to them, and more draws of the effects."""
+        """If the weights are too uneven, try again with a mixture fitted to them, and more draws of the effects."""
         found = self._estimate_with(t, self.proposal(t))
         for _ in range(_RETRIES * bool(len(self.integral.columns))):
             u, log_weights, _ = self.weighed[t]

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..findings import report
 from ..integrators.interface import Request
+from ..integrators.tilting import unreached
 from ..quadrature.nodes import NO_REACH, Reach
 from ..results.curve import IntegratedLikelihood, table_of
-from ..results.intervals import nearest_known
 
 _DEEPEST = 600.0  # log units, soon after which a p-value underflows
 # What `fit_model` tries by itself. Below that depth a p-value is under 10⁻¹⁸, and a bound will do.
@@ -26,16 +26,12 @@ def read_reach(given: Any) -> Reach:
 
 
 def report_unreached(curve: IntegratedLikelihood, request: Request) -> None:
-    """Say which of the required values the curve has not got to, leaving out those that the quantity cannot take."""
-    if not request.reach.is_required or not request.reach.values:
-        return
-    values, table = np.array(request.reach.values), table_of(curve)
-    known, unknown = nearest_known(table, values)
-    if (unknown := unknown & (values >= curve.bounds[0]) & (values <= curve.bounds[1])).any():
-        depth = -table.value_at(known[unknown])[0]
-        remedy = "Raise max_simulations and depth" if request.reader.simulated else "Report it as a bound"
+    """Say so if the curve has not got to a value that it had to."""
+    values, ends = unreached(curve, request.reach)
+    if len(values):
+        remedy = "Raise depth and max_simulations" if request.reader.simulated else "Report it as such"
         report(
             "not_reached",
-            f"The curve of {curve.name!r} could not be followed to {values[unknown][0]:.6g}. It ends {depth:.1f} log "
-            f"units down, at {known[unknown][0]:.6g}, so a p-value beyond that is only a bound. {remedy}.",
+            f"The curve of {curve.name!r} could not be followed to {values[0]:.6g}. It ends at {ends[0]:.6g}, "
+            f"{-table_of(curve).value_at(ends)[0]:.1f} log units down, so the p-value there is only a bound. {remedy}.",
         )

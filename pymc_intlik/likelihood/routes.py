@@ -68,7 +68,7 @@ class Answers:
         pass_on(self.of_the_run)
         reasons, target = list[str](), self.targets(request)
         is_ours = request.sampler is None and self.route in _WITH_A_DENSITY
-        for route in _WITH_A_DENSITY if is_ours else [self.route]:
+        for route in _WITH_A_DENSITY if is_ours else [route_of(request)]:
             if route == "nuts" and reasons:
                 _require_a_fallback(request, reasons[0], fall_back)
             try:

@@ -112,7 +112,7 @@ simulations, columns
         }
         pass_on(one for curve in curves.values() for one in curve.findings)
         pass_on(answers.failures.values())
-        # On Laplace's route the draws cost more than all the curves, and hold every effect, so they wait until asked for.
+        # On Laplace's route the draws can cost more than all the curves, so they wait until they are asked for.
         can_wait = all(provenance_of(one).route == "laplace" for one in curves.values())
         trace = _Later(answers, first.reader) if can_wait else _trace(answers, first.reader)
         live = Live(dict(zip(names, requests, strict=True)), answers.further, first.reader.changed_data())

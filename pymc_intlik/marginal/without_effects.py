@@ -151,7 +151,7 @@ class WithoutEffects:
     def _peaks(self, density: Integrated, starts: Array, roots: Array) -> tuple[list[Summit], float]:
         """Return the distinct peaks that matter, and the share of the starts that each reach one of their own."""
         value = self.watch.watching(density.smooth).value
-        found = climb_by_values(lambda u, _: value(u), density.smooth.gradient, starts, roots)
+        found = climb_by_values(lambda u, _: value(u), None, starts, roots)
         masses, peaks, visits = found.height + np.linalg.slogdet(found.root)[1], list[Summit](), list[int]()
         for i in sorted(np.flatnonzero(found.peaked), key=lambda i: -masses[i]):
             gaps = [np.linalg.norm(np.linalg.solve(peak.root, found.x[i] - peak.u)) for peak in peaks]

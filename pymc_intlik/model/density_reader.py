@@ -1,5 +1,6 @@
 """Reads a model that has no Simulator into a `Density`. Each graph is built when it is first needed."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
@@ -150,6 +151,9 @@ class Layout:
         is_parameter = self.mask([var in self.parameters for var in self.variables])
         self.trial_points = self.initial + jitter * (is_parameter & ~self.discrete)
         self.data = self.initial[~is_parameter]
+        columns = itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(self.sizes).tolist()]))
+        kinds = [float if var.dtype.startswith("float") else int for var in self.variables]
+        self._places = list(zip(columns, self.shapes, kinds, strict=True))
 
     def parted(self, names: list[str]) -> tuple["Layout", "Layout"]:
         """Return the layout of the other variables and the data, and that of the variables `names`."""
@@ -175,10 +179,9 @@ class Layout:
 
     def split(self, u: Array) -> list[Array]:
         """Return each variable's columns in its own shape."""
-        parts = zip(np.split(u, np.cumsum(self.sizes)[:-1], axis=1), self.shapes, self.variables, strict=True)
         return [
-            x.reshape(len(u), *shape).astype(float if var.dtype.startswith("float") else int, copy=False)
-            for x, shape, var in parts
+            u[:, columns].reshape(len(u), *shape).astype(kind, copy=False)
+            for columns, shape, kind in self._places
         ]
 
     @cached_property

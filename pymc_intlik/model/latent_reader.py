@@ -24,11 +24,11 @@ _TRIAL_POINTS = 2  # at which the batched graphs are first compared with PyTenso
 class LatentModel:
     """The `whole` layout, parted into that of the `parameters` with any data, and that of the `effects`."""
 
-    @unreadable_if_it_fails()
     def __init__(self, whole: Layout, effects: list[str]) -> None:
         self.whole, (self.parameters, self.effects) = whole, whole.parted(effects)
+        self.bounded = self.parameters.transformed if len(self.parameters.data) == 0 else np.empty(0, bool)
         inputs = [*self.parameters.variables, *self.effects.variables]
-        with python_only():
+        with unreadable_if_it_fails(), python_only():
             terms = [part for term in whole.model.logp(sum=False) for part in _summands(plain(term))]
             slopes = gradients(pt.add(*[term.sum() for term in terms], 0.0), self.effects.variables)
         self._programs = [program(inputs, graphs, "the log density") for graphs in (terms, slopes)]
@@ -38,14 +38,10 @@ class LatentModel:
         self.initial, self.width = self.effects.initial, self.plans[1].width
         self.work = self.given(self.parameters.initial[None]).slope_plan.work
 
-    @property
-    def bounded(self) -> Array:
-        """Mark the parameters that PyMC has transformed."""
-        return self.parameters.transformed
-
     def _checked(self, parameters: Array, effects: Array) -> list[Plan]:
         inputs = [*self.parameters.split(parameters), *self.effects.split(effects)]
-        plans = [one.plan(len(effects), inputs) for one in self._programs]
+        with unreadable_if_it_fails():
+            plans = [one.plan(len(effects), inputs) for one in self._programs]
         if any(plan.interpreted or plan.random for plan in plans):
             raise UnreadableError
         return plans

@@ -22,7 +22,7 @@ _MOST_STALLS = 4
 
 
 def climb_by_values(
-    value: Objective, _: Objective, starts: Array, roots: Array | None = None, most_steps: int = MOST_STEPS
+    value: Objective, _: object, starts: Array, roots: Array | None = None, most_steps: int = MOST_STEPS
 ) -> Climbs:
     """Maximise from each row of `starts`, as `climb` does."""
     n, d = starts.shape

@@ -45,6 +45,7 @@ _GROWTH = 2.0  # of the steps outward
 _LONGEST_LOG_STEP = 2.0
 # How far out the curve is looked at: on a log or logit scale, and on a linear one in lengths of the first scan.
 _LOG_DISTANCES, _LINEAR_DISTANCES = np.arange(0.5, 100, 0.5), np.geomspace(1e-3, 1e20, 200)
+_FEW_DISTANCES = slice(4, 80, 10)
 # Of the curve's width: how closely the edge of its support is found, and that of where it can be computed.
 _EDGE, _UNKNOWN_EDGE = 1e-4, 2e-2
 _NOISE = 3.0  # standard errors, within which a difference is noise
@@ -207,6 +208,9 @@ class Explorer:
     scan: Array
     bounded: bool  # `t` is a log or a logit
     needed: float  # the depth below which a rough curve will do, and it may end where it cannot be computed
+    is_costly: bool = (
+        False  # then the curve is known to have no steps, and the section is looked at sparingly
+    )
     steps: Array = field(default_factory=lambda: np.empty((0, 2)))
     searched: set[float] = field(default_factory=set)  # the middles of gaps that were searched for a step
 
@@ -239,6 +243,8 @@ class Explorer:
     def _with_rounding(self, evaluate: Evaluate, t: Array) -> tuple[Array, Array]:
         """Add the rounding error to the noise, and call a value unknown where it is mostly that."""
         values, noise = evaluate(t)
+        if self.is_costly:
+            return values, noise
         own = rounding_noise(self.section, t[known := np.isfinite(values)])
         rounding = np.zeros((len(t), own.shape[1]))
         rounding[known] = own
@@ -255,7 +261,9 @@ class Explorer:
             if not (nodes.high[end] or rising) or room <= 0:
                 continue
             if nodes.is_level(end, inward):
-                beyond = t[end] - inward * distances[distances < room]
+                beyond = (
+                    t[end] - inward * distances[distances < room][_FEW_DISTANCES if self.is_costly else ...]
+                )
                 new += first_change(self.section, t[end], t[end + 2 * inward], beyond)
             else:
                 step = _GROWTH * abs(t[end] - t[end + inward])
@@ -272,7 +280,7 @@ class Explorer:
         if len(self.steps) or not split.any():
             for stretch in nodes.stretches(nodes.at_step):
                 search[stretch.start : stretch.stop - 1] = True
-        search &= ~np.isin(middles, list(self.searched))
+        search &= ~np.isin(middles, list(self.searched)) & (not self.is_costly)
         self.searched.update(middles[search])
         found = find_steps(self.section, t[:-1][search], t[:-1][search], t[1:][search])
         self.steps = np.vstack([self.steps, found])

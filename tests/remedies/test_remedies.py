@@ -20,6 +20,7 @@ ELSEWHERE = (
     # The tests of their own folders follow these.
     "emulator/",
     "integrators/by_quadrature.py",
+    "likelihood/reach.py",
     "simulation/reporting.py kernel_findings",
     "simulation/reporting.py misfit_findings",
     "simulation/reporting.py noise_findings",
