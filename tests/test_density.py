@@ -132,7 +132,7 @@ def test_one_divergence_is_counted_but_not_warned_of(divergences, warned, monkey
     with pm.Model():
         pm.Normal("y", pm.Normal("psi"), observed=0.0)
         curve = said(il.fit_likelihood, "psi", sampler="nuts", depth=2, **QUIET)[0]
-    assert curve.attrs["divergences"] == divergences
+    assert curve.attrs["divergences"] == divergences * curve.attrs["rounds"]
     assert [one.code for one in curve.findings] == ["divergences"] * warned
 
 

@@ -56,7 +56,7 @@ def main():
     parser.add_argument(
         "--first-seed", type=int, default=1000, help="the seeds below 1000 were used for tuning"
     )
-    parser.add_argument("--sampler", choices=["importance", "nuts"])
+    parser.add_argument("--sampler", choices=["laplace", "importance", "nuts"])
     parser.add_argument("--timed", type=int, default=2)
     options = parser.parse_args()
     logging.getLogger("pymc").setLevel(logging.CRITICAL)

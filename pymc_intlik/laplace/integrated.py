@@ -34,7 +34,7 @@ _HOPELESS = 200.0  # that variance times the draws, from which more are not trie
 _TRIAL_KEYS = 16
 _ROUNDING = 1e-7  # relative, within which the density is that of a normal law
 _FAR = 4.0  # standard deviations, out to which that is looked at, and from which other modes are sought
-_OTHER_STARTS, _SAME_MODE = 4, 0.5  # the second in standard deviations
+_OTHER_STARTS, _SAME_MODE = 2, 0.5  # of each of two kinds, and standard deviations
 
 
 class Quadrature(NamedTuple):
@@ -87,14 +87,11 @@ class Integrated:
         if finder.normal:
             return Integrated(finder)
         here = finder(peak[None])
-        for _ in range(_OTHER_STARTS):
-            other = finder(
-                peak[None], here.effects + _FAR * here.factors.colour(rng.standard_normal(here.effects.shape))
-            )
-            if (
-                other.found[0]
-                and (np.abs(other.effects - here.effects) > _SAME_MODE * here.factors.sds.T).any()
-            ):
+        near, anywhere = rng.standard_normal((2, _OTHER_STARTS, here.effects.size))
+        for start in [*(here.effects + _FAR * here.factors.colour(near)), *(here.effects * anywhere)]:
+            other = finder(peak[None], start[None])
+            gaps = np.abs(other.effects - here.effects) / here.factors.sds.T
+            if other.found[0] and gaps.max() > _SAME_MODE:
                 raise UnsuitableError("the random effects have several modes")
         if not here.found[0]:
             raise UnsuitableError(NO_MODE)

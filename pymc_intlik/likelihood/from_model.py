@@ -73,8 +73,8 @@ def fit_likelihood(
 ) -> IntegratedLikelihood | LikelihoodSurface:
     """Compute the likelihood curve of one quantity from a model, at least `depth` log units below its peak.
 
-    Where the model has a density, the other parameters are integrated out by importance sampling if that is
-    reliable. Otherwise the model is sampled, and then sampled again with the quantity's prior tilted toward where
+    Where the model has a density, the other parameters are integrated out numerically, with any random effects
+    first, if that is reliable. Otherwise the model is sampled, and then sampled again with the quantity's prior tilted toward where
     draws are lacking, which leaves the curve unchanged. The model itself is not modified.
 
     Parameters
@@ -86,18 +86,21 @@ def fit_likelihood(
         The route. A model with a Simulator takes ``"emulator"`` or ``"smc"``. The default is the emulator, with as
         many simulations as fix the interval's ends to 1% of its width, up to 40,000; if it fails its check and the
         simulator is cheap, SMC follows. SMC is the default if `tolerance`, `adjust` or the Simulator's ``epsilon``
-        or ``distance`` is set, or if the simulator has no noise. Any other model takes ``"importance"`` or
-        ``"nuts"``, and by default the first if its checks pass. ``attrs["route"]`` says which was taken.
+        or ``distance`` is set, or if the simulator has no noise. Any other model takes ``"laplace"`` if it has
+        random effects, ``"importance"`` or ``"nuts"``, and by default the first of those whose checks pass.
+        ``attrs["route"]`` says which was taken.
     calibrate : bool
         Take intervals and p-values from the simulated law of the likelihood ratio, and not from χ². Any route but
         NUTS can do it. Budgets, workers and the checkpoint also apply to its data sets, which get half of a
         Simulator's budget, or by default 25,000 simulations.
     random_effects : list of str, optional
-        The free variables that each of a calibration's data sets draws afresh. By default they are found from how
-        they act in the model, and you are asked for them if that cannot be told.
+        The free variables that are integrated out first, and that each of a calibration's data sets draws afresh.
+        By default they are found from how they act in the model.
     depth : float
         The 95% interval ends 1.92 down. Under ABC each further unit costs about twice the simulations.
-        Importance sampling goes down to 10 anyway, where it can.
+        A model with a density goes down to 10 anyway, unless it is very costly.
+    reach : float or list of float, optional
+        Values that the curve must cover too, such as a null value, which then gets a p-value and not a bound.
     model : pymc.Model or bambi.Model, optional
         The default is the model of the enclosing ``with`` block.
     draws, chains : int

@@ -169,7 +169,7 @@ def check_sampler(
         raise ValueError(f"sampler={sampler!r} needs a pm.Simulator, and the model has none. Leave it out.")
     if sampler == "nuts" and calibrate:
         raise ValueError(
-            f'calibrate=True needs the Laplace or the importance route, not sampler="nuts". {INSTEAD}'
+            f'calibrate=True needs the importance route or the Laplace one, not sampler="nuts". {INSTEAD}'
         )
     unused = ["adjust"] * bool(options.adjust) + ["tolerance"] * (tolerance is not None)
     if sampler == "emulator" and unused:

@@ -193,10 +193,10 @@ def _require_a_fallback(request: Request, reason: str, allowed: bool) -> None:
         raise UnsuitableError(reason)
     if request.calibrate:
         raise ValueError(
-            f"calibrate=True needs the Laplace or the importance route, which cannot be used because {reason}. "
+            f"calibrate=True needs the importance route or Laplace's, which cannot be used because {reason}. "
             f"{INSTEAD}"
         ) from None
     if request.sampler is not None:
         raise ValueError(
-            f'sampler="{request.sampler}" cannot be used, because {reason}. Leave it out, or use sampler="nuts".'
+            f'sampler="{request.sampler}" cannot be used, because {reason}. Use sampler="nuts", or leave it out.'
         ) from None

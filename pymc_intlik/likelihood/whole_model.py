@@ -73,8 +73,9 @@ def fit_model(
     bounds : dict, optional
         The limits of some quantities, by name, as in ``{"rate": (0, None)}``.
     random_effects : list of str, optional
-        The free variables that get no curve by default, and that a calibration draws afresh. By default they are
-        found from how they act in the model.
+        As for `fit_likelihood`. They get no curve by default.
+    reach : float or list of float, optional
+        As for `fit_likelihood`, for every curve. By default a model with a density reaches 0 where that is cheap.
     depth : float, optional
         As for `fit_likelihood`, and 4 by default. Under SMC each curve's depth costs simulations of its own. So
         there, three or more uncalibrated curves share a round of twice the `draws`, and by default go down 2.5.

@@ -13,6 +13,7 @@ from pymc_intlik.integrators.tilted_draws import by_tilted_draws
 from pymc_intlik.marginal.by_draws import PriorByDraws
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.quadrature.integral import UnsuitableError
+from pymc_intlik.quadrature.nodes import NO_REACH
 from tests.harness import Z, curve_z, said
 
 GRID = np.linspace(-10, 16, 200_001)
@@ -59,7 +60,7 @@ class Collapsing(OnAGrid):
 
 def fit(target, integrator=by_tilted_draws):
     request = SimpleNamespace(
-        quantities=target.marginal.quantities, depth=4, draws=1000, chains=4, bounds=None
+        quantities=target.marginal.quantities, depth=4, draws=1000, chains=4, bounds=None, reach=NO_REACH
     )
     return integrator(target, request)
 

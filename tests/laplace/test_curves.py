@@ -149,7 +149,7 @@ def test_drawn_effects_have_their_exact_law():
         pm.Bernoulli(
             "y", logit_p=pm.Normal("u", pm.Normal("mean", 0, 1e-3), 4, shape=(5, 1)), observed=np.ones((5, 2))
         )
-        draws = il.fit_model("mean", sampler="laplace", **QUIET).trace.posterior["u"].values.ravel()
+        draws = said(il.fit_model, "mean", sampler="laplace", **QUIET)[0].trace.posterior["u"].values.ravel()
     weights = stats.norm.pdf(NORMALS) * special.expit(4 * NORMALS) ** 2
     assert abs(draws.mean() - np.average(4 * NORMALS, weights=weights)) < Z * draws.std() / np.sqrt(
         len(draws)

@@ -69,7 +69,14 @@ def test_each_interval_is_its_own_and_not_a_joint_extent(route):
     for curve, weights in zip(fit.values(), np.eye(2), strict=True):
         assert curve.attrs["route"] == route and is_exact_for(weights, blur)(curve)
     table = fit.summary(0.9)
-    assert list(table) == ["mle", "lower", "upper", "mle_error", "lower_error", "upper_error"]
+    assert list(table.drop(columns="p_value", errors="ignore")) == [
+        "mle",
+        "lower",
+        "upper",
+        "mle_error",
+        "lower_error",
+        "upper_error",
+    ]
     assert tuple(table.loc["b[dose]", ["lower", "upper"]]) == fit["b[0]"].interval(0.9)
     assert is_exact_for(np.ones(2), blur)(said(fit.curve, whole)[0])
     assert is_exact_for(np.ones(2), blur)(said(fit.curve, total)[0])

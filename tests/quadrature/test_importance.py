@@ -31,11 +31,12 @@ def largest_z(curve, exact, points):
 
 
 @pytest.mark.parametrize("make", [*cases.SMALL, cases.port_pirie], ids=lambda make: make.__name__)
-def test_textbook_cases_by_default(make):
-    case = make()
-    curve = il.fit_likelihood(case.var, model=case.model, **QUIET)
-    assert curve.attrs["route"] == "importance"
-    assert largest_z(curve, case.exact.log_likelihood, case.points(10 if make in cases.SMALL else 4)) < Z
+def test_textbook_cases(make):
+    case, has_effects = make(), make in cases.SMALL[:3]
+    for sampler in [None, "importance"][: 1 + has_effects]:
+        curve = il.fit_likelihood(case.var, model=case.model, sampler=sampler, **QUIET)
+        assert curve.attrs["route"] == (sampler or ("laplace" if has_effects else "importance"))
+        assert largest_z(curve, case.exact.log_likelihood, case.points(10 if make in cases.SMALL else 4)) < Z
 
 
 def test_rewriting_leaves_a_later_import_free_to_register_its_stage():
