@@ -13,6 +13,8 @@ from ..estimator.table import INTERVAL_DEPTH
 from ..laplace.sampling import NodeSampler, posterior_draws
 from ..marginal.without_effects import USUAL_WORK, Prepared, WithoutEffects
 from ..problem.density import Stopwatch
+from ..quadrature.even import EvenSampler
+from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import Integral, UnsuitableError
 from ..quadrature.nodes import NO_REACH, Explorer, Nodes
 from ..results.base import noted
@@ -28,7 +30,6 @@ from .by_quadrature import (
     curve_by_importance,
     effort_of,
     failure_of,
-    fitting_sampler,
     landmarks,
     out_of_time,
     ratio_at,
@@ -43,16 +44,17 @@ _SCAN = np.array([-3.2, -2.3, -1.2, 0, 1.2, 2.3, 3.2])
 _AFFORDABLE, _CHEAP = 200, 200_000
 _FOR_A_REACH = 20  # the same, for a reach that is not required
 _ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
-_ERROR_GOAL = 0.03  # stated error at twice the interval's depth; the true one is smaller
-_WORTH_REDOING = 1.5  # times that, for a finished curve to be made again
+_ERROR_GOAL = 0.025  # stated error at twice the interval's depth; the true one is smaller
+_WORTH_REDOING = 1.2  # times that, for a finished curve to be made again
 _NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
+# A parameter whose log or logit has this sd is seldom near normal, and fewer draws could hide that.
+_WIDE, _FEWEST_IF_WIDE = 0.4, 256
 _MOST_FIRST_DRAWS, _MOST_DRAWS = 1024, 2**14
-_PRIOR_DRAWS = (
-    4000  # at least, where the quantity's prior is an integral, as they cost little beside the rest
-)
+_PRIOR_DRAWS = 2048  # where the quantity's prior is an integral; they cost little beside the rest
 _MOST_GROWTH = 8  # of the draws at once, and in all beyond those that are affordable
-_EVEN = 0.6  # effective share, below which more draws come from an adapted proposal
+# Of a normal density's effective share, below which at least so many draws come from an adapted proposal.
+_EVEN, _FEWEST_ADAPTED = 0.8, 512
 # Of a calibration by default: values that a data set takes for each pair of parameters, times the usual work that
 # all may take, and the fewest data sets, which fix a p-value of 0.05 to about 0.005.
 _VALUES_A_DATASET, _CALIBRATION_WORK, _FEWEST_DATASETS = 6, 30, 4000
@@ -122,19 +124,20 @@ class _Ratio(Ratio):
         levels = self.joint.rough(t) - self.prior.rough(t)
         nodes = rough = Nodes(t, levels, np.zeros((len(t), 1)), depth, np.empty((0, 2)))
         self._require_finite(rough)
-        of_the_prior = fitting_sampler(self.prior, landmarks(rough), effort, rng, _PRIOR_DRAWS)
+        of_the_prior = EvenSampler(self.prior, self.ready.model.bounded, rng, _PRIOR_DRAWS, _PRIOR_DRAWS // 4)
+        if np.isnan(of_the_prior(landmarks(rough))[0]).any():
+            raise failure_of([of_the_prior])
         sampler = self._first_sampler(rough, effort, rng)
         most = min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS)
-        goal = _ERROR_GOAL / np.sqrt(effort)
-        while (
-            more := self._enough(sampler, landmarks(nodes), goal, most, rng)
-        ) is not sampler or nodes is rough:
-            samplers = [sampler := more, of_the_prior]
+        t_judged, goal = landmarks(rough), _ERROR_GOAL / np.sqrt(effort)
+        while (more := self._enough(sampler, t_judged, goal, most, rng)) is not sampler or nodes is rough:
+            samplers: list[ImportanceSampler] = [sampler := more, of_the_prior]
             for nodes in self.explorer.passes(partial(ratio_at, samplers), t, depth, accuracy):
                 if not self._keep(nodes, sampler):
                     self.draft = None
             if self.draft is None:
                 raise failure_of(samplers)
+            t_judged = np.r_[landmarks(nodes), nodes.t[nodes.levels > -INTERVAL_DEPTH]]
             t, goal = nodes.t, _WORTH_REDOING * _ERROR_GOAL / np.sqrt(effort)
         self._require_a_small_error(nodes, rough, rng)
         self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
@@ -147,7 +150,11 @@ class _Ratio(Ratio):
             density = density.with_enough_draws(self._modes_at(landmarks(rough)), rng)
         else:  # so many data make the parameters nearly normal
             fewest //= 2
-        draws = effort * max(min(self.affordable / _NODES, _MOST_FIRST_DRAWS), fewest)
+        draws, columns = min(self.affordable / _NODES, _MOST_FIRST_DRAWS), self.joint.columns
+        spreads = np.linalg.norm(self.ready.peaks[0].root, axis=1)[columns]
+        if (spreads[self.ready.model.bounded[columns]] > _WIDE).any():
+            draws = max(draws, min(_MOST_GROWTH * self.affordable / _NODES, _FEWEST_IF_WIDE))
+        draws = effort * max(draws, fewest)
         return NodeSampler(self.joint, density, self.watch, rng, _power_of_two(max(draws, fewest)))
 
     def _modes_at(self, t: Array) -> Array:
@@ -174,11 +181,15 @@ class _Ratio(Ratio):
             excess = np.linalg.norm(noise - noise[0], axis=1).max() / goal
             # Uneven weights may hide a part that was missed, whatever their error.
             shares = [sampler.estimates[x].effective_share for x in t if x in sampler.estimates]
-            is_uneven = sampler.adapt or min(shares, default=0) < _EVEN or not np.isfinite(values).all()
+            is_uneven = (
+                sampler.adapt
+                or min(shares, default=0) < _EVEN * sampler.share_if_normal
+                or not np.isfinite(values).all()
+            )
             if np.isfinite(values).all() and excess <= 1 and is_uneven == sampler.adapt:
                 break
             growth = np.clip(excess, 1, _MOST_GROWTH / 2) if np.isfinite(values).all() else _MOST_GROWTH / 2
-            draws = _power_of_two(min(growth * sampler.draws, most))
+            draws = _power_of_two(min(max(growth * sampler.draws, is_uneven * _FEWEST_ADAPTED), most))
             sampler = NodeSampler(self.joint, sampler.density, self.watch, rng, draws, is_uneven * draws // 4)
         return sampler
 

@@ -193,7 +193,7 @@ class Ratio:
         if self._found_other_modes(landmarks(rough)):
             rough = self._explore_roughly(rough.t, wanted)
         self._recheck(rough)
-        samplers = [fitting_sampler(one, landmarks(rough), effort, rng) for one in (self.joint, self.prior)]
+        samplers = [_fitting_sampler(one, landmarks(rough), effort, rng) for one in (self.joint, self.prior)]
         t = _down_to(rough, wanted)
         for draws in _previews(samplers[0].draws):
             fewer = [sampler.with_fewer(draws) for sampler in samplers]
@@ -389,9 +389,7 @@ def out_of_time(name: str) -> RuntimeError:
     )
 
 
-def fitting_sampler(
-    integral: Integral, t: Array, effort: float, rng: Generator, fewest: int = _FEWEST_AT_A_NODE
-) -> ImportanceSampler:
+def _fitting_sampler(integral: Integral, t: Array, effort: float, rng: Generator) -> ImportanceSampler:
     """Choose whether to adapt and how many draws to take, from trials at the landmarks `t`."""
     for adapt in (False, True):
         values, noise = (sampler := ImportanceSampler(integral, rng, _TRIAL_DRAWS, adapt))(t)
@@ -402,7 +400,7 @@ def fitting_sampler(
     if needed == np.inf:
         raise failure_of([sampler])
     # The limits bound only the cost: the error that is stated comes from the draws that are taken.
-    draws = max(effort * np.clip(needed, fewest, _MOST_DRAWS), fewest)
+    draws = max(effort * np.clip(needed, _FEWEST_AT_A_NODE, _MOST_DRAWS), _FEWEST_AT_A_NODE)
     return ImportanceSampler(integral, rng, int(draws), adapt)
 
 

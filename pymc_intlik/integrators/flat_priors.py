@@ -30,7 +30,7 @@ def peak_under_flat_priors(
         return None
     prior, values = prior_on(layout, set(layout.names[is_coefficient]), []), []
     for x, level in zip(t, nodes.levels[nodes.levels > -_DEPTH], strict=True):
-        u, log_weights, _ = sampler.weighed[x]
+        u, log_weights = sampler.weighed[x]
         used = np.isfinite(log_weights)
         flat = log_weights[used] - (prior.value(u[used]) if is_coefficient.any() else 0)
         if not effective_size(normalise(flat)) > LEAST_EFFECTIVE_SHARE * len(u):

@@ -74,8 +74,8 @@ def fit_likelihood(
     """Compute the likelihood curve of one quantity from a model, at least `depth` log units below its peak.
 
     Where the model has a density, the other parameters are integrated out numerically, with any random effects
-    first, if that is reliable. Otherwise the model is sampled, and then sampled again with the quantity's prior tilted toward where
-    draws are lacking, which leaves the curve unchanged. The model itself is not modified.
+    first, if that is reliable. Otherwise the model is sampled, and then sampled again with the quantity's prior
+    tilted toward where draws are lacking, which leaves the curve unchanged. The model itself is not modified.
 
     Parameters
     ----------
