@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
 
 from .._utils.numerics import effective_size, normalise
 from ..findings import silenced
@@ -14,7 +13,7 @@ from ..quadrature.nodes import Nodes
 from ..results.curve import IntegratedLikelihood, table_of, with_table
 from ..thresholds import LEAST_EFFECTIVE_SHARE
 
-_DEPTH = 6.0  # log units, within which the nodes are reweighted
+_DEPTH, _DEGREE = 4.0, 3  # log units within which the nodes are reweighted, and of the change between them
 
 
 def peak_under_flat_priors(
@@ -28,16 +27,19 @@ def peak_under_flat_priors(
     is_a_sum = is_coefficient[levels.uses].all() and np.allclose(slopes, slopes[0])
     if len(t) < 3 or (is_coefficient[levels.uses].any() and not is_a_sum):
         return None
-    prior, values = prior_on(layout, set(layout.names[is_coefficient]), []), []
+    prior, changes, sizes = prior_on(layout, set(layout.names[is_coefficient]), []), [], []
     for x, level in zip(t, nodes.levels[nodes.levels > -_DEPTH], strict=True):
         u, log_weights = sampler.weighed[x]
         used = np.isfinite(log_weights)
         flat = log_weights[used] - (prior.value(u[used]) if is_coefficient.any() else 0)
-        if not effective_size(normalise(flat)) > LEAST_EFFECTIVE_SHARE * len(u):
-            return None
-        values.append(special.logsumexp(flat) - (level if is_a_sum else special.logsumexp(log_weights)))
-    table = table_of(curve)
-    change = CubicSpline(t, values)(levels.scale(table.grid).clip(t[0], t[-1]))
+        changes.append(special.logsumexp(flat) - (level if is_a_sum else special.logsumexp(log_weights)))
+        sizes.append(effective_size(normalise(flat)) / len(u))
+    if not np.quantile(sizes, 0.25) > LEAST_EFFECTIVE_SHARE or not np.isfinite(changes).all():
+        return None
+    # The change is smooth, and a spline would let one node's noise move the peak.
+    psi, table = levels.scale.inverse(t), table_of(curve)
+    fitted = np.polynomial.Polynomial.fit(psi, changes, min(len(t) - 2, _DEGREE), w=sizes)
+    change = fitted(table.grid.clip(psi[0], psi[-1]))
     with silenced():
         peak = with_table(curve, replace(table, values=table.values + change).normalised()).mle
         is_inside = curve.log_likelihood(peak) > -_DEPTH / 2
