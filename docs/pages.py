@@ -9,11 +9,9 @@ follows either is what it draws. The tutorial and each page of the gallery have 
 import contextlib
 import io
 import json
-import os
 import re
 import sys
 from pathlib import Path
-from unittest import mock
 
 import matplotlib.pyplot as plt
 
@@ -26,7 +24,7 @@ CELL = re.compile(
     re.DOTALL | re.MULTILINE,
 )
 NOTEBOOK_LINK = re.compile(r"^This page is also \[a notebook\]\(\w+\.ipynb\)\.\n\n", re.MULTILINE)
-PROGRESS_BAR = re.compile(r"^.*━.*\n?", re.MULTILINE)  # left out of an output, as it shows the time taken
+PROGRESS = re.compile(r"^\[\d+:\d\d:\d\d\] .*\n?", re.MULTILINE)  # left out, as it shows the time taken
 
 
 def read(page):
@@ -35,10 +33,9 @@ def read(page):
 
 def run(code, names):
     """Run one block in the namespace `names`, and return what it prints."""
-    wide = mock.patch.dict(os.environ, COLUMNS="200")  # so that a progress bar takes one line
-    with wide, contextlib.redirect_stdout(io.StringIO()) as printed:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
         exec(code, names)
-    lines = PROGRESS_BAR.sub("", printed.getvalue()).splitlines()
+    lines = PROGRESS.sub("", printed.getvalue()).splitlines()
     return "\n".join(line.rstrip() for line in lines).strip("\n")
 
 

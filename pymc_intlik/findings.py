@@ -1,14 +1,15 @@
 """The reasons to doubt a result, the warnings that are made from them, and the remedies that they offer.
 
 Code at any depth calls `report`. A public function gathers what is reported inside it, keeps that with its result,
-and issues one warning for each finding as it returns. Those that could save a costly run are issued at once.
+and issues one warning for each cause as it returns. Those that could save a costly run are issued at once.
 """
 
 import contextlib
 import json
+import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import asdict, dataclass, replace
@@ -34,6 +35,12 @@ SEVERITIES = {code: severity for severity, codes in _CODES.items() for code in c
 # These come before or during costly work, which the user may want to stop, so their warnings do not wait.
 _URGENT = {"unused_option", "small_budget", "checkpoint_behind", "no_workers", "poor_summaries"}
 _URGENT |= {"misfit", "frozen_noise", "lagged_data", "prior_overflow", "large_counts", "padded_parameters"}
+# Why a run fell short, with the more basic causes first, and what else may then follow.
+_FALLS_SHORT, _FOLLOWS = (
+    ["stopped_early", "blur", "shallow_curve"],
+    ["few_draws", "open_interval", "flat_curve", "not_reached"],
+)
+_SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z])")
 _PACKAGE = str(Path(__file__).parent)
 
 _EMULATOR = "Or use {}, which needs no tolerance and only thousands of simulations."
@@ -100,12 +107,12 @@ def from_json(text: str) -> list[Finding]:
     return [Finding(**one) for one in json.loads(text)]
 
 
-def _warn(found: Finding) -> None:
-    """Issue the warning at the first caller outside the package."""
+def _warn(found: Finding, more: Sequence[str] = ()) -> None:
+    """Issue the warning, with any `more` sentences, at the first caller outside the package."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith((_PACKAGE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
-    warning = IntLikWarning(found.message)
+    warning = IntLikWarning(" ".join([found.message, *more]))
     warning.finding = found
     warnings.warn(warning, stacklevel=level)
 
@@ -174,7 +181,21 @@ def reporting() -> Iterator[None]:
         with _gathered(_listener()) as found:
             yield
     finally:
-        pass_on(one for one in found if one.code not in _URGENT)
+        (pass_on if _gathering.get() else _warn_by_cause)([one for one in found if one.code not in _URGENT])
+
+
+def _warn_by_cause(found: list[Finding]) -> None:
+    """Warn of each finding, but only once of a run that fell short, with a sentence for each thing that followed."""
+    cause = next((one for code in _FALLS_SHORT for one in found if one.code == code), None)
+    results = [one for one in found if cause and one is not cause and one.code in _FALLS_SHORT + _FOLLOWS]
+    for one in found:
+        if one is cause:
+            # If the run was stopped, to finish it is the one remedy.
+            kept = 1 if one.code == "stopped_early" else None
+            sentences = [part for result in results for part in _SENTENCE_END.split(result.message)[:kept]]
+            _warn(one, [part for part in dict.fromkeys(sentences) if part not in one.message])
+        elif one not in results:
+            _warn(one)
 
 
 def silenced() -> AbstractContextManager[list[Finding]]:

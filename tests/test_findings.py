@@ -14,7 +14,7 @@ from scipy import stats
 
 import pymc_intlik as il
 from pymc_intlik.findings import SEVERITIES, report, reporting, silenced
-from tests.harness import QUIET, normal_model, said
+from tests.harness import QUIET, normal_model, poisson_model, said
 
 PACKAGE = Path(il.__file__).parent
 WIDE = il.IntegratedLikelihood.from_function(lambda x: -(x**2) / 200, (-50, 50), name="theta")
@@ -166,3 +166,10 @@ def test_only_one_place_issues_a_warning_and_none_reads_a_results_attrs():
         for node in ast.walk(ast.parse(source)):
             if isinstance(node, ast.Attribute) and node.attr == "attrs" and path.parent.name != "results":
                 assert not re.search("curve|result|surface", ast.unparse(node.value)), path
+
+
+def test_a_run_that_falls_short_gives_one_warning_and_keeps_each_finding():
+    options = QUIET | {"model": poisson_model(), "tolerance": 0.1, "max_simulations": 3000}
+    curve, (message,) = said(il.fit_likelihood, "ratio", **options)
+    assert {"stopped_early", "shallow_curve", "open_interval"} <= {one.code for one in curve.findings}
+    assert "ran out" in message and "is open" in message and message.count("raise the budget") == 1

@@ -1,5 +1,6 @@
 """The progress bar, with its forecast."""
 
+import textwrap
 import time
 from datetime import timedelta
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 from rich import progress
 from rich.console import Console
 
+_COLUMNS, _BAR = 80, 8
+_FIRST_LINE, _LONGEST_SILENCE = 2.0, 60.0  # seconds; between those, a log's lines come at doubling times
+
 
 def rounded(count: float) -> str:
     """Return a count to two digits, written out unless it is long."""
@@ -15,20 +19,21 @@ def rounded(count: float) -> str:
 
 
 class Progress:
-    """A context that shows one line: where the run is, what it has cost, and what is still to come."""
+    """A context that shows where a run is and what is still to come: as one line of 80 columns, or lines in a log."""
 
     def __init__(self, title: str, shown: bool) -> None:
-        self.bar = None
-        self._due = 0.0
+        console, self.title, self.bar = Console(), title, None
+        self._started, self._due = time.monotonic(), 0.0
         self._notebook_output: Any = None
-        if shown:
+        self._is_logged = shown and not (console.is_terminal or console.is_jupyter)
+        self._next_line = self._started + _FIRST_LINE
+        if shown and not self._is_logged:
             self.bar = progress.Progress(
                 progress.TextColumn(title),
-                progress.BarColumn(bar_width=12),
+                progress.BarColumn(bar_width=_BAR),
                 progress.TextColumn("{task.description}", table_column=progress.Column(overflow="fold")),
-                progress.TimeElapsedColumn(),
                 refresh_per_second=4,
-                console=Console(),
+                console=console,
             )
             self.task = self.bar.add_task("starting", total=None)
 
@@ -54,13 +59,13 @@ class Progress:
 
     def update(self, status: str, done: int, left: float, seconds: float) -> None:
         """Show the simulations done and the forecast of those `left`."""
-        if self.bar is None or time.monotonic() < self._due:
+        if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 0.1
-        text = f"{status}; {done:,} simulations, forecast {rounded(left)} more"
+        text = f"{done:,} done, {rounded(left)} to go"
         if np.isfinite(seconds):
-            text += f" ({timedelta(seconds=round(min(seconds, 1e11)))} left)"
-        self._show(text, done, done + max(left, 1))
+            text += f" in {_clock(seconds)}"
+        self._show(f"{text}; {status}", done, done + max(left, 1))
 
     def note(self, text: str) -> None:
         """Say what is being done between simulations."""
@@ -73,11 +78,23 @@ class Progress:
     def finish(self, text: str, complete: bool) -> None:
         """Leave the closing line."""
         full = 1 if complete else None
-        self._show(text, full, full)
+        self._show(text, full, full, is_last=True)
 
-    def _show(self, text: str, done: int | None = None, total: float | None = None) -> None:
+    def _show(
+        self, text: str, done: int | None = None, total: float | None = None, is_last: bool = False
+    ) -> None:
         """Set the text, and how much of the bar is filled if that is given."""
+        now, elapsed = time.monotonic(), _clock(time.monotonic() - self._started)
+        if self._is_logged and (is_last or now >= self._next_line):
+            self._next_line = now + np.clip(now - self._started, _FIRST_LINE, _LONGEST_SILENCE)
+            print(f"[{elapsed}] {self.title}: {text}", flush=True)
         if self.bar is not None:
+            room = _COLUMNS - len(self.title) - _BAR - 2
+            text = f"{text}; {elapsed}" if is_last else textwrap.shorten(text, room, placeholder="…")
             self.bar.update(self.task, description=text, completed=done, total=total)
         if self._notebook_output is not None:
             self._notebook_output.update(self.bar)
+
+
+def _clock(seconds: float) -> timedelta:
+    return timedelta(seconds=round(min(seconds, 1e11)))

@@ -181,7 +181,7 @@ class Result(ABC):
         columns: dict[str, Any] = forecast_draws(errors, prior_share, precision, *sizes)
         made = self._provenance
         if self._needs_simulations():
-            needed = np.ceil((made.n_simulations or np.nan) * (errors / precision) ** 2)
+            needed = _counts((made.n_simulations or np.nan) * (errors / precision) ** 2)
             columns = {"mc_error": errors, "simulations_needed": needed}
         return columns if made.blur is None else columns | {"blur": made.blur}
 
@@ -296,6 +296,11 @@ def forecast_draws(
     growth = excess * (1 - prior_share) / (1 - prior_part), np.maximum(excess * prior_share / 0.5, 1)
     return {
         "mc_error": errors,
-        "draws_needed": np.ceil(draws * growth[0] ** (1 / _RATE)),
-        "prior_draws_needed": np.ceil(prior_draws * growth[1] ** (1 / _RATE)),
+        "draws_needed": _counts(draws * growth[0] ** (1 / _RATE)),
+        "prior_draws_needed": _counts(prior_draws * growth[1] ** (1 / _RATE)),
     }
+
+
+def _counts(needed: Array) -> Array:
+    """Round up, to integers unless a NaN or a huge number needs floats."""
+    return np.ceil(needed).astype(int if np.all(needed < 2**53) else float)
