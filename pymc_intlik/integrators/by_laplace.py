@@ -44,8 +44,8 @@ _SCAN = np.array([-3.2, -2.3, -1.2, 0, 1.2, 2.3, 3.2])
 _AFFORDABLE, _CHEAP = 200, 200_000
 _FOR_A_REACH = 20  # the same, for a reach that is not required
 _ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
-_ERROR_GOAL = 0.025  # stated error at twice the interval's depth; the true one is smaller
-_WORTH_REDOING = 1.2  # times that, for a finished curve to be made again
+# Stated errors, at twice the interval's depth in a trial, and within it in the end. The true ones are smaller.
+_TRIAL_GOAL, _ERROR_GOAL = 0.025, 0.02
 _NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
 # A parameter whose log or logit has this sd is seldom near normal, and fewer draws could hide that.
@@ -129,7 +129,7 @@ class _Ratio(Ratio):
             raise failure_of([of_the_prior])
         sampler = self._first_sampler(rough, effort, rng)
         most = min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS)
-        t_judged, goal = landmarks(rough), _ERROR_GOAL / np.sqrt(effort)
+        t_judged, goal = landmarks(rough), _TRIAL_GOAL / np.sqrt(effort)
         while (more := self._enough(sampler, t_judged, goal, most, rng)) is not sampler or nodes is rough:
             samplers: list[ImportanceSampler] = [sampler := more, of_the_prior]
             for nodes in self.explorer.passes(partial(ratio_at, samplers), t, depth, accuracy):
@@ -137,8 +137,8 @@ class _Ratio(Ratio):
                     self.draft = None
             if self.draft is None:
                 raise failure_of(samplers)
-            t_judged = np.r_[landmarks(nodes), nodes.t[nodes.levels > -INTERVAL_DEPTH]]
-            t, goal = nodes.t, _WORTH_REDOING * _ERROR_GOAL / np.sqrt(effort)
+            t_judged = np.r_[landmarks(nodes)[0], nodes.t[nodes.levels > -INTERVAL_DEPTH]]
+            t, goal = nodes.t, _ERROR_GOAL / np.sqrt(effort)
         self._require_a_small_error(nodes, rough, rng)
         self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
 
