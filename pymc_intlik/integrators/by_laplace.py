@@ -10,8 +10,10 @@ from .._utils.random_streams import stream
 from .._utils.validation import Array, OutOfTimeError
 from .._utils.versions import Trace
 from ..estimator.table import INTERVAL_DEPTH
+from ..laplace.integrated import NO_MODE
 from ..laplace.sampling import NodeSampler, posterior_draws
-from ..marginal.without_effects import USUAL_WORK, Prepared, WithoutEffects
+from ..marginal.by_density import highest
+from ..marginal.without_effects import USUAL_WORK, Prepared
 from ..problem.density import Stopwatch
 from ..quadrature.even import EvenSampler
 from ..quadrature.importance import ImportanceSampler
@@ -46,7 +48,7 @@ _FOR_A_REACH = 20  # the same, for a reach that is not required
 _ACCURACY, _CHEAP_ACCURACY = 1e-2, 5e-4  # of the interpolation near the peak, in log units
 # Stated errors, at twice the interval's depth in a trial, and within it in the end. The true ones are smaller.
 _TRIAL_GOAL, _ERROR_GOAL = 0.025, 0.02
-_NODES = 100  # times the draws at a node, that a first curve may take of what is affordable
+_NODES = 50  # times the draws at a node, that a first curve may take of what is affordable
 _FEWEST_DRAWS, _DRAWS_EACH = 64, 8  # at a node, and for each parameter
 # A parameter whose log or logit has this sd is seldom near normal, and fewer draws could hide that.
 _WIDE, _FEWEST_IF_WIDE = 0.4, 256
@@ -74,7 +76,7 @@ def by_laplace(target: Target, request: Request) -> Fit:
     effort, rng, make = (
         effort_of(request),
         stream(target.entropy, 9),
-        partial(_Ratio, ready=ready, shared=shared),
+        partial(_Ratio, ready=ready),
     )
     curve, (joint, prior) = curve_by_importance(
         model, request.depth, request.bounds, effort, rng, request.deadline, reach, make
@@ -110,7 +112,6 @@ class _Ratio(Ratio):
     """The same ratio from far fewer values. It starts at the posterior's peaks, which were searched for once."""
 
     ready: Prepared
-    shared: WithoutEffects
 
     @property
     def affordable(self) -> float:
@@ -144,16 +145,15 @@ class _Ratio(Ratio):
 
     def _first_sampler(self, rough: Nodes, effort: float, rng: Generator) -> NodeSampler:
         density, fewest = self.ready.density, max(_FEWEST_DRAWS, _DRAWS_EACH * len(self.joint.columns))
-        if (
-            self.affordable > _AFFORDABLE
-        ):  # the effects may be less normal at the interval's ends than at the peak
+        if self.affordable > _AFFORDABLE:
+            # The effects may be less normal at the interval's ends than at the peak.
             density = density.with_enough_draws(self._modes_at(landmarks(rough)), rng)
         else:  # so many data make the parameters nearly normal
             fewest //= 2
         draws, columns = min(self.affordable / _NODES, _MOST_FIRST_DRAWS), self.joint.columns
         spreads = np.linalg.norm(self.ready.peaks[0].root, axis=1)[columns]
         if (spreads[self.ready.model.bounded[columns]] > _WIDE).any():
-            draws = max(draws, min(_MOST_GROWTH * self.affordable / _NODES, _FEWEST_IF_WIDE))
+            draws = max(draws, min(_MOST_GROWTH / 2 * self.affordable / _NODES, _FEWEST_IF_WIDE))
         draws = effort * max(draws, fewest)
         return NodeSampler(self.joint, density, self.watch, rng, _power_of_two(max(draws, fewest)))
 
@@ -215,12 +215,12 @@ class _Ratio(Ratio):
         return Explorer(self._section, self._in_reach, np.unique(scan), self.way.scale.bounded, needed, True)
 
     def _require_finite(self, rough: Nodes) -> None:
-        """Follow each improper prior out once, and not again for every quantity."""
-        density = self.model.density
-        unchecked = density.improper & ~np.isin(np.arange(len(density.names)), list(self.shared.integrable))
-        own = replace(self.model, density=replace(density, improper=unchecked))
-        Ratio._require_finite(self if len(self.prior.columns) else replace(self, model=own), rough)
-        self.shared.integrable.update(self.joint.columns.tolist())
+        """Follow out only those improper priors along which the density was seen to level off, as climbs are costly."""
+        self.model.require_finite(self.prior, highest(self.prior), of_prior=True)
+        suspects = replace(self.model, density=replace(self.model.density, improper=self.ready.levels_off))
+        suspects.require_finite(self.joint, highest(self.joint), of_prior=False)
+        if not rough.high.any():
+            raise UnsuitableError(NO_MODE)
 
     def _recheck(self, nodes: Nodes) -> None:
         """Do nothing, as the density was compared with PyTensor's own at its peak."""

@@ -29,6 +29,9 @@ USUAL_WORK = (
 )  # numbers, which take a second or two; what is cheaper than that is done more thoroughly
 # Of the search for peaks, and a climb's cost for each pair of parameters.
 _MOST_STARTS, _CLIMB_VALUES = 8, 10
+_DISTANCES = 2.0 ** np.arange(2, 8)  # standard deviations, at which an improper prior's tail is looked at
+# Log units: a fall between two of those that is no level, and a depth at which a level can change no result.
+_CLEAR_FALL, _UNSEEN_DEPTH = 3.0, 200.0
 _SAME_PEAK, _STEP_REACH = 1.0, 4.0  # standard deviations
 
 
@@ -45,6 +48,9 @@ class Prepared:
     peaks: list[Summit]
     starts: Array
     unseen: float  # the chance that one more start would lead to a new peak
+    levels_off: (
+        Array  # marks the parameters that have an improper prior, and along which the density may not fall
+    )
 
 
 class WithoutEffects:
@@ -61,7 +67,6 @@ class WithoutEffects:
     ) -> None:
         self.reader, self.quantities, self.potentials, self.named = reader, quantities, potentials, named
         self.rng, self.watch = rng, Stopwatch(deadline)
-        self.integrable: set[int] = set()  # the improper columns whose integrals have been seen to converge
         self._outcome: Prepared | UnsuitableError | None = None
 
     @cached_property
@@ -123,7 +128,10 @@ class WithoutEffects:
             )
         model = LatentModel(whole, self.effects)
         starts = find_starts(model.parameters, None, rng)
-        ranked = _possible_first(model, starts)
+        # Where a prior says nothing of a parameter's size, the wild starts would cost most of the time.
+        ranked = _possible_first(model, np.where(model.parameters.improper, starts[0], starts)[:_MOST_STARTS])
+        if not len(ranked) and not len(ranked := _possible_first(model, starts)):
+            raise UnsuitableError(NO_MODE)
         # No two parameters are equal there and none is 0, which could hide that two effects interact.
         probed = ranked[0] + 0.1 * units_of(starts) * rng.uniform(0.1, 1, (2, 1)) * rng.standard_normal(
             (2, starts.shape[1])
@@ -134,8 +142,8 @@ class WithoutEffects:
         tried = ranked[: int(np.clip(count, 1, _MOST_STARTS))]
         roots = first_roots(starts, np.arange(starts.shape[1]), len(starts))
         peaks, unseen = self._peaks(density, tried, roots[: len(tried)])
-        if not peaks:
-            peaks, unseen = self._peaks(density, ranked[1:_MOST_STARTS], roots[1:_MOST_STARTS])
+        if not peaks and len(others := _possible_first(model, starts[1:])[:_MOST_STARTS]):
+            peaks, unseen = self._peaks(density, others, roots[: len(others)])
         if peaks:
             density = density.around(peaks[0].u, peaks[0].root, rng)
             if density.groups is not None and len(density.groups.leaves):  # whose correction moves the peaks
@@ -146,7 +154,9 @@ class WithoutEffects:
             raise UnsuitableError(f"{NO_MODE}, or the other parameters have none")
         _require_no_step(model, peaks[0], density.finder.start.effects)
         model.recheck(peaks[0].u[None], density.finder.start.effects[None])
-        return Prepared(model, density, peaks, starts, unseen)
+        return Prepared(
+            model, density, peaks, starts, unseen, _levels_off(density, peaks[0], model.parameters.improper)
+        )
 
     def _peaks(self, density: Integrated, starts: Array, roots: Array) -> tuple[list[Summit], float]:
         """Return the distinct peaks that matter, and the share of the starts that each reach one of their own."""
@@ -166,14 +176,22 @@ class WithoutEffects:
 
 
 def _possible_first(model: LatentModel, starts: Array) -> Array:
-    """Return the starts with the best first, and last those where the density or its gradient is not finite."""
+    """Return the starts at which the density and its gradient are finite, with the best first."""
     heights, effects = np.full(len(starts), -np.inf), model.initial[None]
     for i, start in enumerate(starts):
         given = model.given(start[None])
         if np.isfinite(height := given.terms(effects).sum()) and np.isfinite(given.slopes(effects)).all():
             heights[i] = height
-    order = np.argsort(heights == -np.inf, kind="stable")
-    return starts[[heights.argmax(), *order[order != heights.argmax()]]]
+    return starts[np.argsort(-heights, kind="stable")[: np.sum(heights > -np.inf)]]
+
+
+def _levels_off(density: Integrated, peak: Summit, improper: Array) -> Array:
+    found, moves = improper.copy(), np.diag(np.linalg.norm(peak.root, axis=1))
+    for i in np.flatnonzero(improper):
+        points = peak.u + np.outer(np.r_[_DISTANCES, -_DISTANCES], moves[i])
+        depths = peak.height - density.rough(points).reshape(2, -1)
+        found[i] = ((np.diff(depths) < _CLEAR_FALL) & (depths[:, 1:] < _UNSEEN_DEPTH)).any()
+    return found
 
 
 def _require_no_step(model: LatentModel, peak: Summit, effects: Array) -> None:

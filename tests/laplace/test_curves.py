@@ -229,3 +229,11 @@ def test_what_does_not_suit_is_refused_with_the_reason(build, var, words):
     with pm.Model(), pytest.raises(ValueError, match=words):
         build()
         il.fit_likelihood(var, sampler="laplace", potentials="likelihood", **QUIET)
+
+
+def test_a_flat_prior_on_the_log_of_a_variance_is_refused():
+    with pm.Model(), pytest.raises(ValueError, match="its integral over 'log_sd' diverges"):
+        pm.Normal(
+            "y", pm.Flat("mean") + pt.exp(pm.Flat("log_sd")) * pm.Normal("z", shape=(8, 1)), 0.7, observed=Y
+        )
+        il.fit_likelihood("mean", sampler="laplace", **QUIET)
