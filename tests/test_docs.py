@@ -18,18 +18,13 @@ from tests.harness import Z
 
 ROOT = Path(__file__).parent.parent
 WITH_CODE = [page for page in pages.PAGES if pages.CELL.search(pages.read(page))]
-QUICK = {"README.md", "curves.md", "long-runs.md", "choosing.md", "findings.md"}
-ROW = re.compile(r"^(?:mle|lower|upper) +(-?[\d.]+)(?: +([\d.]+))?", re.MULTILINE)
-P_VALUE = re.compile(r"\bp(?: =|-value\b.*) (0\.\d+)$", re.MULTILINE)
+QUICK = {"README.md", "curves.md", "long-runs.md", "abc.md", "findings.md"}
+NUMBER = re.compile(r"(?<![\w.\[|])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?(?![\w|\]])")
 ROOT_ERROR = 0.05  # of a signed root: the largest that the ends of the intervals on these pages have
+ROUGH = 3  # the factor by which a stated error may change
+NO_STATED_ERROR = 0.06  # of a number that is printed without one
 PUBLIC = {name: getattr(il, name) for name in il.__all__ if name != "studies"}
 PUBLIC |= {f"studies.{name}": getattr(il.studies, name) for name in il.studies.__all__}
-
-
-def estimates(output):
-    """Return the estimates in printed summaries, with their errors and the size of their last digit."""
-    rows = [(float(x), float(error or 0), last_digit(x)) for x, error in ROW.findall(output)]
-    return np.reshape(rows, (-1, 3)).T
 
 
 def last_digit(number):
@@ -41,16 +36,52 @@ def agree(shown, printed):
     """Tell whether two outputs differ by chance alone: another version of NumPy may draw other numbers."""
     if len(shown.splitlines()) != len(printed.splitlines()):
         return False
-    (old, old_error, digit), (new, new_error, _) = estimates(shown), estimates(printed)
-    return bool(
-        np.all(np.abs(new - old) <= Z * np.hypot(old_error, new_error) + 2 * digit)
-    ) and p_values_agree(shown, printed)
+    header = []
+    for old, new in zip(shown.splitlines(), printed.splitlines(), strict=True):
+        header = old.split() if re.match(r" +(estimate|mle) ?", old) else header
+        numbers = [NUMBER.findall(line) for line in (old, new)]
+        if NUMBER.sub("", old).split() != NUMBER.sub("", new).split():
+            if "Cannot tell" in old + new:  # which chance may turn into a verdict
+                continue
+            return False
+        is_row = len(numbers[0]) == len(header) == len(old.split()) - 1
+        if not all(numbers_agree(header if is_row else kinds_in(old), *numbers)):
+            return False
+    return True
 
 
-def p_values_agree(shown, printed):
-    """Compare them as normal scores, where a Monte Carlo error is about the same whatever their size."""
-    old, new = (stats.norm.isf(np.array(P_VALUE.findall(text), float) / 2) for text in (shown, printed))
-    return len(old) == len(new) and bool(np.all(np.abs(new - old) <= Z * np.sqrt(2) * ROOT_ERROR))
+def kinds_in(line):
+    """Say what each number in a sentence is, as a table's header would."""
+    kinds = []
+    for found in NUMBER.finditer(line):
+        before, after = line[: found.start()], line[found.end() :]
+        if before.endswith("± "):
+            kinds.append("error")
+        elif re.search(r"\bp(?: =|-value\b)", before) and not after:
+            kinds.append("p_value")
+        else:
+            kinds.append("percent" if after.startswith("%") else "estimate")
+    return kinds
+
+
+def numbers_agree(kinds, shown, printed):
+    pairs = np.array([shown, printed], float).T
+    errors = [np.hypot(*pair) for kind, pair in zip(kinds, pairs, strict=True) if kind.endswith("error")]
+    for kind, (old, new), digit in zip(kinds, pairs, map(last_digit, shown), strict=True):
+        if (
+            kind == "p_value"
+        ):  # as a normal score, whose Monte Carlo error is about the same whatever its size
+            yield abs(stats.norm.isf(old / 2) - stats.norm.isf(new / 2)) <= Z * np.sqrt(2) * ROOT_ERROR
+        elif kind.endswith(
+            ("error", "needed", "blur")
+        ):  # which are themselves rough, and a forecast is a square
+            yield max(old, new) <= ROUGH ** (1 + kind.endswith("needed")) * (min(old, new) + digit)
+        elif errors:
+            yield abs(new - old) <= Z * max(errors) + 2 * digit
+        else:
+            yield (
+                abs(new - old) <= NO_STATED_ERROR * (100 if kind == "percent" else max(abs(old), 0.5)) + digit
+            )
 
 
 def run_page(page):
@@ -70,10 +101,15 @@ def assert_close(curve, exact):
 
 
 def test_a_stale_output_is_noticed():
-    shown = "mle    0.423  0.003\nlower  0.259  0.002"
+    shown = "       estimate  mc_error\nmle    0.423  0.003\nlower  0.259  0.002"
     assert agree(shown, shown.replace("0.423", "0.428"))
-    assert not agree(shown, shown.replace("0.423", "0.460"))
+    assert not agree(shown, shown.replace("0.423", "0.460")) and not agree(
+        shown, shown.replace("0.003", "0.03")
+    )
     assert not agree(shown, "")
+    table = "     mle  lower p_value mc_error\nb[2] 0.70 0.39 3.6e-05 0.001"
+    assert not agree(table, table.replace("0.39", "0.45")) and not agree(table, table.replace("e-05", "e-03"))
+    assert not agree("at most 0.633", "at most 0.7") and not agree("Sensitive", "Not sensitive")
     assert agree("p = 0.050", "p = 0.046") and not agree("p-value of 50: 0.050", "p-value of 50: 0.02")
 
 
