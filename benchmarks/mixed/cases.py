@@ -98,7 +98,7 @@ def grouse_ticks():
     ranges = {"1|BROOD_sigma": (0.2, 1.5, 10), "alpha": (1.8, 6.2, 8, 4)}
     in_r = "TICKS ~ factor(YEAR) + cHEIGHT + (1|BROOD) + (1|LOCATION), family = nbinom2", "theta2"
     density = negative_binomial(data["TICKS"].to_numpy())
-    return from_bambi(model, "1|LOCATION_sigma", np.linspace(0, 1.2, 13), density, ranges, in_r, 8000)
+    return from_bambi(model, "1|LOCATION_sigma", np.linspace(0, 1.2, 13), density, ranges, in_r, 40_000)
 
 
 def contraception():

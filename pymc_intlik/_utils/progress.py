@@ -62,7 +62,7 @@ class Progress:
         if time.monotonic() < self._due:
             return
         self._due = time.monotonic() + 0.1
-        text = f"{done:,} done, {rounded(left)} to go"
+        text = f"{done:,} done, forecast {rounded(left)} more"
         if np.isfinite(seconds):
             text += f" in {_clock(seconds)}"
         self._show(f"{text}; {status}", done, done + max(left, 1))

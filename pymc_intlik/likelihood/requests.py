@@ -14,14 +14,14 @@ from .._utils.validation import check_count, one_of
 from ..calibration.requirements import INSTEAD, require_calibratable
 from ..estimator.samples import read_bounds, read_pair_labels
 from ..findings import FROM_MODEL, FROM_TABLE, advising, report, reporting
-from ..integrators.interface import DEFAULT_DEPTH, Request
+from ..integrators.interface import DEFAULT_DEPTH, MOST_HELD, Request
 from ..model import nuts
 from ..model.potentials import potential_roles
 from ..model.random_effects import check_names
 from ..model.reader import ModelReader
 from ..problem.quantity import Quantity
 from ..problem.simulator import counting_calls
-from ..simulation.options import Options, Tolerance, check_tolerance
+from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
 from ..tables.reading import NEEDS_A_SIMULATOR, given_table
 from ..thresholds import TOO_FEW_FOR_SMC
 from .plain_call import takes_the_emulator
@@ -179,6 +179,7 @@ def check_sampler(
 def _check_with_density(request: Request) -> None:
     reader, options = request.reader, request.options
     reader.require_all_data()
+    check_memory(MOST_HELD * request.draws * request.chains, len(reader.names))  # NUTS checks its full size
 
     names = _FOR_SIMULATORS + (() if request.calibrate else _FOR_SIMULATIONS)
     unused = options.changed(*names)

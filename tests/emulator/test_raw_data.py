@@ -26,7 +26,7 @@ def z_of(curve, y):
 
 @pytest.fixture
 def long_data(monkeypatch):
-    monkeypatch.setattr(pilot, "_MOST_KEPT", 10**6)
+    monkeypatch.setattr(pilot, "MOST_VALUES", 10**6)
     return np.random.default_rng(0).normal(1, 1, 2500)
 
 

@@ -40,6 +40,7 @@ ROUTES = {
 # H is honoured, R refused with an error, and W warned of as having no effect.
 TABLE = {
     "depth": "HHHHHHH",
+    "reach": "HHHHHHH",
     "draws": "HHHHHHH",
     "chains": "HHHHHHH",
     "bounds": "HHHHHHH",
@@ -76,6 +77,7 @@ VALID = {
 }
 INVALID = {
     "depth": [0, "deep"],
+    "reach": ["zero", np.nan],
     "draws": [0, 10**9],
     "chains": [1.5],
     "bounds": [(3, 1), "positive"],
@@ -205,6 +207,12 @@ def honours_depth(route, *_):
     deeper = plain(route).attrs["depth"] + 2
     curve, said = fit(route, depth=deeper)
     return curve.attrs["depth"] >= deeper or f"of the {deeper:g} log units asked for" in said
+
+
+def honours_reach(route, *_):
+    low, high = plain(route).trusted_range
+    curve, said = fit(route, reach=high + 0.1 * (high - low))
+    return curve.trusted_range[1] >= high + 0.1 * (high - low) or "could not be followed" in said
 
 
 def honours_bounds(route, *_):

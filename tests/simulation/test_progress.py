@@ -18,7 +18,7 @@ def test_the_bar_is_one_line_of_80_columns(monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     run()
     lines = re.sub(r"\x1b\[[\d;?]*\w", "", capsys.readouterr().out).splitlines()
-    assert any("12,345,678 done, 9,000,000 to go in 1:06:40" in line for line in lines)
+    assert any("12,345,678 done, forecast 9,000,000 more in 1:06:40" in line for line in lines)
     assert max(map(len, lines)) <= 80
 
 
