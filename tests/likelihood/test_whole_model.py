@@ -288,7 +288,7 @@ def test_a_finding_belongs_to_its_own_curve():
         pm.Normal("y", pm.Normal("theta", 0, 5), observed=1.0)
         fit, messages = said(il.fit_model, **QUIET)
     assert "flat_curve" in {one.code for one in fit["idle"].findings} and not fit["theta"].findings
-    assert messages == [one.message for one in fit.findings]
+    assert messages == [" ".join(one.message for one in fit.findings)]
 
 
 @pytest.mark.slow
