@@ -38,6 +38,7 @@ _PACE = Pace(power=0.3, error_goal=0.09, pooled=True)
 # A tilt leads the chains where the curvature differs from the bulk's, so they take shorter steps. One that
 # diverges all the same is made again with shorter ones still.
 _TILTED_ACCEPTANCE, _RETRIED_ACCEPTANCES = 0.92, (0.98, 0.998)
+_WORTH_A_ROUND = 1.5  # times the goal, from which an error is worth more draws with short steps
 _TILTED_TUNING = 300  # iterations, from a start that is already among the draws
 _LEAST_SECONDS = 3.0  # for the first round once it is compiled, in which a small model gives a rough curve
 _SHORTEST_STEPS = 0.99  # the `target_accept` that is advised
@@ -120,7 +121,8 @@ class DensityTarget(Target):
         if tilt is None:
             middle = np.argsort(psi[:, 0])[len(psi) // 2]
             self.start = {name: x[middle] for name, x in values.items()}
-        refine_from = 1.0 if self.worst_rhat[0] <= LARGEST_RHAT else np.inf  # more draws would not mend that
+        # More draws would not mend chains that disagree.
+        refine_from = _WORTH_A_ROUND if self.worst_rhat[0] <= LARGEST_RHAT else np.inf
         self.rounds.append(Draws(psi.reshape(*shape, -1), points, rounded, refine_from=refine_from))
         return self.rounds[-1]
 

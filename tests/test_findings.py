@@ -171,5 +171,7 @@ def test_only_one_place_issues_a_warning_and_none_reads_a_results_attrs():
 def test_a_run_that_falls_short_gives_one_warning_and_keeps_each_finding():
     options = QUIET | {"model": poisson_model(), "tolerance": 0.1, "max_simulations": 3000}
     curve, (message,) = said(il.fit_likelihood, "ratio", **options)
-    assert {"stopped_early", "shallow_curve", "open_interval"} <= {one.code for one in curve.findings}
-    assert "ran out" in message and "is open" in message and message.count("raise the budget") == 1
+    assert {"stopped_early", "shallow_curve", "few_draws"} <= {one.code for one in curve.findings}
+    assert (
+        "covered only" in message and "independent ones" in message and message.count("raise the budget") == 1
+    )
