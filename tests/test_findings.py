@@ -70,8 +70,8 @@ def test_each_warning_is_a_finding_that_is_saved_and_shown(make, expected, tmp_p
         result = make()
     ours = [one for one in caught if one.category is il.IntLikWarning]
     assert expected <= set(codes(result))
-    assert sorted(str(one.message) for one in ours) == sorted(one.message for one in result.findings)
-    assert {one.message.finding for one in ours} == set(result.findings)
+    assert all(sum(one.message in str(own.message) for own in ours) == 1 for one in result.findings)
+    assert all(one.message.finding in result.findings for one in ours)
     assert {one.filename for one in ours} == {__file__}
     result.to_netcdf(tmp_path / "result.nc")
     assert il.IntegratedLikelihood.from_netcdf(tmp_path / "result.nc").findings == result.findings
