@@ -203,7 +203,9 @@ SHORTEST = {"sample_kwargs": {"target_accept": 0.99}}
 
 ROWS = [
     unused("no Simulator", "so its density is used", summaries="learn"),
-    unused("effects without calibration", "random_effects has no effect", random_effects=[]),
+    unused(
+        "effects without calibration", "random_effects has no effect", sampler="importance", random_effects=[]
+    ),
     unused("cores for one core", "uses one core", sampler="importance", cores=2),
     Row(
         "depth for a surface",
