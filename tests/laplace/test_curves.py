@@ -237,3 +237,13 @@ def test_a_flat_prior_on_the_log_of_a_variance_is_refused():
             "y", pm.Flat("mean") + pt.exp(pm.Flat("log_sd")) * pm.Normal("z", shape=(8, 1)), 0.7, observed=Y
         )
         il.fit_likelihood("mean", sampler="laplace", **QUIET)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("begun_by", ["laplace", "importance"])
+def test_a_calibration_resumes_on_the_route_that_began_it(begun_by, tmp_path):
+    options = QUIET | {"model": one_way(), "calibrate": True, "checkpoint": tmp_path / "run.npz"}
+    said(il.fit_likelihood, "sd", sampler=begun_by, max_simulations=600, **options)
+    curve = said(il.fit_likelihood, "sd", max_simulations=1200, cores=2, **options)[0]
+    assert (curve.attrs["route"], curve.attrs["calibration"]) == (begun_by, "simulated")
+    assert curve.attrs["n_simulations"] > 1000
