@@ -23,7 +23,15 @@ _ON_BOTH = ("tests/model/", "tests/released/")
 # Statistical runs that lean on our own code, and so are shared out even if each is quick.
 _ON_EITHER = tuple(
     f"tests/{name}"
-    for name in ("abc/", "emulator/", "estimator/", "remedies/", "tables/test_batches", "test_rewrites")
+    for name in (
+        "abc/",
+        "emulator/",
+        "estimator/",
+        "laplace/test_curves",
+        "remedies/",
+        "tables/test_batches",
+        "test_rewrites",
+    )
 )
 
 

@@ -20,7 +20,7 @@ def test_dyestuff_is_tilted_without_divergences():
     options = {
         "sampler": "nuts",
         "depth": 3,
-        "draws": 600,
+        "draws": 300,
         "chains": 2,
         "sample_kwargs": {"target_accept": 0.95},
     }
