@@ -71,7 +71,7 @@ def by_laplace(target: Target, request: Request) -> Fit:
     except OutOfTimeError:
         raise out_of_time(request.quantities[0].name) from None
     reach = request.reach
-    if not reach.is_required and USUAL_WORK / ready.density.work < _FOR_A_REACH:
+    if not reach.is_required and ready.affordable < _FOR_A_REACH:
         reach = NO_REACH
     effort, rng, make = (
         effort_of(request),
@@ -113,15 +113,10 @@ class _Ratio(Ratio):
 
     ready: Prepared
 
-    @property
-    def affordable(self) -> float:
-        """The values of the density that the usual work buys."""
-        return USUAL_WORK / self.ready.density.work
-
     def _integrate(self, effort: float, rng: Generator) -> None:
         """Take enough draws for the first nodes, and then for those that the curve turns out to need."""
         self.unseen, t, depth = self.ready.unseen, self.explorer.scan, self.explorer.needed
-        accuracy = _CHEAP_ACCURACY if self.affordable > _CHEAP else _ACCURACY
+        accuracy = _CHEAP_ACCURACY if self.ready.affordable > _CHEAP else _ACCURACY
         levels = self.joint.rough(t) - self.prior.rough(t)
         nodes = rough = Nodes(t, levels, np.zeros((len(t), 1)), depth, np.empty((0, 2)))
         self._require_finite(rough)
@@ -129,7 +124,7 @@ class _Ratio(Ratio):
         if np.isnan(of_the_prior(landmarks(rough))[0]).any():
             raise failure_of([of_the_prior])
         sampler = self._first_sampler(rough, effort, rng)
-        most = min(_MOST_GROWTH * max(sampler.draws, self.affordable / _NODES), effort * _MOST_DRAWS)
+        most = min(_MOST_GROWTH * max(sampler.draws, self.ready.affordable / _NODES), effort * _MOST_DRAWS)
         t_judged, goal = landmarks(rough), _TRIAL_GOAL / np.sqrt(effort)
         while (more := self._enough(sampler, t_judged, goal, most, rng)) is not sampler or nodes is rough:
             samplers: list[ImportanceSampler] = [sampler := more, of_the_prior]
@@ -141,19 +136,19 @@ class _Ratio(Ratio):
             t_judged = np.r_[landmarks(nodes)[0], nodes.t[nodes.levels > -INTERVAL_DEPTH]]
             t, goal = nodes.t, _ERROR_GOAL / np.sqrt(effort)
         self._require_a_small_error(nodes, rough, rng)
-        self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.affordable > _CHEAP)), accuracy)
+        self._deepen(nodes, t, samplers, max(depth, GREAT_DEPTH * (self.ready.affordable > _CHEAP)), accuracy)
 
     def _first_sampler(self, rough: Nodes, effort: float, rng: Generator) -> NodeSampler:
         density, fewest = self.ready.density, max(_FEWEST_DRAWS, _DRAWS_EACH * len(self.joint.columns))
-        if self.affordable > _AFFORDABLE:
+        if self.ready.affordable > _AFFORDABLE:
             # The effects may be less normal at the interval's ends than at the peak.
             density = density.with_enough_draws(self._modes_at(landmarks(rough)), rng)
         else:  # so many data make the parameters nearly normal
             fewest //= 2
-        draws, columns = min(self.affordable / _NODES, _MOST_FIRST_DRAWS), self.joint.columns
+        draws, columns = min(self.ready.affordable / _NODES, _MOST_FIRST_DRAWS), self.joint.columns
         spreads = np.linalg.norm(self.ready.peaks[0].root, axis=1)[columns]
         if (spreads[self.ready.model.bounded[columns]] > _WIDE).any():
-            draws = max(draws, min(_MOST_GROWTH / 2 * self.affordable / _NODES, _FEWEST_IF_WIDE))
+            draws = max(draws, min(_MOST_GROWTH / 2 * self.ready.affordable / _NODES, _FEWEST_IF_WIDE))
         draws = effort * max(draws, fewest)
         return NodeSampler(self.joint, density, self.watch, rng, _power_of_two(max(draws, fewest)))
 
@@ -211,7 +206,7 @@ class _Ratio(Ratio):
             scan.append(own)
         if len(scan) > 1:
             self.joint.spread_modes()
-        needed = max(self.depth, USUAL_DEPTH * (self.affordable > _AFFORDABLE)) + SPARE_DEPTH
+        needed = max(self.depth, USUAL_DEPTH * (self.ready.affordable > _AFFORDABLE)) + SPARE_DEPTH
         return Explorer(self._section, self._in_reach, np.unique(scan), self.way.scale.bounded, needed, True)
 
     def _require_finite(self, rough: Nodes) -> None:

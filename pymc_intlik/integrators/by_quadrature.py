@@ -23,13 +23,13 @@ from ..quadrature.climbing import climb, first_roots
 from ..quadrature.importance import ImportanceSampler
 from ..quadrature.integral import MOST_MODES, SAME_MODE, Integral, Summit, UnsuitableError
 from ..quadrature.level_sets import LevelSets
-from ..quadrature.nodes import NO_REACH, ROUGH_ACCURACY, Explorer, Nodes, Reach, find_steps
+from ..quadrature.nodes import NO_REACH, ROUGH_ACCURACY, Explorer, Nodes, Reach, has_a_step
 from ..quadrature.posterior import posterior_draws
 from ..quadrature.tabulate import tabulate_nodes
 from ..results.base import noted
 from ..results.curve import IntegratedLikelihood, within_bounds
 from ..simulation.trace import trace_of
-from ..thresholds import MANY_UNSEEN_MODES, NUISANCE_STEP, RULED_OUT
+from ..thresholds import MANY_UNSEEN_MODES, RULED_OUT
 from ..vectorize.program import rechecking
 from .interface import DEFAULT_DRAWS, Fit, Integrals, Request, Target
 from .tilting import depth_reached
@@ -51,7 +51,6 @@ _LARGEST_LOG_PRIOR = 1e11
 _SAME_PEAK = 0.05  # of the interval's width, between two climbs that have found one peak
 _SEARCH_STARTS = 16  # at each of three values of the quantity, from which other modes are looked for
 _ELSEWHERE = 3.0  # sds from the mode, beyond which a high climb that finds no peak matters
-_STEP_REACH = 4.0  # sds from the mode, within which a step is looked for
 _NO_PEAK = "the density of the other parameters has no smooth peak"
 
 
@@ -280,8 +279,7 @@ class Ratio:
             logs = self.joint.log_integrand(mode.u, x.reshape(-1, len(columns)), np.array(mode.t))
             return logs.reshape(distances.shape)
 
-        reach = np.full(len(columns), _STEP_REACH)
-        if len(find_steps(section, np.arange(len(columns)), -reach, reach, NUISANCE_STEP)):
+        if has_a_step(section, len(columns)):
             raise UnsuitableError("the density has a step along one of the other parameters")
 
     def _try_at_peak(self, rough: Nodes, rng: Generator) -> None:

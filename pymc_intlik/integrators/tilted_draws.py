@@ -165,10 +165,9 @@ def _pooled(rounds: list[Draws], rng: Generator) -> Draws:
     """Shuffle the rounds together with each one's order kept, which leaves chains that are stationary."""
     source = rng.permutation(np.repeat(np.arange(len(rounds)), [one.psi.shape[1] for one in rounds]))
     order = np.argsort(np.argsort(source, kind="stable"))
-    psi, points = [one.psi for one in rounds], [one.x for one in rounds if one.x is not None]
-    x = np.concatenate(points, axis=1)[:, order] if len(points) == len(rounds) else None
+    psi = [one.psi for one in rounds]
     tilt = pooled_tilt(psi, [one.tilt for one in rounds]) if len(rounds) > 1 else None
-    return Draws(np.concatenate(psi, axis=1)[:, order], x, tilt)
+    return Draws(np.concatenate(psi, axis=1)[:, order], None, tilt)
 
 
 def _report_shortfall(curve: Any, reached: float, depth: float, stopped: str, obstacle: str) -> None:

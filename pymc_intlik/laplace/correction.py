@@ -14,6 +14,7 @@ from numpy.random import Generator
 from scipy import sparse, special, stats
 
 from .._utils.validation import Array
+from ..problem.density import CHUNK_NUMBERS
 from .elimination import summing
 from .modes import ModeFinder, Modes
 from .sparsity import Probe, find_owners
@@ -22,7 +23,6 @@ _MOST_EFFECTS = 0.55  # share that the leaves must be, to be worth their cost; i
 _SOBOL_COLUMNS = 16  # of a group's trunk that are spread evenly together
 _KEY_RANGE = 2.0**20  # of the multipliers, by which one uniform key gives each effect an unrelated shift
 _MOST_PAIRS, _LONGEST_SHIFT = 16, 2.0  # of gradients that place the proposal, and standard deviations
-_CHUNK_NUMBERS = 2**15  # terms in one batch
 _CANDIDATES = 32  # for a draw of a leaf
 
 
@@ -111,7 +111,7 @@ class Groups:
         widths = np.sqrt(1 + np.log2(draws / 2) / (2 * self.sizes))
         shifts, (rows, size) = keys[:, None] * self.multipliers, modes.effects.shape
         centres = modes.effects + self._toward_the_mean(modes, min(draws // 2, _MOST_PAIRS))
-        step = max(_CHUNK_NUMBERS // modes.terms.size, 1) if rows == 1 else 1
+        step = max(CHUNK_NUMBERS // modes.terms.size, 1) if rows == 1 else 1
         for points in np.split(_sobol(draws // 2), range(step, draws // 2, step)):
             normals = special.ndtri((points[:, self.columns] + shifts) % 1).clip(-8, 8)
             proposal = self.trunk_by_group @ (normals**2 / 2 + np.log(widths)).T - np.log(draws)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from .._utils.validation import Array
-from ..problem.density import Given, Latent
+from ..problem.density import CHUNK_NUMBERS, Given, Latent
 from ..quadrature.climbing import bfgs_step
 from .elimination import Elimination, Factors
 from .sparsity import Compression
@@ -21,7 +21,6 @@ _OVERSHOT = 0.8  # of the slope at the start of a step, that the slope back from
 # Added to the diagonal, as multiples of it, where the density is not concave.
 _DAMPINGS = 0.1 * 4.0 ** np.arange(16)
 _COLOURS_PER_STEP = 2  # a Hessian is used for one more step for each so many gradients that it costs
-_CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
 _OVERHEAD = 5e5  # numbers that could be made in the time that Python takes over one step of a batch
 _FURTHEST = 4.0  # standard deviations of the parameters, beyond which a start is not extrapolated
 
@@ -81,7 +80,7 @@ class ModeFinder:
     @property
     def _chunk(self) -> int:
         """The rows of a batch. Where a Hessian's gradients fill one, they go together and the rows singly."""
-        size = _CHUNK_NUMBERS // self.latent.width
+        size = CHUNK_NUMBERS // self.latent.width
         return size if size >= self.compression.count else 1
 
     def chunks(self, count: int) -> Iterator[slice]:

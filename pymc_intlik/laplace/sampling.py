@@ -7,19 +7,18 @@ from numpy.random import Generator
 
 from .._utils.numerics import effective_size, normalise, resample
 from .._utils.validation import Array
-from .._utils.versions import pareto_k
 from ..problem.density import Smooth, Stopwatch
 from ..proposals.mixture import Mixture, fit_mixture
 from ..quadrature.even import EVEN_BLOCKS, LEAST_DOF, EvenSampler
 from ..quadrature.importance import NodeEstimate
 from ..quadrature.integral import Integral, Summit
-from ..thresholds import LARGEST_K, LEAST_EFFECTIVE_SHARE, UNEVEN_WEIGHT, UNKNOWN_SHARE
+from ..quadrature.posterior import resampled
+from ..thresholds import UNKNOWN_SHARE
 from .integrated import Integrated, Quadrature
 
 _EXAMINED = 4  # draws at a node, at which the quadrature is chosen
 _BOOST = 4  # times the draws of the effects, for each retry at a node
 _ADAPTATIONS, _PILOT_DRAWS = 2, 1000  # of the proposal for the whole posterior
-_SPARE = 1.5  # effective draws for each that is kept, so that few are copies
 
 
 class NodeSampler(EvenSampler):
@@ -93,23 +92,17 @@ def posterior_draws(density: Integrated, peaks: list[Summit], n: int, rng: Gener
     proposal = Mixture.of(shares, means, np.linalg.cholesky(roots @ roots.mT), LEAST_DOF + d)
     nodes = density.quadrature_for(proposal.draw(rng, 2 * _EXAMINED)).nodes
 
-    def weighed(count: int) -> tuple[Array, Array, Array]:
+    def weighed(count: int) -> tuple[Array, Array]:
+        """Return points with each one's key as a last column, and their log weights."""
         points, keys = proposal.draw(rng, count), rng.random(count)
         logs, known = density.exact(points, keys, nodes)
-        return points, keys, np.where(known, logs - proposal.log_density(points), -np.inf)
+        return np.column_stack([points, keys]), np.where(known, logs - proposal.log_density(points), -np.inf)
 
     for _ in range(_ADAPTATIONS):
-        points, _, log_weights = weighed(_PILOT_DRAWS)
+        keyed, log_weights = weighed(_PILOT_DRAWS)
         if effective_size(weights := np.nan_to_num(normalise(log_weights))) > 2 * d:
-            proposal = fit_mixture(points, weights)[0].widened(1.0)
-    size, parts = 0.0, []
-    while size < _SPARE * n:
-        parts.append(weighed(max(n, _PILOT_DRAWS)))
-        points, keys, log_weights = map(np.concatenate, zip(*parts, strict=True))
-        size = effective_size(weights := np.nan_to_num(normalise(log_weights)))
-        if not size >= LEAST_EFFECTIVE_SHARE * len(weights):
-            return None
-    if weights.max() * len(weights) > UNEVEN_WEIGHT and pareto_k(log_weights[weights > 0]) > LARGEST_K:
+            proposal = fit_mixture(keyed[:, :d].copy(), weights)[0].widened(1.0)
+    if (chosen := resampled(lambda: weighed(max(n, _PILOT_DRAWS)), n, rng)) is None:
         return None
-    rows = rng.permutation(resample(rng, weights, n))
-    return density.with_effects(points[rows], keys[rows], nodes, rng)
+    chosen = rng.permutation(chosen)
+    return density.with_effects(chosen[:, :d], chosen[:, d], nodes, rng)

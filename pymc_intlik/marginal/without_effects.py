@@ -18,8 +18,7 @@ from ..problem.quantity import Quantity
 from ..quadrature.by_values import climb_by_values
 from ..quadrature.climbing import first_roots, units_of
 from ..quadrature.integral import NEGLIGIBLE, Summit, UnsuitableError
-from ..quadrature.nodes import find_steps
-from ..thresholds import NUISANCE_STEP
+from ..quadrature.nodes import has_a_step
 from .by_density import DensityOfQuantity
 
 MOST_PARAMETERS = 40  # beside the effects; their curvature takes half the square of this in values
@@ -32,7 +31,7 @@ _MOST_STARTS, _CLIMB_VALUES = 8, 10
 _DISTANCES = 2.0 ** np.arange(2, 8)  # standard deviations, at which an improper prior's tail is looked at
 # Log units: a fall between two of those that is no level, and a depth at which a level can change no result.
 _CLEAR_FALL, _UNSEEN_DEPTH = 3.0, 200.0
-_SAME_PEAK, _STEP_REACH = 1.0, 4.0  # standard deviations
+_SAME_PEAK = 1.0  # standard deviations
 
 
 class NoEffectsError(UnsuitableError):
@@ -48,9 +47,12 @@ class Prepared:
     peaks: list[Summit]
     starts: Array
     unseen: float  # the chance that one more start would lead to a new peak
-    levels_off: (
-        Array  # marks the parameters that have an improper prior, and along which the density may not fall
-    )
+    levels_off: Array  # marks the improper parameters along which the density may not fall
+
+    @property
+    def affordable(self) -> float:
+        """The values of the density that the usual work buys."""
+        return USUAL_WORK / self.density.work
 
 
 class WithoutEffects:
@@ -204,6 +206,5 @@ def _require_no_step(model: LatentModel, peak: Summit, effects: Array) -> None:
             [model.given(line).terms(effects[None].repeat(len(line), 0)).sum(axis=1) for line in lines]
         )
 
-    reach = np.full(len(moves), _STEP_REACH)
-    if len(find_steps(section, np.arange(len(moves)), -reach, reach, NUISANCE_STEP)):
+    if has_a_step(section, len(moves)):
         raise UnsuitableError("the density has a step along one of the parameters")

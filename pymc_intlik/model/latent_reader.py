@@ -9,14 +9,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import Sum
 
 from .._utils.validation import Array
-from ..problem.density import UnreadableError
+from ..problem.density import CHUNK_NUMBERS, UnreadableError
 from ..problem.prior import Values
 from ..vectorize.draw_by_draw import python_only
 from ..vectorize.program import Plan, rechecking
 from .density_reader import Layout, gradients, plain, side_by_side, unreadable_if_it_fails
 from .graphs import program
 
-_CHUNK_NUMBERS = 2**15  # in the largest array of one batch, so that it stays in the processor's cache
 _LINEAR = ("Add", "Sub", "Neg", "Mul", "TrueDiv")
 _TRIAL_POINTS = 2  # at which the batched graphs are first compared with PyTensor's own evaluation
 
@@ -89,7 +88,7 @@ class _Given:
             return np.array([self._run(self.slope_plan, one) for one in effects])
         # One row of parameters is broadcast, so that its gradients can go in batches. Its own arrays, such as a
         # covariance matrix, are not repeated.
-        step = max(_CHUNK_NUMBERS // self.slope_plan.width, 1)
+        step = max(CHUNK_NUMBERS // self.slope_plan.width, 1)
         parts = [self._run(self.slope_plan, effects[i : i + step, 0]) for i in range(0, len(effects), step)]
         return np.concatenate(parts)[:, None]
 

@@ -10,6 +10,8 @@ import numpy as np
 from .._utils.validation import Array, OutOfTimeError
 from .prior import Values
 
+# In the largest array of one batch of a `Latent` density, so that it stays in the processor's cache.
+CHUNK_NUMBERS = 2**15
 _PIECE = 0.1  # seconds, that one piece of a batch should take
 _FIRST_STEP = 1.0  # seconds in the density, within which a cheap model has its first curve
 

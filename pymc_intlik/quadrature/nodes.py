@@ -12,6 +12,7 @@ import numpy as np
 
 from .._utils.validation import Array
 from ..estimator.table import runs
+from ..thresholds import NUISANCE_STEP
 from .integral import UnsuitableError
 
 # The log likelihood at values (node, place) of `t`, with the other parameters as they are at each node.
@@ -19,6 +20,7 @@ Section = Callable[[Array, Array], Array]
 
 SMALLEST_STEP = 1e-4  # log units; a smaller one is within the accuracy of interpolation
 _PARTS, _ZOOMS = 32, 6  # into which a gap is cut, and how often, which places a step to 10⁻⁹ of it
+_STEP_REACH = 4.0  # sds from the mode, within which a step is looked for
 _ALONE = 100.0  # times the usual change beside it, that tells a step from rounding error
 _CHANGE = 1e-2  # log units, that end a level stretch
 _NUDGES = 1 + 1e-13 * np.arange(11)  # multiples of `t`, that show the rounding error and nothing else
@@ -75,6 +77,12 @@ def find_steps(
         part = excess.argmax(axis=1)[rows] + 1
         nodes, low, high = nodes[rows], t[rows, part], t[rows, part + 1]
     return np.column_stack([low, high])
+
+
+def has_a_step(section: Section, directions: int) -> bool:
+    """Tell whether a density jumps near its mode, given its `section` by direction and standard deviations."""
+    reach = np.full(directions, _STEP_REACH)
+    return len(find_steps(section, np.arange(directions), -reach, reach, NUISANCE_STEP)) > 0
 
 
 def first_change(section: Section, node: float, behind: float, beyond: Array) -> list[float]:

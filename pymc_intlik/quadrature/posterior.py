@@ -1,5 +1,6 @@
 """Draws of the whole posterior, by importance sampling around the modes that a curve's integral has found."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +24,18 @@ def posterior_draws(joint: Integral, n: int, rng: Generator) -> Array | None:
     joint = replace(joint, modes={t: list(modes) for t, modes in joint.modes.items()}, failures=[])
     if (nodes := _nodes(joint)) is None:
         return None
-    sampler, size, parts = ImportanceSampler(joint, rng, 1, adapt=True), 0.0, []
+    sampler = ImportanceSampler(joint, rng, 1, adapt=True)
+    return resampled(lambda: _weighted(sampler, *nodes, 2 * n, rng), n, rng)
+
+
+def resampled(more: Callable[[], tuple[Array, Array]], n: int, rng: Generator) -> Array | None:
+    """Take `more` points and log weights until they are worth `n`, and pick so many; None if they are too uneven."""
+    size, parts = 0.0, []
     while size < _SPARE * n:
-        parts.append(_weighted(sampler, *nodes, 2 * n, rng))
+        parts.append(more())
         points, log_weights = map(np.concatenate, zip(*parts, strict=True))
         size = effective_size(weights := np.nan_to_num(normalise(log_weights)))
-        if size < LEAST_EFFECTIVE_SHARE * len(weights):
+        if not size >= LEAST_EFFECTIVE_SHARE * len(weights):
             return None
     if weights.max() * len(weights) > UNEVEN_WEIGHT and pareto_k(log_weights[weights > 0]) > LARGEST_K:
         return None
