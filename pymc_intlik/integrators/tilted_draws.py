@@ -97,11 +97,14 @@ class TiltedRounds:
 
     def best(self) -> int:
         """Return the number of the round whose curve is best. If rounds are pooled, the last has the draws of all."""
-        merits = [
-            one.depth + _FULL_DEPTH * (one.depth >= self.depth) - _ERROR_COST * one.error
-            for one in self.rounds
-        ]
-        return len(merits) - 1 if self.pace.pooled else int(np.argmax(merits))
+        if self.pace.pooled:
+            return len(self.rounds) - 1
+        return max(range(len(self.rounds)), key=lambda number: self._merit(self.rounds[number]))
+
+    def _merit(self, one: Round) -> tuple[bool, float]:
+        """Rank a round first by whether it covers the values to be reached, and then by its depth and its error."""
+        covers = not len(unreached(one.curve, self.reach)[0])
+        return covers, one.depth + _FULL_DEPTH * (one.depth >= self.depth) - _ERROR_COST * one.error
 
     def _add(self, draws: Draws) -> Round:
         self.draws.append(draws)

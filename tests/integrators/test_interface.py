@@ -10,6 +10,7 @@ import pytest
 from pymc_intlik.integrators.by_quadrature import by_quadrature
 from pymc_intlik.integrators.interface import Draws, Pace, Target
 from pymc_intlik.integrators.tilted_draws import by_tilted_draws
+from pymc_intlik.likelihood.reach import read_reach
 from pymc_intlik.marginal.by_draws import PriorByDraws
 from pymc_intlik.model.reader import ModelReader
 from pymc_intlik.quadrature.integral import UnsuitableError
@@ -58,9 +59,9 @@ class Collapsing(OnAGrid):
         return replace(draws, psi=np.ones_like(draws.psi)) if number else draws
 
 
-def fit(target, integrator=by_tilted_draws):
+def fit(target, integrator=by_tilted_draws, reach=NO_REACH):
     request = SimpleNamespace(
-        quantities=target.marginal.quantities, depth=4, draws=1000, chains=4, bounds=None, reach=NO_REACH
+        quantities=target.marginal.quantities, depth=4, draws=1000, chains=4, bounds=None, reach=reach
     )
     return integrator(target, request)
 
@@ -71,6 +72,13 @@ def test_a_new_target_gets_its_curve(pooled):
     assert found.result.attrs["depth"] == 4 and found.result.attrs["rounds"] > 1
     assert curve_z(found.result, log_likelihood, np.linspace(0.3, 5.7, 30)) < Z
     assert len(found.rounds) == found.result.attrs["rounds"]
+
+
+@pytest.mark.parametrize("value", [7.0, 7.5, 8.0])
+def test_the_round_that_gets_to_reach_is_kept_though_another_went_deeper(value):
+    curve = fit(OnAGrid(Pace(power=0.3, error_goal=0.1)), reach=read_reach(value)).result
+    assert curve.trusted_range[1] >= value
+    assert curve_z(curve, log_likelihood, np.linspace(0.3, 5.7, 30)) < Z
 
 
 def test_a_target_that_forgets_its_tilt_fails_that_test():
