@@ -81,7 +81,7 @@ def check_coverage(
         or ``(low, high)``. The default is `sample_smc_abc`, or `pm.sample`, and then `integrated_likelihood`.
     sampler, calibrate, random_effects
         With any, each data set goes through `fit_likelihood` with these arguments, as your own data did. With
-        none, a Simulator is fitted by ABC, so to test a plain call of `fit_likelihood` pass ``sampler="emulator"``.
+        none, a Simulator is fitted by the emulator if `truth` is a curve or a fit that it made, and otherwise by ABC.
     draws : int
         For each data set, in all.
     tolerance : float, "auto" or None
@@ -111,6 +111,9 @@ def check_coverage(
     check_tolerance(tolerance)
     check_level(level)
     if isinstance(truth, ModelFit | Result):
+        names_a_procedure = fit or sampler or tolerance is not None or options.get("adjust")
+        if not names_a_procedure and _was_emulated(truth):
+            sampler = "emulator"  # ABC's intervals would be others than the ones that the user has
         given = origin_for(truth, var, model, None, potentials)
         truth, var, model, potentials = given.trace, given.var, given.model, given.potentials
     settings, reader = Options(**options), ModelReader(model)
@@ -155,6 +158,11 @@ def check_coverage(
             reused = len(found)
         _fit_each(found, fitter, datasets, settings, entropy, deadline)
     return _report(found, quantity.evaluate(values), quantity.name, level, reused)
+
+
+def _was_emulated(made: ModelFit | Result) -> bool:
+    results = made.values() if isinstance(made, ModelFit) else [made]
+    return any(provenance_of(one).route == "emulator" for one in results)
 
 
 def _check_procedure(

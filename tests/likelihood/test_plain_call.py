@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import pymc_intlik as il
+from pymc_intlik.diagnostics import coverage
 from pymc_intlik.emulator import budget, checks
 from pymc_intlik.likelihood import plain_call
 from pymc_intlik.likelihood.from_model import _question
@@ -88,3 +89,18 @@ def test_abc_does_not_follow(failing, monkeypatch, why):
     }
     curve, messages = failing(**options.get(why, {}))
     assert curve.attrs["emulator_check"] == "failed" and "fails its check" in str(messages)
+
+
+def test_the_coverage_of_an_emulated_curve_is_that_of_the_emulator(monkeypatch):
+    options = {"model": normal_model(), "max_simulations": 1000, **QUIET}
+    curve, asked = said(il.fit_likelihood, "theta", **options)[0], []
+
+    def recorded(var, **given):
+        asked.append(given["sampler"])
+        return curve
+
+    monkeypatch.setattr(coverage, "fit_likelihood", recorded)
+    said(il.check_coverage, "theta", truth=curve, n_datasets=2, **options)
+    assert asked == ["emulator"] * 2
+    said(il.check_coverage, "theta", truth=curve, n_datasets=2, tolerance=1, draws=100, **options)
+    assert len(asked) == 2
