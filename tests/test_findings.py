@@ -77,7 +77,7 @@ def test_each_warning_is_a_finding_that_is_saved_and_shown(make, expected, tmp_p
     assert il.IntegratedLikelihood.from_netcdf(tmp_path / "result.nc").findings == result.findings
     assert pickle.loads(pickle.dumps(result)).findings == result.findings
     shown = repr(result)
-    assert all(shown.index(f"[{code}]") < shown.index("method") for code in expected)
+    assert all(f"[{code}]" in shown for code in expected) and max(map(len, shown.splitlines())) <= 80
 
 
 def test_a_sound_curve_has_none():

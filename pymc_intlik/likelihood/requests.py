@@ -18,11 +18,11 @@ from ..integrators.interface import DEFAULT_DEPTH, MOST_HELD, Request
 from ..model import nuts
 from ..model.potentials import potential_roles
 from ..model.random_effects import check_names
-from ..model.reader import ModelReader
+from ..model.reader import ModelReader, current_model
 from ..problem.quantity import Quantity
 from ..problem.simulator import counting_calls
 from ..simulation.options import Options, Tolerance, check_memory, check_tolerance
-from ..tables.reading import NEEDS_A_SIMULATOR, given_table
+from ..tables.reading import NEEDS_A_MODEL, NEEDS_A_SIMULATOR, given_table
 from ..thresholds import TOO_FEW_FOR_SMC
 from .plain_call import takes_the_emulator
 from .reach import read_reach
@@ -71,6 +71,8 @@ def requested(
         counting_calls() as calls,
         supervised(options.simulation_timeout),
     ):
+        if simulations is not None and current_model(arguments["model"]) is None:
+            raise TypeError(NEEDS_A_MODEL)
         reader = ModelReader(arguments["model"])
         if simulations is not None and not reader.simulated:
             raise ValueError(NEEDS_A_SIMULATOR)

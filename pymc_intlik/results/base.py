@@ -32,7 +32,9 @@ from ..findings import (
 from ..thresholds import AVOIDABLE_ERROR, ENOUGH_DRAWS, MOSTLY_THE_PRIORS, ROUGH_ERROR
 
 DEFAULT_PRECISION = 0.01  # of the interval's width, which two printed digits do not show
-_TEXT_WIDTH = 80  # characters, at which the text of a displayed line is wrapped
+_TEXT_WIDTH = 80  # characters, at which a displayed line is wrapped
+# Entries of `attrs` that are not displayed: where one of them matters, there is a finding.
+_WORKINGS = ("method", "rounds", "depth", "max_simulations", "summary_error", "pareto_k", "modes")
 _RATE = 8 / 9  # the variance of a local cubic falls as 1 / (n h), and its best bandwidth h as n ** (-1 / 9)
 
 
@@ -192,16 +194,39 @@ class Result(ABC):
         doubts: list = [(one.severity, f"[{one.code}] {one.message}") for one in ranked] or [
             ("findings", "none recorded")
         ]
-        notes = {str(key): f"{v:.6g}" if isinstance(v, float) else str(v) for key, v in self.attrs.items()}
-        if (blur := self._provenance.blur) is not None and notes.get("blur") == f"{blur:.6g}":
-            notes["blur"] = f"the tolerance widens the interval by about {blur:.0%}"
-        return title, [*estimates.items(), *doubts, *details.items(), *notes.items()]
+        return title, [*estimates.items(), *doubts, *details.items(), *self._notes().items()]
+
+    def _notes(self) -> dict[str, str]:
+        """Return the `attrs` that a reader of the result needs, and all that the user has put there."""
+        made, hidden = self._provenance, set(_WORKINGS)
+        if made.route is not None:
+            hidden.add("sampler")
+        if not made.stopped:
+            hidden.add("stop_reason")
+        if made.sampler == "emulator":  # which has no tolerance
+            hidden |= {"tolerance", "blur"}
+        ours = {
+            key for key, value in made.entries().items() if np.array_equal(self.attrs.get(key, ()), value)
+        }
+        notes = {
+            str(key): f"{value:.6g}" if isinstance(value, float) else str(value)
+            for key, value in self.attrs.items()
+            if key not in ours & hidden
+        }
+        if "blur" in ours - hidden:
+            notes["blur"] = f"the tolerance widens the interval by about {made.blur:.0%}"
+        return notes
+
+    def _has_own_draws(self) -> bool:
+        """Tell whether its error comes from a sample that the user asked for, whose worth is then of interest."""
+        return self._provenance.sampler not in ("emulator", "laplace", "importance")
 
     def __repr__(self) -> str:
         title, lines = self._lines()
         width, rows = max(len(label) for label, _ in lines), [title]
+        room = max(_TEXT_WIDTH - width - 4, _TEXT_WIDTH // 2)
         for label, text in lines:
-            first, *rest = textwrap.wrap(text, _TEXT_WIDTH, break_on_hyphens=False) or [""]
+            first, *rest = textwrap.wrap(text, room, break_on_hyphens=False) or [""]
             rows += [f"  {label:<{width}}  {first}", *(" " * (width + 4) + line for line in rest)]
         return "\n".join(rows)
 

@@ -594,7 +594,7 @@ class IntegratedLikelihood(Result):
             peak = format_number(self.mle, spread) + (f" (Monte Carlo error {error:.2g})" if error else "")
         estimates = {"mle": peak, "95% interval": ", ".join(map(span, pieces))}
         details = {"trusted range": span(self.trusted_range)}
-        if np.isfinite(self.effective_draws):
+        if np.isfinite(self.effective_draws) and self._has_own_draws():
             details["effective draws"] = f"{self.effective_draws:.0f}"
         return f"Integrated likelihood of {self.name}", estimates, details
 

@@ -211,7 +211,7 @@ class LikelihoodSurface(Result):
             spread = np.ptp(self.trusted_range[i]) / 2
             peak, low, high = (format_number(x, spread) for x in (self.mle[i], *ends))
             lines[f"{name} ({'xy'[i]})"] = f"mle {peak}; the 95% region spans {low} to {high}"
-        details = {"effective draws": f"{self.effective_draws:.0f}"}
+        details = {"effective draws": f"{self.effective_draws:.0f}"} if self._has_own_draws() else {}
         return f"Integrated likelihood of {self.name[0]} and {self.name[1]}", lines, details
 
 

@@ -167,18 +167,20 @@ class Columns:
         return raw, self._namings(summary, simulator.observed.shape)
 
     def _lacking(self, header: _Header, missing: dict[str, list[str]], found: int) -> MissingColumnsError:
-        name, wanted = next(iter(missing.items()))
-        absent = [one for one in wanted if header.find(one) is None]
-        alternative = ""
-        for simulator in self.problem.simulators:
-            if simulator.name == name and name not in self.given and simulator.observed.size != len(wanted):
-                summaries = element_names(f"{name}_summary", simulator.observed.shape)
-                alternative = f", nor its summaries, {listed(summaries)}"
+        gaps = "; and ".join(self._gap(header, name, wanted) for name, wanted in missing.items())
+        example = ", ".join(f"{name!r}: [...]" for name in missing)
         return MissingColumnsError(
-            f"There is no column {listed(absent)} for {name!r} in {header.source}{alternative}. Its columns are "
-            f"{listed(header.names)}. Rename them, or say which they are, as in columns={{{name!r}: [...]}}.",
+            f"In {header.source} there is {gaps}. Its columns are {listed(header.names)}. Rename them, or say which "
+            f"they are, as in columns={{{example}}}.",
             found,
         )
+
+    def _gap(self, header: _Header, name: str, wanted: list[str]) -> str:
+        gap = f"no column {listed([one for one in wanted if header.find(one) is None])} for {name!r}"
+        for simulator in self.problem.simulators:
+            if simulator.name == name and name not in self.given and simulator.observed.size != len(wanted):
+                gap += f", nor its summaries, {listed(element_names(f'{name}_summary', simulator.observed.shape))}"
+        return gap
 
     def _require_each_once(self, header: _Header, places: Places) -> None:
         """Refuse a column that is used twice, and elements beyond the model's, which show another size of data."""

@@ -43,6 +43,10 @@ _ROUGH_COUNT = 1.3  # times the limit, that a file's first rows must forecast fo
 _PARQUET_BUFFER = 2**18  # bytes for each column; with none, whole columns are held
 _ALL_ALIKE = 1.1  # distinct rows for each set of parameters, with which its repeats hardly ever differ
 _SUMMED = 1e-6  # relative gap, within which a last row is the total of the others
+NEEDS_A_MODEL = (
+    "No model found. A table needs one, for the priors and the observed data: give each parameter a prior, add "
+    'pm.Simulator("y", il.external, a, b, observed=y), and call this inside `with model:` or pass model=.'
+)
 NEEDS_A_SIMULATOR = (
     "simulations= needs a pm.Simulator, and the model has none. If the table's program runs elsewhere, declare it "
     'as in pm.Simulator("y", il.external, a, b, observed=y).'

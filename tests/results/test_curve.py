@@ -118,6 +118,9 @@ def test_display():
     curve.attrs["sampler"] = "smc"
     assert "999998.5" in repr(curve) and "to open" in repr(curve) and "smc" in repr(curve)
     assert "a&lt;b" in curve._repr_html_() and "999998.5" in curve._repr_html_()
+    assert "method" in curve.attrs and "method" not in repr(curve)
+    curve.attrs["method"] = "by hand"
+    assert "by hand" in repr(curve)
 
 
 @pytest.mark.parametrize("last", [1.97, 4.0])

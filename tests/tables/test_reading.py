@@ -102,6 +102,7 @@ def test_any_number_survives_any_dialect(tmp_path_factory, row, dialect, index):
         (SAME["decimal commas"] + "1.234,5;2;3;4\n", "line 42.*has a point"),
         ("a b y[0] y[1] node\n1 2 3 4 5\n1 3 4 5\n", "too few fields in line 3"),
         (with_line(1, "a,b,y[0],z"), r"no column 'y\[1\]' for 'y'.*columns="),
+        (with_line(1, "a,c,y[0],z"), r"no column 'b' for 'b'; and no column 'y\[1\]'.*columns={'b': .*'y': "),
         (CLEAN.assign(x=0).to_csv(index=False).replace(",x", ",b"), "could both be 'b'"),
         (CLEAN.assign(**{"y[2]": 0}).to_csv(), "more columns for 'y'"),
         (TEXT + ",".join(map(str, CLEAN.sum())), "line 42 .* totals"),
