@@ -73,7 +73,7 @@ def check_coverage(
     truth : trace, ModelFit, fresh curve, mapping or list of mappings, optional
         Where the true parameters come from: draws of a posterior, or fixed values by name (the other
         variables are drawn given those). The data sets take a list's mappings in turn. The default is the prior,
-        which tests little if it is vague.
+        which tests little if it is vague. If some prior is improper, give a posterior or every free variable.
     level : float
         Of the intervals.
     fit : callable, optional

@@ -203,15 +203,16 @@ class Result(ABC):
             hidden.add("sampler")
         if not made.stopped:
             hidden.add("stop_reason")
-        if made.sampler == "emulator":  # which has no tolerance
-            hidden |= {"tolerance", "blur"}
         ours = {
             key for key, value in made.entries().items() if np.array_equal(self.attrs.get(key, ()), value)
         }
+        hidden &= ours
+        if made.sampler == "emulator":  # whose plain call has these only for programs that expect ABC's
+            hidden |= {"tolerance", "blur"}
         notes = {
             str(key): f"{value:.6g}" if isinstance(value, float) else str(value)
             for key, value in self.attrs.items()
-            if key not in ours & hidden
+            if key not in hidden
         }
         if "blur" in ours - hidden:
             notes["blur"] = f"the tolerance widens the interval by about {made.blur:.0%}"

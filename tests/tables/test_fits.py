@@ -155,7 +155,7 @@ def test_options_that_do_not_go_with_a_table_are_refused():
     ]:
         with pytest.raises(ValueError, match=words):
             fit(box(n=100), **options)
-    with pytest.raises(TypeError, match="A table needs one.*il.external"):
+    with pytest.raises(TypeError, match=r"A table needs one.*il.external"):
         il.fit_likelihood("b", simulations=box(n=100))
     with pytest.raises(ValueError, match="too few to fit"):
         fit(box(n=10))
