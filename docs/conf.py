@@ -26,6 +26,7 @@ numpydoc_show_class_members = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
+html_static_path, html_css_files = ["_static"], ["output.css"]
 html_show_copyright = False
 html_theme_options = {"header_links_before_dropdown": 7, "show_toc_level": 2}
 html_sidebars = {page: [] for page in ("method", "tutorial", "changelog")}  # these have no sub-pages to list

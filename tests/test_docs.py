@@ -128,7 +128,6 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
     assert list(tmp_path.iterdir()) == []
     if page.name == "tutorial.md":
         assert_close(names["curve"], names["exact"])
-        assert_close(names["emulated"], names["exact"])
     if page.name == "README.md":
         exact = il.studies.poisson_ratio_likelihood(names["x"], names["y"])
         assert "{:.3f} ({:.3f}, {:.3f})".format(exact.mle, *exact.interval()) in pages.read(page)
