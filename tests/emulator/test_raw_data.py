@@ -90,6 +90,6 @@ def test_a_spread_whose_sign_is_not_identified_sets_the_width():
     with pm.Model():
         noisy = il.batched(lambda rng, mean, root, size: rng.normal(mean, np.abs(root), size))
         pm.Simulator("y", noisy, pm.Normal("mean", 0, 2), pm.Uniform("root", -3, 3), observed=y)
-        curve = il.fit_likelihood("mean", **OPTIONS | {"max_simulations": 5000})
+        curve = il.fit_likelihood("mean", **OPTIONS | {"max_simulations": 15_000})
     grid = y.mean() + y.std() * np.linspace(-0.15, 0.15, 15)
     assert curve_z(curve, lambda mean: -99 / 2 * np.log(y.var() + (mean - y.mean()) ** 2), grid) < Z

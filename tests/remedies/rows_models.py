@@ -41,13 +41,15 @@ def first_of_two(pick):
         return il.sample_smc_abc(300, tolerance=0.7, **QUIET)
 
 
-def median_curve(size, g=(-200, 200)):
+def quartile_curve(size, g=(-200, 200)):
+    """The upper quartile's integration error is twice the limit, where the median's is at it and rounding decides."""
     y = il.studies.g_and_k_quantile(np.random.default_rng(0).random(size), A=3, B=1, g=9, k=1)
-    return il.studies.g_and_k_likelihoods(y, quantiles=[0.5], bounds={"g": g})["q50"]
+    return il.studies.g_and_k_likelihoods(y, quantiles=[0.75], bounds={"g": g})["q75"]
 
 
-def holds_the_median(curve):
-    return any(low < 3 < high for low, high in curve.regions(0.9999))
+def holds_the_quartile(curve):
+    quartile = il.studies.g_and_k_quantile(0.75, A=3, B=1, g=9, k=1)
+    return any(low < quartile < high for low, high in curve.regions(0.9999))
 
 
 def slope_width(unit):
@@ -86,11 +88,11 @@ ROWS = [
     Row(
         "vague g-and-k",
         "integration error",
-        partial(median_curve, 20),
-        holds_the_median,
+        partial(quartile_curve, 20),
+        holds_the_quartile,
         [
-            Remedy("Narrow the bounds", partial(median_curve, 20, (0, 10))),
-            Remedy("use more data", partial(median_curve, 200)),
+            Remedy("Narrow the bounds", partial(quartile_curve, 20, (0, 10))),
+            Remedy("use more data", partial(quartile_curve, 200)),
         ],
         harmless=True,
         slow=True,
