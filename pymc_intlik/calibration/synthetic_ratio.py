@@ -315,22 +315,28 @@ def _centred(found: NullRoots) -> NullRoots:
     )
 
 
-def refitting_spread(halves: list[SyntheticRatio], x: Array, summaries: Array) -> float:
-    """Return the error of a data set's root among the others, from statistics fitted to two halves of them.
+def refitting_spread(
+    whole: SyntheticRatio, halves: list[SyntheticRatio], x: Array, summaries: Array
+) -> float:
+    """Return the error of a data set's root among the others, from statistics fitted again to halves of them.
 
-    A change that all data sets with the same root share leaves their order, and so every p-value, as it was.
+    Each is compared with the `whole`, as they may all agree on another form than it took. A change that all data
+    sets with the same root share leaves their order, and so every p-value, as it was.
     """
     rows = np.arange(0, len(x), len(x) // _COMPARED_DATASETS + 1)
-    roots = np.array([ratio(x[rows], summaries[rows]) for ratio in halves])
+    roots = np.array([ratio(x[rows], summaries[rows]) for ratio in (whole, *halves)])
     known = np.isfinite(roots).all(axis=0)
     spreads = roots[:, known].std(axis=1, keepdims=True)
     if not (spreads > 0).all():
         return 1.0  # half the data sets give no statistic at all, so the whole's order may be chance
-    first, second = roots[:, known] / spreads
-    mean, gaps = (first + second) / 2, (first - second) / np.sqrt(2)
-    shared = np.polynomial.polynomial.polyvander2d(stats.rankdata(x[rows][known]) / len(rows), mean, (2, 1))
-    moves = gaps - shared @ np.linalg.lstsq(shared, gaps)[0]
-    return float(np.sqrt(np.mean(moves[np.abs(mean) >= np.quantile(np.abs(mean), 1 - _IN_A_TAIL)] ** 2)))
+    own, *refitted = roots[:, known] / spreads
+    places, variances = stats.rankdata(x[rows][known]) / len(rows), []
+    for other in refitted:
+        mean, gaps = (own + other) / 2, other - own
+        shared = np.polynomial.polynomial.polyvander2d(places, mean, (2, 1))
+        moves = gaps - shared @ np.linalg.lstsq(shared, gaps)[0]
+        variances.append(np.mean(moves[np.abs(mean) >= np.quantile(np.abs(mean), 1 - _IN_A_TAIL)] ** 2))
+    return float(np.sqrt(np.mean(variances)))
 
 
 def compare_with_curve(found: NullRoots) -> None:

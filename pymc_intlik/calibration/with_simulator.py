@@ -254,11 +254,12 @@ class SimulatorNull(NullModel):
         ratio = fit(np.arange(len(x)))
         found = null_roots(curve, ratio, x, summaries, observed, plan.span, plan.on_bound)
         compare_with_curve(found)
-        variances = []
-        for _ in range(_SPLITS):
-            halves = [fit(rows, ratio.is_flexible) for rows in np.array_split(rng.permutation(len(x)), 2)]
-            variances.append(refitting_spread(halves, x, summaries) ** 2)
-        found.spread = float(np.sqrt(np.mean(variances)))
+        halves = [
+            fit(rows, ratio.is_flexible)
+            for _ in range(_SPLITS)
+            for rows in np.array_split(rng.permutation(len(x)), 2)
+        ]
+        found.spread = refitting_spread(ratio, halves, x, summaries)
         return found
 
     def _reduced(self, table: Simulations) -> tuple[Simulations, Array, Array]:

@@ -225,3 +225,21 @@ def test_check_coverage_runs_the_calibrated_procedure():
     found = il.check_coverage("theta", sampler="emulator", calibrate=True, max_simulations=4000, **options)
     # An end is a 2.5% quantile of 2,000 data sets.
     assert np.abs(np.ptp(found.intervals, axis=1) - 2 * 1.96).max() < Z * 2 * 2.7 / np.sqrt(2000)
+
+
+def test_the_fits_error_is_seen_where_all_halves_agree_on_another_form():
+    """On the log and on the root of a spread, two statistics order the data sets in its two tails differently."""
+    rng = np.random.default_rng(0)
+    x, spreads = rng.random(2000), np.sqrt(rng.chisquare(5, (2000, 1)) / 5)
+
+    def on_log(x, spreads):
+        return np.log(spreads[:, 0])
+
+    def on_root(x, spreads):
+        return np.sqrt(spreads[:, 0]) - 1
+
+    def rescaled(x, spreads):
+        return 3 * on_log(x, spreads)
+
+    assert synthetic_ratio.refitting_spread(on_log, [on_root] * 4, x, spreads) > 0.1
+    assert synthetic_ratio.refitting_spread(on_log, [rescaled] * 4, x, spreads) < 1e-10
