@@ -32,6 +32,7 @@ _SHIFT_PER_MISFIT = 0.08
 # can show. It is tuned on a chaotic map, and is no evidence about this curve, so it leads to no warning.
 _SHIFT_IF_IRREGULAR = 0.1
 _BEYOND = 1.5  # times the interval's depth, down to which the curve is judged
+_MOST_JUDGED = 2000  # draws, at which a surface is; they fill its region
 
 
 def with_emulator_error(result: Any, psi: Array, statistics: dict[str, Array], weights: Array | None) -> Any:
@@ -98,11 +99,13 @@ def _depths(result: Any, psi: Array) -> Array:
 
 def _largest_error(result: Any, psi: Array) -> float:
     """Look beyond the interval too, as its estimate may be too short. An error there counts less, by its depth."""
-    points = psi[:: len(psi) // 2000 + 1]
-    errors, depths = (
-        result.standard_error(points[:, 0] if psi.shape[1] == 1 else points),
-        _depths(result, points),
-    )
+    if psi.shape[1] == 1:  # not at the draws, as a prior can keep nearly all of them from one end
+        points = table_of(result).grid[:, None]
+        errors = result.standard_error(points[:, 0])
+    else:
+        points = psi[:: len(psi) // _MOST_JUDGED + 1]
+        errors = result.standard_error(points)
+    depths = _depths(result, points)
     # The error is infinite only where the curve is unresolved, which it reports itself.
     return float(
         (errors / np.maximum(depths, 1) ** 2)[(depths < _BEYOND) & np.isfinite(errors)].max(initial=0)

@@ -146,3 +146,14 @@ def test_fit_likelihood_simulates_where_a_strong_prior_would_not():
     case = kinds.strong_prior()
     trace = il.sample_emulator(max_simulations=3000, model=case.model, **QUIET)
     assert trace.simulations["psi"].max() < 3.4 < fit(case).trusted_range[1]
+
+
+def test_the_error_is_judged_at_an_end_that_few_draws_reach():
+    """The prior pulls the posterior so far down that one draw in about 4,000 lies beyond the interval's upper end."""
+    psi = np.random.default_rng(0).normal(-0.5, np.sqrt(0.5), 40_000)
+    curve = il.IntegratedLikelihood.from_draws(psi, stats.norm(-1, 1).logpdf)
+    curve = curve._with_errors(lambda points: np.clip(points - 1.5, 0, 0.5))
+    at_the_end = curve.standard_error(curve.interval()[1])
+    for seed in range(20):
+        draws = np.random.default_rng(seed).permutation(psi)[:, None]
+        assert curve_error._largest_error(curve, draws) > 0.95 * at_the_end
