@@ -1,7 +1,8 @@
 """Counts how often calibrated intervals cover, for a Simulator seen through the mean and sd of four values.
 
-    python -m benchmarks.calibration.coverage [--datasets 1002] [--sampler smc] [--budget 50000]
+    python -m benchmarks.calibration.coverage [--datasets 1002] [--sampler smc] [--budget 50000] [--raw 30]
 
+With --raw, there are that many values and no sum_stat, so the summaries are learned.
 Every data set gets a whole `fit_likelihood` of its own. Student's interval for the same data shows how much of a
 departure from 95% is the luck of the data sets. An open interval or a failed calibration counts as a miss.
 """
@@ -11,17 +12,26 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 from scipy import stats
 
 import pymc_intlik as il
-from benchmarks.calibration.cases import four_values
+from benchmarks.calibration.cases import four_values, normal
 
 TRUTHS = [(-5.0, 0.5), (0.0, 1.0), (8.0, 4.0)]  # the mean and the sd
 
 
+def raw_values(y):
+    with pm.Model() as model:
+        mean, sd = pm.Normal("psi", 0, 20), pm.math.exp(pm.Normal("log_sd", 0, 2))
+        pm.Simulator("y", normal, mean, sd, observed=y)
+    return model
+
+
 def one(seed, options):
     mean, sd = TRUTHS[seed % len(TRUTHS)]
-    y = np.random.default_rng(seed).normal(mean, sd, 4)
+    y = np.random.default_rng(seed).normal(mean, sd, options.raw or 4)
+    model = raw_values(y) if options.raw else four_values(y).model
     exact, settings = (
         stats.ttest_1samp(y, mean),
         {"sampler": options.sampler, "max_simulations": options.budget},
@@ -29,7 +39,7 @@ def one(seed, options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", il.IntLikWarning)  # what they warn of is counted below
         curve = il.fit_likelihood(
-            "psi", model=four_values(y).model, calibrate=True, random_seed=seed, progressbar=False, **settings
+            "psi", model=model, calibrate=True, random_seed=seed, progressbar=False, **settings
         )
         (low, high), p = curve.interval(), curve.p_value(mean)
     done = "calibration" in curve.attrs and np.isfinite(high - low)
@@ -67,6 +77,7 @@ def main():
     parser.add_argument("--first-seed", type=int, default=10_000, help="lower seeds were used in development")
     parser.add_argument("--sampler", default="smc", choices=["smc", "emulator"])
     parser.add_argument("--budget", type=int, default=50_000)
+    parser.add_argument("--raw", type=int)
     options, rows = parser.parse_args(), []
     for seed in range(options.first_seed, options.first_seed + options.datasets):
         rows.append(one(seed, options))
