@@ -41,10 +41,15 @@ def student(estimate, error, freedom):
     return lambda psi: stats.t.sf((estimate - psi) / error, freedom), values
 
 
-def four_values(y=FOUR, simulator=normal):
+def normal_sample(y, simulator=normal, **options):
     with pm.Model() as model:
         mean, sd = pm.Normal("psi", 0, 20), pm.math.exp(pm.Normal("log_sd", 0, 2))
-        pm.Simulator("y", simulator, mean, sd, sum_stat=mean_and_sd, epsilon=0.3, observed=y)
+        pm.Simulator("y", simulator, mean, sd, observed=y, **options)
+    return model
+
+
+def four_values(y=FOUR, simulator=normal):
+    model = normal_sample(y, simulator, sum_stat=mean_and_sd, epsilon=0.3)
     return Case(model, *student(y.mean(), stats.sem(y), len(y) - 1))
 
 

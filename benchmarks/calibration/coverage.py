@@ -12,26 +12,18 @@ import warnings
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 from scipy import stats
 
 import pymc_intlik as il
-from benchmarks.calibration.cases import four_values, normal
+from benchmarks.calibration.cases import four_values, normal_sample
 
 TRUTHS = [(-5.0, 0.5), (0.0, 1.0), (8.0, 4.0)]  # the mean and the sd
-
-
-def raw_values(y):
-    with pm.Model() as model:
-        mean, sd = pm.Normal("psi", 0, 20), pm.math.exp(pm.Normal("log_sd", 0, 2))
-        pm.Simulator("y", normal, mean, sd, observed=y)
-    return model
 
 
 def one(seed, options):
     mean, sd = TRUTHS[seed % len(TRUTHS)]
     y = np.random.default_rng(seed).normal(mean, sd, options.raw or 4)
-    model = raw_values(y) if options.raw else four_values(y).model
+    model = normal_sample(y) if options.raw else four_values(y).model
     exact, settings = (
         stats.ttest_1samp(y, mean),
         {"sampler": options.sampler, "max_simulations": options.budget},
